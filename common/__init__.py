@@ -1,0 +1,1 @@
+"""Maths, models, schemes and messages. Imports nothing else of ours."""

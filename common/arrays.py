@@ -1,0 +1,40 @@
+"""Array types, and the few array idioms that several modules share."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Bools: TypeAlias = NDArray[np.bool_]
+Texts: TypeAlias = NDArray[np.str_]
+
+
+def no_ints() -> Ints:
+    return np.empty(0, np.int64)
+
+
+def no_texts() -> Texts:
+    return np.empty(0, "U1")
+
+
+def locate(known: NDArray[Any], wanted: NDArray[Any]) -> Ints:
+    """The position of each wanted item in the sorted array `known`, or -1."""
+    if not len(known):
+        return np.full(len(wanted), -1)
+    if len(known) == len(wanted) and (known == wanted).all():
+        return np.arange(len(known))
+    at = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
+    return np.where(known[at] == wanted, at, -1)
+
+
+def expect(name: str, array: NDArray[Any], *shape: int | None) -> None:
+    """Raise ValueError unless the array has this shape; None matches any length."""
+    if array.ndim != len(shape) or any(w not in (None, n) for w, n in zip(shape, array.shape, strict=True)):
+        raise ValueError(f"{name} has shape {array.shape}, not {shape}")
+
+
+def expect_indices(name: str, array: Ints, low: int, high: int) -> None:
+    if array.size and (array.min() < low or array.max() >= high):
+        raise ValueError(f"{name} is out of range")

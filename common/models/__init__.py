@@ -1,0 +1,1 @@
+"""What is tracked: the fleet model and the general linear model."""

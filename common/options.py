@@ -1,0 +1,123 @@
+"""The settings that several roles share. None means that the command or the data decides."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from codedtrack.common.limits import MAX_JOINT_VEHICLES, MAX_VEHICLES, MAX_WORKERS
+from codedtrack.common.settings import choice, fraction, integer, number, setting, switch, text
+
+DEFAULT_GATE = 0.999999
+DEFAULT_SHARD_SIZE = 192
+GATE_OFF = 1.0
+
+
+def _gate(value: Any) -> float:
+    if value is False or str(value).strip().lower() == "off":
+        return GATE_OFF
+    try:
+        return float(number(0.5, 1.0)(value))
+    except ValueError:
+        raise ValueError("must be off or a probability from 0.5 to 1, such as 0.9999") from None
+
+
+def _shard_size(value: Any) -> int:
+    if value is False or str(value).strip().lower() in ("off", "0"):
+        return 0
+    return int(integer(16, MAX_JOINT_VEHICLES)(value))
+
+
+def _model(value: Any) -> Any:
+    # The Python API may pass the model itself, as a mapping or a LinearModel.
+    return value if hasattr(value, "keys") or hasattr(value, "wire_name") else text(value)
+
+
+def _address(value: Any) -> str:
+    host, colon, port = text(value).removeprefix("tcp://").partition(":")
+    if not host or (colon and not (port.isdecimal() and 0 < int(port) < 65533)):
+        raise ValueError("must be HOST or HOST:PORT")
+    return f"{host}:{port}" if colon else host
+
+
+@dataclass(frozen=True)
+class Filtering:
+    """Filter"""
+
+    model: Any = setting(None, _model, "a general linear model, JSON or TOML, in place of the fleet", "FILE")
+    dt: float | None = setting(
+        None, number(1e-9), "step length (default: 0.1 when simulated, inferred for logs)", "SECONDS"
+    )
+    sigma_accel: float | None = setting(None, number(), "process noise, m/s²", "SIGMA")
+    sigma_gnss: float | None = setting(None, number(), "noise of a position fix, m", "SIGMA")
+    sigma_v2v: float | None = setting(None, number(), "noise of a relative position, m", "SIGMA")
+    sigma_speed: float | None = setting(None, number(), "noise of a velocity, m/s", "SIGMA")
+    gate: float | None = setting(
+        None, _gate, f"outlier gate (default: {DEFAULT_GATE} for fleets, off for --model)", "P|off"
+    )
+    forget: float | None = setting(
+        None, number(above=True), "drop a vehicle after this silence (default: 30 s or 20 steps)", "SECONDS"
+    )
+    lag: float | None = setting(
+        None, number(), "how long a step stays open to late data (default: 5 s or 3 steps)", "SECONDS"
+    )
+
+
+@dataclass(frozen=True)
+class Coding:
+    """Coding"""
+
+    scheme: str | None = setting(None, text, "central, uncoded, replication, mds or MODULE:CLASS", "NAME")
+    rate: float | None = setting(None, fraction, "code rate, such as 1/3", "RATE")
+    decoder: str | None = setting(None, choice("optimal", "paper"), "optimal (default) or paper", "NAME")
+    paper: bool = setting(False, switch, "the method as published: --decoder paper --lag 0")
+    shard_size: int = setting(
+        DEFAULT_SHARD_SIZE,
+        _shard_size,
+        f"most vehicles filtered jointly; larger is slower, and nearer exact (default: {DEFAULT_SHARD_SIZE})",
+        "N|off",
+    )
+    seal: float = setting(
+        0.5, number(0.0, 1.0), "live: share of a step to wait for observers (default: 0.5)", "FRACTION"
+    )
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Workers"""
+
+    workers: int | None = setting(None, integer(1, MAX_WORKERS), "number of workers", "N")
+    stragglers: float | None = setting(
+        None, number(0.0, 3600.0), "mean of the exponential pause after each task; 0 is none", "SECONDS"
+    )
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Simulated fleet"""
+
+    vehicles: int = setting(10, integer(1, MAX_VEHICLES), "number of vehicles (default: 10)", "N")
+    neighbours: int | None = setting(None, integer(0, 64), "others that each one measures (default: 5)", "N")
+    layout: str = setting("ring", choice("ring", "streets"), "ring (default) or streets", "NAME")
+    seed: int = setting(0, integer(), "seed of all that is random (default: 0)", "N")
+
+
+@dataclass(frozen=True)
+class Safety:
+    """Collision warnings"""
+
+    horizon: float = setting(3.0, number(0.0, 3600.0), "how far to look ahead; 0 is off (default: 3)", "SECONDS")
+    safety_distance: float = setting(2.0, number(above=True), "too close, in metres (default: 2)", "METRES")
+    warn_above: float = setting(0.1, number(0.0, 1.0), "least probability to warn of (default: 0.1)", "P")
+
+
+@dataclass(frozen=True)
+class Network:
+    """Network"""
+
+    encoder: str = setting("127.0.0.1", _address, "the encoder (default: 127.0.0.1:5570)", "HOST[:PORT]")
+    monitor: str = setting("127.0.0.1", _address, "the monitor (default: 127.0.0.1:5572)", "HOST[:PORT]")
+    bind: str = setting("127.0.0.1", text, "address to listen on (default: 127.0.0.1)", "ADDRESS")
+    advertise: str | None = setting(
+        None, text, "a worker's numeric address, where the network rewrites it", "ADDRESS"
+    )
+    keys: str | None = setting(None, text, "folder made by `codedtrack keys`; encrypts every link", "DIR")
+    insecure: bool = setting(False, switch, "allow --bind beyond loopback without keys")

@@ -1,0 +1,151 @@
+"""Observations as observers report them: columns of rows, and what is known about their source."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from codedtrack.common.arrays import Bools, Floats, Ints, Texts, expect, expect_indices
+from codedtrack.common.wire import record
+
+TimeFormat = Literal["seconds", "milliseconds", "microseconds", "nanoseconds", "date", "step"]
+
+
+@record("rows")
+@dataclass(frozen=True)
+class Rows:
+    """One observation per row.
+
+    Fleet: `values` is x, y, vx, vy of the reporter or, with a target, the target's minus the
+    reporter's; `sigmas` is the noise of position and of velocity. With `geodetic`, a reporter's own
+    x and y are longitude and latitude, and all else is true east and north.
+
+    General model: the reporter is one of the model's observers, and `values` and `sigmas` hold its
+    columns, padded to the widest observer's. Row k of a log has time k·dt.
+
+    NaN is a missing value, or in `sigmas` the run's default. An infinite sigma means unused.
+    """
+
+    ids: Texts  # (n,) the names that `reporter` and `target` index
+    time: Floats  # (r,) seconds; NaN means now
+    reporter: Ints  # (r,)
+    target: Ints  # (r,) -1 for the reporter's own state
+    values: Floats  # (r, w)
+    sigmas: Floats  # (r, 2) or (r, w)
+    geodetic: bool = False
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def check(self) -> None:
+        expect("ids", self.ids, None)
+        expect("time", self.time, None)
+        for name in ("reporter", "target"):
+            expect(name, getattr(self, name), len(self))
+        for name in ("values", "sigmas"):
+            expect(name, getattr(self, name), len(self), None)
+        expect_indices("reporter", self.reporter, 0, len(self.ids))
+        expect_indices("target", self.target, -1, len(self.ids))
+
+    def take(self, which: Bools | Ints | slice) -> "Rows":
+        return Rows(
+            self.ids,
+            self.time[which],
+            self.reporter[which],
+            self.target[which],
+            self.values[which],
+            self.sigmas[which],
+            self.geodetic,
+        )
+
+    def compact(self) -> "Rows":
+        """The same rows with `ids` sorted, distinct and all in use."""
+        used = np.zeros(len(self.ids) + 1, bool)
+        used[self.reporter] = used[self.target] = True
+        used = used[:-1]
+        ids = self.ids[used]
+        if (ids[1:] > ids[:-1]).all():
+            if len(ids) == len(self.ids):
+                return self
+            rank = np.arange(len(ids))
+        else:
+            ids, rank = np.unique(ids, return_inverse=True)
+        index = np.full(len(self.ids) + 1, -1)
+        index[:-1][used] = rank
+        return replace(self, ids=ids, reporter=index[self.reporter], target=index[self.target])
+
+    @staticmethod
+    def join(parts: Sequence["Rows"]) -> "Rows":
+        """One or more sets of rows, in order, compacted."""
+        if len(parts) == 1:
+            return parts[0].compact()
+        starts = np.cumsum([0, *(len(part.ids) for part in parts[:-1])])
+        pairs = list(zip(parts, starts, strict=True))
+        return Rows(
+            np.concatenate([part.ids for part in parts]),
+            np.concatenate([part.time for part in parts]),
+            np.concatenate([part.reporter + start for part, start in pairs]),
+            np.concatenate([np.where(part.target < 0, -1, part.target + start) for part, start in pairs]),
+            np.concatenate([part.values for part in parts]),
+            np.concatenate([part.sigmas for part in parts]),
+            parts[0].geodetic,
+        ).compact()
+
+    @staticmethod
+    def of_states(time: float, ids: Texts, states: Floats) -> "Rows":
+        """One row per vehicle with its own x, y, vx, vy."""
+        n = len(ids)
+        return Rows(ids, np.full(n, time), np.arange(n), np.full(n, -1), states, np.full((n, 2), np.nan))
+
+
+@record("feed")
+@dataclass(frozen=True)
+class Feed:
+    """What an observer knows about its source. The first one heard fills in what settings leave open."""
+
+    dt: float | None = None
+    start: float | None = None  # the time of step 0, in seconds
+    wall: float | None = None  # live: the Unix time at which `start` happens
+    origin: tuple[float, float] | None = None  # latitude and longitude of x = y = 0
+    time_format: TimeFormat = "seconds"  # how the source wrote times; "date" counts from 1970 UTC
+    vehicles: int = 0  # the most vehicles tracked at once, or 0 if unknown
+    rows_per_step: int = 0  # the most rows in one step, or 0 if unknown
+    sigma_accel: float | None = None
+    sigma_gnss: float | None = None
+    sigma_v2v: float | None = None
+    sigma_speed: float | None = None
+
+    def check(self) -> None:
+        sigmas = (self.sigma_accel, self.sigma_gnss, self.sigma_v2v, self.sigma_speed)
+        numbers = (self.dt, self.start, self.wall, *sigmas, *(self.origin or ()))
+        if not all(n is None or (math.isfinite(n) and abs(n) < 1e13) for n in numbers):
+            raise ValueError("a feed's numbers must be finite")
+        if (self.dt is not None and self.dt < 1e-9) or any(s is not None and s < 0 for s in sigmas):
+            raise ValueError("dt must be positive, and no sigma negative")
+        if self.origin and (abs(self.origin[0]) > 90 or abs(self.origin[1]) > 360):
+            raise ValueError("origin is not a latitude and longitude")
+
+
+@record("reference")
+@dataclass(frozen=True)
+class Reference:
+    """What to score one step against: the truth, and the estimates of filters that miss nothing."""
+
+    time: float
+    truth: Rows
+    ideal: Rows | None = None  # the central filter
+    alone: Rows | None = None  # each vehicle filtered on its own fixes
+
+    def check(self) -> None:
+        for rows in (self.truth, self.ideal, self.alone):
+            if rows is not None:
+                expect("values", rows.values, None, 4)
+                expect("sigmas", rows.sigmas, None, 2)
+
+
+def step_of(time: Floats, start: float, dt: float) -> Ints:
+    """The step in which each time counts: the one within dt/1000 of it, or else the next."""
+    steps: Ints = np.ceil(np.clip((time - start) / dt, -1e15, 1e15) - 1e-3).astype(np.int64)
+    return steps

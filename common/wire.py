@@ -1,0 +1,198 @@
+"""Records as msgpack. docs/protocol.md describes the format.
+
+Nothing received is executed: only registered dataclasses, plain values and arrays of a few dtypes
+are rebuilt, and each field is checked against its annotation.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeVar, get_args
+
+import msgpack
+import msgspec
+import numpy as np
+
+from codedtrack.common.limits import MAX_ID_LENGTH, MAX_MESSAGE_BYTES
+
+PROTOCOL_VERSION = 1
+
+_DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
+# An empty container is one byte on the wire and some 60 in memory, so bytes alone bound nothing.
+_MAX_ITEMS = 4_000_000
+_CONTAINER_COST = 8
+_RECORDS: dict[str, type] = {}
+
+T = TypeVar("T")
+
+
+class WireError(ValueError):
+    """A message that must be dropped. `reason` is the name under which it is counted."""
+
+    def __init__(self, reason: str, detail: str) -> None:
+        super().__init__(f"{reason}: {detail}")
+        self.reason = reason
+
+
+def record(name: str) -> Callable[[type[T]], type[T]]:
+    """Let a dataclass travel under this name. Its `check` method, if any, runs on arrival."""
+
+    def register(cls: type[T]) -> type[T]:
+        _RECORDS[name] = cls
+        cls.wire_name = name  # type: ignore[attr-defined]
+        return cls
+
+    return register
+
+
+@cache
+def _field_names(cls: type) -> tuple[str, ...]:
+    return tuple(field.name for field in dataclasses.fields(cls))
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    return {name: getattr(value, name) for name in _field_names(value.__class__)}
+
+
+def _flatten(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        if value.dtype.kind == "U":
+            return {"$": "texts", "items": value.tolist()}
+        dtype = _DTYPES[value.dtype.kind]
+        data = np.ascontiguousarray(value, dtype).reshape(-1).view(np.uint8).data
+        return {"$": "array", "dtype": dtype, "shape": value.shape, "data": data}
+    if isinstance(value, np.generic):
+        return value.item()
+    if hasattr(value, "wire_name"):
+        return {"$": value.wire_name, **_fields(value)}
+    raise TypeError(f"cannot send a {type(value).__name__}")
+
+
+def _texts(items: Any) -> np.ndarray:
+    if not isinstance(items, list) or not set(map(type, items)) <= {str}:
+        raise ValueError("expected a list of strings")
+    # One long item would widen every cell of the array.
+    if max(map(len, items), default=0) > MAX_ID_LENGTH:
+        raise ValueError(f"a name is longer than {MAX_ID_LENGTH} characters")
+    return np.array(items, np.str_)
+
+
+def _array(fields: dict[str, Any]) -> np.ndarray:
+    dtype, shape, data = fields["dtype"], fields["shape"], fields["data"]
+    if dtype not in _DTYPES.values():
+        raise ValueError("arrays hold <f8, <i8 or |b1")
+    if len(shape) > 5 or any(type(n) is not int or not 0 <= n <= MAX_MESSAGE_BYTES for n in shape):
+        raise ValueError("bad array shape")
+    if math.prod(shape) * np.dtype(dtype).itemsize != len(data):
+        raise ValueError("an array's shape does not match its bytes")
+    return np.frombuffer(data, dtype).reshape(shape)
+
+
+def _typed_array(annotation: Any, value: Any) -> np.ndarray:
+    """Check an array field's dtype. Plain lists are welcome, for clients without NumPy."""
+    wanted = np.dtype(get_args(get_args(annotation)[-1])[0])
+    if isinstance(value, list):
+        if wanted.kind == "U":
+            return _texts(value)
+        items = [item for row in value for item in row] if value and isinstance(value[0], list) else value
+        allowed = {"f": {float, int, type(None)}, "i": {int}, "b": {bool}}[wanted.kind]
+        if not set(map(type, items)) <= allowed:
+            raise ValueError(f"expected a list of {wanted.name}")
+        return np.array(value, wanted)
+    if not isinstance(value, np.ndarray) or value.dtype.kind != wanted.kind:
+        raise ValueError(f"expected an array of {wanted.name}")
+    return value
+
+
+@cache
+def _array_fields(cls: type) -> dict[str, Any]:
+    found = {}
+    for field in dataclasses.fields(cls):
+        for option in (field.type, *get_args(field.type)):
+            if getattr(option, "__origin__", None) is np.ndarray:
+                found[field.name] = option
+    return found
+
+
+def _build(name: Any, fields: dict[str, Any]) -> Any:
+    if name == "array":
+        return _array(fields)
+    if name == "texts":
+        return _texts(fields["items"])
+    cls = _RECORDS.get(name)
+    if cls is None:
+        raise ValueError("unknown kind of record")
+    for key, annotation in _array_fields(cls).items():
+        if fields.get(key) is not None:
+            try:
+                fields[key] = _typed_array(annotation, fields[key])
+            except ValueError as error:
+                raise ValueError(f"{name}.{key}: {error}") from None
+    built: Any = msgspec.convert(fields, cls)
+    if hasattr(built, "check"):
+        built.check()
+    return built
+
+
+def _load(data: bytes) -> Any:
+    room = _MAX_ITEMS
+
+    def spend(container: Any) -> Any:
+        nonlocal room
+        room -= len(container) + _CONTAINER_COST
+        if room < 0:
+            raise WireError("oversize", "too many items")
+        return container
+
+    def rebuild(fields: dict[str, Any]) -> Any:
+        return _build(fields.pop("$"), fields) if "$" in spend(fields) else fields
+
+    return msgpack.unpackb(
+        data, object_hook=rebuild, list_hook=spend, max_array_len=2**20, max_map_len=2**16, max_ext_len=0
+    )
+
+
+def dumps(value: Any) -> bytes:
+    """Plain values, arrays and records as bytes."""
+    data: bytes = msgpack.packb(value, default=_flatten)
+    return data
+
+
+def loads(data: bytes) -> Any:
+    try:
+        return _load(data)
+    except WireError:
+        raise
+    except Exception as error:  # msgpack, msgspec, NumPy and `check` each have their own types.
+        raise WireError("malformed", str(error)[:200] or type(error).__name__) from None
+
+
+def topic(cls: type) -> bytes:
+    """The bytes with which every message of this class starts, for a subscription."""
+    return b"\x93" + dumps(cls.wire_name)  # type: ignore[attr-defined]
+
+
+def pack(message: Any) -> bytes:
+    data = dumps([message.wire_name, PROTOCOL_VERSION, _fields(message)])
+    if len(data) > MAX_MESSAGE_BYTES:
+        raise WireError("oversize", f"a {message.wire_name} message of {len(data)} bytes")
+    return data
+
+
+def unpack(data: bytes) -> Any:
+    """The message in a frame. Raises WireError and nothing else."""
+    if len(data) > MAX_MESSAGE_BYTES:
+        raise WireError("oversize", f"{len(data)} bytes")
+    frame = loads(data)
+    if not (isinstance(frame, list) and len(frame) == 3 and type(frame[1]) is int):
+        raise WireError("malformed", "a message is [kind, version, fields]")
+    kind, version, fields = frame
+    if version != PROTOCOL_VERSION:
+        raise WireError("version", f"protocol version {version}; this is {PROTOCOL_VERSION}")
+    if not (isinstance(kind, str) and kind in _RECORDS and isinstance(fields, dict)):
+        raise WireError("malformed", "unknown kind of message")
+    try:
+        return _build(kind, fields)
+    except Exception as error:
+        raise WireError("malformed", str(error)[:200]) from None

@@ -1,0 +1,1 @@
+"""One package per role. No service imports another."""

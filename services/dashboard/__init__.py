@@ -1,0 +1,1 @@
+"""The dashboard: a subscriber that shows a running cluster."""

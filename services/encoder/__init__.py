@@ -1,0 +1,1 @@
+"""The encoder: seals steps and spreads them over the workers."""

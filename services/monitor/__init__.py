@@ -1,0 +1,1 @@
+"""The monitor: decodes one estimate per step and publishes it."""

@@ -1,0 +1,1 @@
+"""The observer: turns logs, pipes and simulated fleets into observations."""

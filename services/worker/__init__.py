@@ -1,0 +1,1 @@
+"""The worker: computes its share of each step."""

@@ -1,0 +1,5 @@
+import sys
+
+from codedtrack.cli import main
+
+sys.exit(main())
