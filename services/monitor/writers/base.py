@@ -1,0 +1,41 @@
+"""The buffer that lets writers format many small steps at once."""
+
+import time
+from abc import ABC, abstractmethod
+
+from codedtrack.common.estimate import Estimate
+
+
+class Writer(ABC):
+    most_steps = 2_000
+    most_values = 400_000  # of the covariances held
+    most_seconds = 0.5  # so that a reader can follow a live run
+
+    def __init__(self) -> None:
+        self._held: list[Estimate] = []
+        self._values = 0
+        self._flushed = time.monotonic()
+
+    def write(self, estimate: Estimate) -> None:
+        self._held.append(estimate)
+        self._values += estimate.cov.size
+        is_full = len(self._held) >= self.most_steps or self._values >= self.most_values
+        if is_full or time.monotonic() - self._flushed >= self.most_seconds:
+            self.flush()
+
+    def flush(self) -> None:
+        held, self._held, self._values = self._held, [], 0
+        if held:
+            self._emit(held)
+        self._flushed = time.monotonic()
+
+    def close(self) -> None:
+        """Write what is held and finish the format. The file stays open."""
+        self.flush()
+        self._finish()
+
+    @abstractmethod
+    def _emit(self, estimates: list[Estimate]) -> None: ...
+
+    @abstractmethod
+    def _finish(self) -> None: ...

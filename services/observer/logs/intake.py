@@ -1,0 +1,174 @@
+"""Reading several sources into one Recording."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from codedtrack.common.errors import InputError
+from codedtrack.common.limits import MAX_ROWS_PER_STEP, MAX_VEHICLES
+from codedtrack.common.rows import Feed, TimeFormat
+from codedtrack.services.observer.logs import columns, strays, survey
+from codedtrack.services.observer.logs.fleet import FleetConverter
+from codedtrack.services.observer.logs.formats import Context
+from codedtrack.services.observer.logs.general import GeneralConverter, Observer, wanted_columns
+from codedtrack.services.observer.logs.notes import NoRows, Notes, log
+from codedtrack.services.observer.logs.recording import Recording
+from codedtrack.services.observer.logs.settings import InputSettings
+from codedtrack.services.observer.logs.sources import Source, list_sources
+from codedtrack.services.observer.logs.spool import REPORTER, TIME, VALUES, Sorter, Table
+
+
+class Intake:
+    def __init__(
+        self, folder: Path, settings: InputSettings, observers: Sequence[Observer] | None, dt: float | None
+    ) -> None:
+        self._folder, self._settings, self._observers, self._dt = folder, settings, observers, dt
+        self._values = max(len(observer.columns) for observer in observers) if observers else 4
+        folder.mkdir(parents=True, exist_ok=True)
+        self._sorter = Sorter(folder, VALUES + self._values + (self._values if observers else 2))
+        self._counts: Counter[str] = Counter()
+        self._understood: dict[str, Any] = {}
+        self._time_formats: dict[TimeFormat, str] = {}  # each with a source that has it
+        self._frames: dict[bool, str] = {}  # whether geodetic, likewise
+        self._steps = 0
+        self._model_columns: set[str] = set()
+
+    def read(self, given: Sequence[Any], progress: Callable[[float], None]) -> None:
+        sources = list_sources(given, self._folder, self._settings)
+        total, done = sum(source.size for source in sources), 0
+        empty = []
+        for source in sources:
+            try:
+                self._read_one(source, lambda share: progress(0.9 * (done + share * source.size) / total))  # noqa: B023
+            except NoRows as error:
+                empty.append(str(error))
+            done += source.size
+        if len(empty) == len(sources):
+            raise InputError("\n".join(empty) or "no log was given")
+        for message in empty:
+            log.warning("%s", message)
+
+    def _read_one(self, source: Source, progress: Callable[[float], None]) -> None:
+        notes = Notes(source.name)
+        wanted = wanted_columns(self._observers) if self._observers else None
+        context = Context(self._settings, notes, wanted, source.vehicle, source.is_alone)
+        converter: FleetConverter | GeneralConverter
+        if self._observers:
+            converter = GeneralConverter(self._settings, notes, self._observers, self._dt)
+        else:
+            ahead = replace(context, notes=Notes(source.name, quiet=True))
+            converter = FleetConverter(self._settings, notes, source.vehicle, lambda: source.batches(ahead))
+        rows = 0
+        for batch in source.batches(context, progress):
+            if len(batch):
+                converted = converter.convert(batch)
+                self._sorter.add(converted)
+                rows += len(converted)
+        self._counts.update(notes.counts)
+        self._understood[source.name] = notes.understood
+        notes.understood["observations"] = rows
+        if isinstance(converter, GeneralConverter) and converter.steps:
+            if not converter.seen:
+                found = columns.listing(notes.understood["ignored"])
+                raise notes.error(
+                    f"has none of the model's columns {columns.listing(wanted or ())}, only {found}"
+                )
+            self._steps = max(self._steps, converter.steps)
+            self._model_columns |= converter.seen
+            is_usable = bool(rows) or not notes.counts
+        else:
+            is_usable = bool(rows)
+        if not is_usable:
+            if not notes.counts:
+                raise NoRows(f"{source.name}: has a header but no rows")
+            # One receiver that never got a fix should not stop a fleet; a misread file should.
+            kind = NoRows if notes.counts.keys() <= {"empty", "null_island", "no_fix"} else InputError
+            raise kind(f"{source.name}: no row is usable. It has only {'; '.join(notes.faults())}")
+        notes.finish()
+        self._time_formats.setdefault(converter.time_format, source.name)
+        if converter.geodetic is not None:
+            self._frames.setdefault(converter.geodetic, source.name)
+        if len(self._frames) > 1:
+            raise InputError(
+                f"{self._frames[True]} has latitude and longitude but {self._frames[False]} has x and y. "
+                "Logs of one run need the same kind of position."
+            )
+
+    def finish(self, forget: float | None) -> Recording:
+        table = self._sorter.finish()
+        if self._sorter.duplicates:
+            self._counts["duplicate"] += self._sorter.duplicates
+            log.info("%s repeated observations count once", f"{self._sorter.duplicates:,}")
+        if self._observers:
+            wanted = wanted_columns(self._observers)
+            if missing := [name for name in wanted if name not in self._model_columns]:
+                raise InputError(
+                    f"{', '.join(self._understood)}: no column is called {columns.listing(missing)}, "
+                    "which the model reads"
+                )
+            dt = self._dt or 1.0
+            most = survey.load(table, len(self._sorter.names), 0.0, dt, dt)[1]
+            feed, last_time = Feed(dt, 0.0, time_format="step", rows_per_step=most), (self._steps - 1) * dt
+        else:
+            table = self._without_strays(table)
+            feed, last_time = self._feed(table, forget), table.time(table.stop - 1)
+        names, geodetic = list(self._sorter.names), True in self._frames
+        return Recording(
+            feed, last_time, dict(self._counts), self._understood, names, geodetic, self._values, table
+        )
+
+    @property
+    def _time_format(self) -> TimeFormat:
+        return "date" if "date" in self._time_formats else next(iter(self._time_formats))
+
+    def _moment(self, seconds: float) -> str:
+        if self._time_format == "date":
+            return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="seconds")
+        return f"{seconds:.15g} s"
+
+    def _without_strays(self, table: Table) -> Table:
+        kept = table if self._settings.keep_stray_clocks else strays.without_stray_clocks(table)
+        names = list(self._sorter.names)
+        for stray in (replace(table, stop=kept.first), replace(table, first=kept.stop)):
+            if len(stray):
+                self._counts["stray_clock"] += len(stray)
+                rows = next(stray.chunks(survey.CHUNK_ROWS))
+                log.warning(
+                    "left out %s observations by %s whose time, such as %s, is far from the rest, which begin "
+                    "at %s. To keep them, pass --keep-stray-clocks.",
+                    f"{len(stray):,}",
+                    columns.listing([names[int(code)] for code in np.unique(rows[:, REPORTER])]),
+                    self._moment(rows[0, TIME]),
+                    self._moment(kept.time(kept.first)),
+                )
+        return kept
+
+    def _feed(self, table: Table, forget: float | None) -> Feed:
+        start, dt = table.time(table.first), self._dt
+        if dt is None:
+            gaps = survey.intervals(table)
+            dt = survey.tidy_step(gaps) if len(gaps) else 1.0
+            basis = (
+                f"vehicles report every {np.median(gaps):.4g} s" if len(gaps) else "no vehicle reports twice"
+            )
+            log.info("steps of %g s, as %s (--dt overrides)", dt, basis)
+        # Rounding to steps at either end keeps a vehicle for up to two steps more.
+        memory = (forget or max(30.0, 20 * dt)) + 2 * dt
+        vehicles, rows_per_step = survey.load(table, len(self._sorter.names), start, dt, memory)
+        if vehicles > MAX_VEHICLES:
+            raise InputError(
+                f"the log has {vehicles:,} vehicles at once, and the limit is {MAX_VEHICLES:,}. "
+                "Split it, shorten --forget, or name the right id column with --columns id=NAME."
+            )
+        if rows_per_step > MAX_ROWS_PER_STEP:
+            raise InputError(
+                f"one step of {dt:g} s has {rows_per_step:,} observations, and the limit is "
+                f"{MAX_ROWS_PER_STEP:,}. Pass a shorter --dt."
+            )
+        origin = (survey.centre(table) or (0.0, 0.0)) if True in self._frames else None
+        return Feed(dt, start, None, origin, self._time_format, vehicles, rows_per_step)

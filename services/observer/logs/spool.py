@@ -1,0 +1,158 @@
+"""Rows on disk, and their sorting by time in little memory.
+
+A spooled row is float64s: time, reporter, target, values, sigmas. Reporter and target index one list
+of names for the whole recording.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from codedtrack.common.arrays import Floats, Ints
+from codedtrack.common.errors import InputError
+from codedtrack.common.limits import MAX_ROWS_PER_STEP
+from codedtrack.common.rows import Rows
+
+TIME, REPORTER, TARGET, VALUES = range(4)
+MAX_NAMES = 1_000_000
+_RUN_VALUES = 400_000  # numbers sorted or merged at a time
+_BLOCKS_PER_RUN = 128
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows `first` to `stop` of a spool file."""
+
+    path: Path
+    width: int
+    first: int
+    stop: int
+
+    def __len__(self) -> int:
+        return self.stop - self.first
+
+    def chunks(self, rows: int) -> Iterator[Floats]:
+        with self.path.open("rb") as file:
+            for first in range(self.first, self.stop, rows):
+                yield _read(file, self.width, first, min(first + rows, self.stop))
+
+    def time(self, row: int) -> float:
+        with self.path.open("rb") as file:
+            return float(_read(file, self.width, row, row + 1)[0, TIME])
+
+
+def _read(file: BinaryIO, width: int, first: int, stop: int) -> Floats:
+    rows = np.empty((stop - first, width))
+    file.seek(first * width * 8)
+    if file.readinto(rows.data) != rows.nbytes:  # type: ignore[attr-defined]
+        raise OSError(f"{file.name} was cut short")
+    return rows
+
+
+class Sorter:
+    """An external merge sort that also drops repeated rows.
+
+    Sorted runs go to one file, in blocks. Blocks are read back in the order of their first times, so all
+    rows earlier than the next block's first are final, and at most one block per run waits in memory.
+    """
+
+    def __init__(self, folder: Path, width: int) -> None:
+        self.names: dict[str, int] = {}
+        self.duplicates = 0
+        self._folder, self._width = folder, width
+        self._run_rows = max(_RUN_VALUES // width, _BLOCKS_PER_RUN)
+        self._runs = folder / "runs.bin"
+        self._runs.write_bytes(b"")
+        self._pending: list[Floats] = []
+        self._waiting = self._written = 0
+        self._block_starts: list[Ints] = []
+        self._block_times: list[Floats] = []
+
+    def add(self, rows: Rows) -> None:
+        if not len(rows):
+            return
+        index = np.array([*(self.names.setdefault(name, len(self.names)) for name in rows.ids.tolist()), -1])
+        if len(self.names) > MAX_NAMES:
+            raise InputError(
+                f"the log has more than {MAX_NAMES:,} different ids. "
+                "If its id column numbers the rows, name another with --columns id=NAME."
+            )
+        table = np.column_stack(
+            [rows.time, index[rows.reporter], index[rows.target], rows.values, rows.sigmas]
+        )
+        # One bit pattern each for zero and NaN, so that equal rows have equal bytes.
+        table += 0.0
+        np.copyto(table, np.nan, where=np.isnan(table))
+        self._pending.append(table)
+        self._waiting += len(table)
+        if self._waiting >= self._run_rows:
+            self._write_run()
+
+    def _write_run(self) -> None:
+        run = _sorted(self._pending)
+        starts = np.arange(0, len(run), self._run_rows // _BLOCKS_PER_RUN)
+        self._block_starts.append(self._written + starts)
+        self._block_times.append(run[starts, TIME])
+        with self._runs.open("ab") as file:
+            file.write(run.data)
+        self._written += len(run)
+        self._pending, self._waiting = [], 0
+
+    def finish(self) -> Table:
+        if self._pending:
+            self._write_run()
+        path, count = self._folder / "rows.bin", 0
+        with path.open("wb") as file:
+            for rows in self._merged() if self._written else ():
+                file.write(rows.data)
+                count += len(rows)
+        self._runs.unlink()
+        return Table(path, self._width, 0, count)
+
+    def _merged(self) -> Iterator[Floats]:
+        starts, times = np.concatenate(self._block_starts), np.concatenate(self._block_times)
+        stops = np.append(starts[1:], self._written)
+        order = np.argsort(times, kind="stable")
+        held, done = np.empty((0, self._width)), 0
+        with self._runs.open("rb") as file:
+            while done < len(order):
+                # Reading at least as much as is held keeps the work linear.
+                count = _BLOCKS_PER_RUN * (1 + len(held) // self._run_rows)
+                blocks = np.sort(order[done : done + count])
+                done += len(blocks)
+                spans = np.split(blocks, np.flatnonzero(np.diff(blocks) > 1) + 1)
+                parts = [_read(file, self._width, starts[span[0]], stops[span[-1]]) for span in spans]
+                rows = self._without_repeats(_sorted([held, *parts]))
+                time = rows[:, TIME]
+                if (crowded := time[MAX_ROWS_PER_STEP:] == time[:-MAX_ROWS_PER_STEP]).any():
+                    raise InputError(
+                        f"more than {MAX_ROWS_PER_STEP:,} rows, the limit for one step, have the time "
+                        f"{time[np.argmax(crowded)]:.15g}. If that is the wrong column, pass --columns time=NAME."
+                    )
+                final = np.searchsorted(time, times[order[done]]) if done < len(order) else len(rows)
+                held = rows[final:]
+                yield rows[:final]
+
+    def _without_repeats(self, rows: Floats) -> Floats:
+        bits = rows.view(np.uint64)
+        weights = np.arange(1, 2 * self._width, 2, dtype=np.uint64) ** np.uint64(7) * np.uint64(
+            0x9E3779B97F4A7C15
+        )
+        hashes = (bits ^ (bits >> np.uint64(32))) @ weights
+        ordered = np.sort(hashes)
+        shared = ordered[1:][ordered[1:] == ordered[:-1]]
+        if not len(shared):
+            return rows
+        suspects = np.flatnonzero(np.isin(hashes, shared))
+        _, firsts = np.unique(rows[suspects].view(f"V{8 * self._width}")[:, 0], return_index=True)
+        self.duplicates += len(suspects) - len(firsts)
+        return np.delete(rows, np.delete(suspects, firsts), axis=0)
+
+
+def _sorted(parts: list[Floats]) -> Floats:
+    rows = parts[0] if len(parts) == 1 else np.concatenate(parts)
+    time = rows[:, TIME]
+    return rows if (time[1:] >= time[:-1]).all() else rows.take(np.argsort(time, kind="stable"), axis=0)
