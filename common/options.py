@@ -5,6 +5,7 @@ from typing import Any
 
 from codedtrack.common.limits import MAX_JOINT_VEHICLES, MAX_VEHICLES, MAX_WORKERS
 from codedtrack.common.settings import choice, fraction, integer, number, setting, switch, text
+from codedtrack.common.wire import record
 
 DEFAULT_GATE = 0.999999
 DEFAULT_SHARD_SIZE = 192
@@ -100,11 +101,14 @@ class Scenario:
     seed: int = setting(0, integer(), "seed of all that is random (default: 0)", "N")
 
 
+@record("safety")
 @dataclass(frozen=True)
 class Safety:
     """Collision warnings"""
 
-    horizon: float = setting(3.0, number(0.0, 3600.0), "how far to look ahead; 0 is off (default: 3)", "SECONDS")
+    horizon: float = setting(
+        3.0, number(0.0, 3600.0), "how far to look ahead; 0 is off (default: 3)", "SECONDS"
+    )
     safety_distance: float = setting(2.0, number(above=True), "too close, in metres (default: 2)", "METRES")
     warn_above: float = setting(0.1, number(0.0, 1.0), "least probability to warn of (default: 0.1)", "P")
 

@@ -1,0 +1,91 @@
+"""Latitude and longitude to a plane and back.
+
+The plane is a stereographic projection around the fleet. It has no zones or seams, and it is
+conformal: at each point true east and north map to it by one rotation and one scale, so noise that
+is the same on both axes stays so, and the filter's fast path still applies.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from codedtrack.common.arrays import Floats, locate, no_texts
+from codedtrack.common.limits import MAX_VEHICLES
+from codedtrack.common.rows import Rows
+
+Complexes = NDArray[np.complex128]
+
+
+def definition(origin: tuple[float, float]) -> str:
+    return f"+proj=stere +lat_0={origin[0]:.9g} +lon_0={origin[1]:.9g} +ellps=WGS84 +units=m"
+
+
+def centre(lon: Floats, lat: Floats) -> tuple[float, float]:
+    """A latitude and longitude amid these, unmoved by a few wild ones or by the date line."""
+    lam, phi = np.radians(lon), np.radians(lat)
+    x, y, z = np.median([np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)], axis=1)
+    return round(float(np.degrees(np.arctan2(z, np.hypot(x, y)))), 6), round(
+        float(np.degrees(np.arctan2(y, x))), 6
+    )
+
+
+def _turn(pairs: Floats, factor: Complexes) -> Floats:
+    """Rotate and scale (east, north) pairs. Half a pair survives only where the rotation is slight."""
+    missing = np.isnan(pairs)
+    filled = np.where(missing, 0.0, pairs)
+    turned = (filled[:, 0] + 1j * filled[:, 1]) * factor
+    lost = missing | (missing.any(axis=1) & (np.abs(factor.imag) > 0.02))[:, None]
+    return np.where(lost, np.nan, np.column_stack([turned.real, turned.imag]))
+
+
+class Plane:
+    def __init__(self, origin: tuple[float, float]) -> None:
+        from pyproj import Proj
+
+        self._projection = Proj(definition(origin))
+        self._ids = no_texts()
+        self._factors: Complexes = np.empty(0, np.complex128)
+
+    def _factor(self, lon: Floats, lat: Floats) -> Complexes:
+        """What multiplies east + i·north to give x + i·y at these points."""
+        if not len(lon):
+            return np.empty(0, np.complex128)
+        found = self._projection.get_factors(lon, np.clip(lat, -89.999, 89.999))
+        with np.errstate(invalid="ignore"):
+            north = np.asarray(found.dy_dphi) - 1j * np.asarray(found.dx_dphi)
+            factor = np.asarray(found.meridional_scale) * north / np.abs(north)
+        return np.where(np.isfinite(factor), factor, 1.0)
+
+    def _remember(self, ids: NDArray[np.str_], factors: Complexes) -> None:
+        if len(self._ids) > 2 * MAX_VEHICLES:
+            self._ids, self._factors = self._ids[:0], self._factors[:0]
+        self._ids, first = np.unique(np.concatenate([ids[::-1], self._ids]), return_index=True)
+        self._factors = np.concatenate([factors[::-1], self._factors])[first]
+
+    def project(self, rows: Rows) -> Rows:
+        """Geodetic rows in the plane. A row without a fix is turned as at its reporter's last one."""
+        values = rows.values.copy()
+        own = rows.target < 0
+        fixed = own & np.isfinite(values[:, :2]).all(axis=1)
+        lon, lat = values[fixed, 0], values[fixed, 1]
+        at_fix = self._factor(lon, lat)
+        self._remember(rows.ids[rows.reporter[fixed]], at_fix)
+        factor = np.append(self._factors, 1.0)[locate(self._ids, rows.ids)][rows.reporter]
+        factor[fixed] = at_fix
+        values[:, :2] = np.where(own[:, None], np.nan, _turn(values[:, :2], factor))
+        values[fixed, :2] = np.column_stack(self._projection(lon, lat))
+        values[:, 2:] = _turn(values[:, 2:], factor)
+        values[~np.isfinite(values)] = np.nan
+        return replace(rows, values=values, sigmas=rows.sigmas * np.abs(factor)[:, None], geodetic=False)
+
+    def unproject(self, mean: Floats, cov: Floats) -> tuple[Floats, Floats, Floats]:
+        """Latitude and longitude, and the states (n, 4) and covariances with true east and north."""
+        lon, lat = self._projection(mean[:, 0], mean[:, 1], inverse=True)
+        back = 1 / self._factor(lon, lat)
+        turn = np.zeros_like(cov)
+        for at in (0, 2):
+            turn[:, at, at] = turn[:, at + 1, at + 1] = back.real
+            turn[:, at + 1, at], turn[:, at, at + 1] = back.imag, -back.imag
+        mean = np.column_stack([mean[:, :2], _turn(mean[:, 2:], back)])
+        return np.column_stack([lat, lon]), mean, turn @ cov @ turn.mT

@@ -1,0 +1,144 @@
+"""The paper's fleet model, for vehicles that come and go and report at any time."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from codedtrack.common import kalman
+from codedtrack.common.arrays import Floats, Ints, Texts, locate
+from codedtrack.common.kalman import Gaussian
+from codedtrack.common.models import fleet_filter, fleet_gate
+from codedtrack.common.models.base import Batch, Problem, Strikes, Verdict
+from codedtrack.common.models.fleet_belief import FleetBelief
+from codedtrack.common.models.fleet_filter import Equations
+from codedtrack.common.rows import Rows
+from codedtrack.common.wire import record
+
+# No vehicle is this many metres away, and a sigma this large says nothing.
+_MAX_VALUE = 1e12
+
+
+@record("fleet_model")
+@dataclass(frozen=True)
+class FleetModel:
+    """The defaults are the paper's."""
+
+    dt: float = 0.1
+    sigma_accel: float = 0.3
+    sigma_gnss: float = 2.0
+    sigma_v2v: float = 0.5
+    sigma_speed: float = 10.0
+    forget: float = 30.0
+
+    def check(self) -> None:
+        if not (self.dt > 0 and all(0 <= value < 1e15 for value in vars(self).values())):
+            raise ValueError("a fleet model's settings must be finite and not negative")
+
+    @property
+    def memory(self) -> int:
+        return math.floor(self.forget / self.dt + 1e-6)
+
+    def start(self, step: int) -> FleetBelief:
+        return FleetBelief.fresh(step - 1)
+
+    def clean(self, rows: Rows) -> tuple[Rows, dict[str, int]]:
+        if rows.values.shape[1] != 4 or rows.sigmas.shape[1] != 2:
+            return rows.take(slice(0)), {"wrong_model": len(rows)}
+        position = np.where(rows.target < 0, self.sigma_gnss, self.sigma_v2v)
+        default = np.column_stack([position, np.full(len(rows), self.sigma_speed)])
+        sigmas = np.where(np.isnan(rows.sigmas), default, rows.sigmas)
+        sound = (sigmas >= 0) & (sigmas < _MAX_VALUE)
+        usable = (np.abs(rows.values) < _MAX_VALUE) & np.repeat(sound, 2, axis=1)
+        itself = rows.target == rows.reporter
+        empty = ~(usable @ np.ones(4, bool)) & ~itself
+        rows = replace(
+            rows, values=np.where(usable, rows.values, np.nan), sigmas=np.where(sound, sigmas, 1.0)
+        )
+        counts = {"self_target": int(itself.sum()), "empty": int(empty.sum())}
+        return (rows.take(~(itself | empty)) if any(counts.values()) else rows), counts
+
+    def predict(self, belief: FleetBelief, step: int) -> FleetBelief:
+        if step == belief.step:
+            return belief
+        remembered = belief.take(step - belief.seen <= self.memory)
+        return fleet_filter.predict(remembered, step, self.dt, self.sigma_accel)
+
+    def judge(self, predicted: FleetBelief, rows: Rows, gate: float, strikes: Strikes) -> Verdict:
+        return fleet_gate.judge(predicted, rows, gate, strikes, self.dt, self.sigma_accel)
+
+    def admit(self, predicted: FleetBelief, batch: Batch) -> FleetBelief:
+        belief, ids = predicted, batch.rows.ids
+        if batch.restart.any():
+            belief = belief.take(~np.isin(belief.ids, ids[batch.restart]))
+        at = locate(belief.ids, ids)
+        seen = belief.seen.copy()
+        seen[at[at >= 0]] = belief.step
+        belief = replace(belief, seen=seen)
+        if (new := at < 0).any():
+            return FleetBelief.join([belief, FleetBelief.fresh(belief.step, ids[new], batch.anchors[new])])
+        return belief
+
+    def _equations(self, belief: FleetBelief, batch: Batch) -> Equations:
+        return Equations.of(belief, batch.rows, self.dt, self.sigma_accel)
+
+    def update(self, admitted: FleetBelief, batch: Batch) -> FleetBelief:
+        if not len(batch.rows):
+            return admitted
+        return fleet_filter.update(admitted, self._equations(admitted, batch), batch.rows.values)
+
+    def expected(self, admitted: FleetBelief, batch: Batch) -> tuple[Floats, Floats]:
+        equations = self._equations(admitted, batch)
+        # One scale for both axes, so that they can still share a covariance once coded.
+        spread = np.sqrt(equations.spread(admitted)[:, ::2].max(axis=2))
+        return equations.expected(admitted.mean).reshape(-1, 4), np.repeat(spread, 2, axis=1)
+
+    def words(self, batch: Batch, joint: bool = False) -> list[Ints]:
+        cells = np.flatnonzero(np.isfinite(batch.rows.values))
+        axes = [cells[cells % 2 == axis] for axis in (0, 1)]
+        return [np.concatenate(axes)] if joint else axes
+
+    def problems(self, admitted: FleetBelief, batch: Batch, joint: bool = False) -> list[Problem]:
+        """Each axis's state is all positions, then all velocities; the joint one is x's, then y's."""
+        n, equations, words = len(admitted.ids), self._equations(admitted, batch), self.words(batch)
+        everyone = np.arange(n)
+        roots = [kalman.root_of(cov) for cov in admitted.joint_cov(everyone)]
+        mean = admitted.mean.swapaxes(0, 1).reshape(2 * n, 2)
+        x = equations.dense(everyone, n, 0)
+        y = x if equations.symmetric else equations.dense(everyone, n, 1)
+        if joint:
+            prior = Gaussian(mean.T.reshape(-1, 1), _diagonal(roots[0], roots[-1]))
+            cells = np.concatenate(words)[:, None]
+            return [Problem(prior, _diagonal(x[0], y[0]), np.append(x[1], y[1]), cells, (0,))]
+        if len(roots) == 1 and x is y:
+            return [Problem(Gaussian(mean, roots[0]), *x, np.column_stack(words), (0, 1))]
+        return [
+            Problem(Gaussian(mean[:, [axis]], root), *matrices, words[axis][:, None], (axis,))
+            for axis, root, matrices in ((0, roots[0], x), (1, roots[-1], y))
+        ]
+
+    def rebuild(self, admitted: FleetBelief, posteriors: Sequence[Gaussian]) -> FleetBelief:
+        size = 2 * len(admitted.ids)
+        mean = np.concatenate([posterior.mean.T.ravel() for posterior in posteriors]).reshape(2, 2, -1).T
+        covs = [posterior.cov for posterior in posteriors]
+        if len(covs[0]) > size:
+            covs = [covs[0][:size, :size], covs[0][size:, size:]]
+        return admitted.as_one_group(np.ascontiguousarray(mean), np.array(covs))
+
+    def average(self, beliefs: Sequence[FleetBelief]) -> FleetBelief:
+        everyone = np.arange(len(beliefs[0].ids))
+        cov = np.mean(np.broadcast_arrays(*(belief.joint_cov(everyone) for belief in beliefs)), axis=0)
+        return beliefs[0].as_one_group(np.mean([belief.mean for belief in beliefs], axis=0), cov)
+
+    def describe(self, belief: FleetBelief) -> tuple[Texts, Floats, Floats]:
+        cov = np.zeros((len(belief.ids), 4, 4))
+        for axis in (0, 1):
+            cov[:, axis::2, axis::2] = belief.own[:, [[0, 1], [1, 2]], axis]
+        return belief.ids, belief.mean.reshape(-1, 4), cov
+
+
+def _diagonal(a: Floats, b: Floats) -> Floats:
+    both = np.zeros((len(a) + len(b), a.shape[1] + b.shape[1]))
+    both[: len(a), : a.shape[1]], both[len(a) :, a.shape[1] :] = a, b
+    return both

@@ -1,0 +1,97 @@
+"""The encoder's stage: judge a sealed step's rows, and have the scheme cut them into tasks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from codedtrack.common.arrays import Bools
+from codedtrack.common.history import by_step, part_of
+from codedtrack.common.messages import Job, Task
+from codedtrack.common.models.base import Belief, Strikes, Tally, add
+from codedtrack.common.pipeline.priors import Priors
+from codedtrack.common.rows import Rows
+from codedtrack.common.schemes import Encoded, NeedsPrior, Scheme, Step
+
+
+@dataclass(frozen=True)
+class Coded:
+    previous: int
+    jobs: list[Job]
+    encoded: list[Encoded]  # one per job
+    tasks: list[Task]
+    tally: Tally  # rows left out here, and "planned" for the rest
+    rejected: Bools
+
+
+class Coder:
+    def __init__(self, scheme: Scheme, epoch: int = 0, inherited: Belief | None = None) -> None:
+        """`inherited` is the estimate to go on from, when an earlier encoder began the run."""
+        self.scheme, self.run, self.epoch = scheme, scheme.run, epoch
+        self.priors = Priors(self.run, 1 if scheme.stateful else self.run.lag + 2)
+        self.previous = -1
+        self._inherited = inherited
+        self._memory: Any = None
+        self._strikes: Strikes = {}
+        self._streams: set[int] = set()
+        if inherited is not None:
+            self.priors.add(inherited, True)
+
+    def basis(self, step: int) -> int:
+        """The estimate that this step builds on. Without deadlines, silent steps may have none."""
+        return step - 1 if self.run.live else self.previous
+
+    def encode(self, step: int, rows: Rows, workers: int, wait: bool = False) -> Coded:
+        """Encode clean, compact rows. With `wait`, raises NeedsPrior rather than use an older estimate."""
+        coded = (self._stateful if self.scheme.stateful else self._stateless)(step, rows, workers, wait)
+        self.previous = step
+        return coded
+
+    def _tasks(self, step: int, number: int, job: Job, encoded: Encoded, after: int) -> list[Task]:
+        return [
+            Task(self.run.id, self.epoch, step, number, share, job.target, self._after(share, after), payload)
+            for share, payload in encoded.tasks.items()
+        ]
+
+    def _after(self, share: int, after: int) -> int:
+        return -1 if self.scheme.stateful and share not in self._streams else after
+
+    def _stateless(self, step: int, rows: Rows, workers: int, wait: bool) -> Coded:
+        basis = self.basis(step)
+        if wait and len(rows) and self.priors.newest < basis:
+            raise NeedsPrior
+        jobs, encodings, tasks, tally = list[Job](), [], [], Tally()
+        rejected, strikes, memory = np.zeros(len(rows), bool), self._strikes, self._memory
+        for target, at in by_step(rows).items():
+            prior = self.priors.predicted(target)
+            verdict = self.scheme.model.judge(prior, part_of(rows, at), self.run.gate, strikes)
+            strikes, rejected[at], batch = verdict.strikes, verdict.left_out["rejected"], verdict.batch
+            tally = add(tally, verdict.tally())
+            if len(batch.rows):
+                encoded = self.scheme.encode(Step(target, workers, batch.rows, batch, prior, memory=memory))
+                job = Job(
+                    target, len(batch.rows) - sum(encoded.left_out.values()), [*encoded.tasks], encoded.notes
+                )
+                tasks += self._tasks(step, len(jobs), job, encoded, basis)
+                tally, memory = add(tally, {"planned": job.rows, **encoded.left_out}), encoded.memory
+                jobs.append(job)
+                encodings.append(encoded)
+        self._strikes, self._memory = strikes, memory
+        return Coded(self.previous, jobs, encodings, tasks, tally, rejected)
+
+    def _stateful(self, step: int, rows: Rows, workers: int, wait: bool) -> Coded:
+        inherited = self._inherited if self.previous < 0 else None
+        try:
+            first = Step(step, workers, rows, None, inherited, inherited is not None, self._memory)
+            encoded = self.scheme.encode(first)
+        except NeedsPrior:
+            ready = self.previous < 0 or self.priors.is_complete(self.previous)
+            if wait and not ready:
+                raise
+            prior = self.priors.latest(step - 1)
+            encoded = self.scheme.encode(Step(step, workers, rows, None, prior, ready, self._memory))
+        job = Job(step, len(rows) - sum(encoded.left_out.values()), [*encoded.tasks], encoded.notes)
+        tasks = self._tasks(step, 0, job, encoded, self.previous)
+        self._memory, self._streams = encoded.memory, set(encoded.tasks)
+        tally: Tally = {"planned": job.rows, **encoded.left_out}
+        return Coded(self.previous, [job], [encoded], tasks, tally, np.zeros(len(rows), bool))

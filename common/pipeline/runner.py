@@ -1,0 +1,59 @@
+"""The worker's stage: run tasks, and keep the state of each stream."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from codedtrack.common import wire
+from codedtrack.common.messages import Result, Snapshot, Task
+from codedtrack.common.models.base import Tally, add
+from codedtrack.common.pipeline.priors import Priors
+from codedtrack.common.schemes import Scheme
+
+
+@dataclass(frozen=True)
+class Stream:
+    step: int = -1
+    state: Any = None
+    tally: Tally = field(default_factory=dict)
+
+
+class Runner:
+    def __init__(self, scheme: Scheme, name: str, priors: Priors | None = None) -> None:
+        self.scheme, self.name = scheme, name
+        self.priors = priors or Priors(scheme.run, scheme.run.lag + 2)
+        self.streams: dict[int, Stream] = {}
+
+    def can_run(self, task: Task) -> bool:
+        if self.scheme.stateful:
+            return self.streams.get(task.share, Stream()).step == task.after
+        return self.priors.newest >= task.after
+
+    def run(self, task: Task) -> Result:
+        if self.scheme.stateful:
+            stream = self.streams.get(task.share, Stream())
+            worked = self.scheme.work(stream.state, task.payload, None)
+            tally = add(stream.tally, worked.tally)
+            self.streams[task.share] = Stream(task.step, worked.state, tally)
+        else:
+            worked, tally = self.scheme.work(None, task.payload, self.priors.predicted(task.target)), {}
+        return Result(
+            task.run,
+            task.epoch,
+            task.step,
+            task.job,
+            task.share,
+            self.name,
+            worked.result,
+            tally,
+            worked.rejected,
+        )
+
+    def save(self, task: Task) -> Snapshot:
+        """The stream's state just after this task."""
+        stream = self.streams[task.share]
+        state = wire.dumps(self.scheme.save(stream.state))
+        return Snapshot(task.run, task.epoch, task.share, stream.step, state, stream.tally)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        state = None if snapshot.state is None else wire.loads(snapshot.state)
+        self.streams[snapshot.share] = Stream(snapshot.step, state, snapshot.tally)

@@ -1,0 +1,154 @@
+"""A run: everything that the services must agree on, fixed by the encoder when the first data comes."""
+
+import math
+from dataclasses import dataclass, field
+
+from codedtrack.common.errors import InputError
+from codedtrack.common.limits import MAX_JOINT_VEHICLES, MAX_OPEN_STEPS, MAX_VEHICLES, MIN_LIVE_DT
+from codedtrack.common.models.fleet import FleetModel
+from codedtrack.common.models.linear import LinearModel
+from codedtrack.common.options import DEFAULT_GATE, DEFAULT_SHARD_SIZE, GATE_OFF, Coding, Filtering, Safety
+from codedtrack.common.rows import Feed
+from codedtrack.common.wire import record
+
+# Live, `mds` keeps up at 10 Hz to about here, since its decode grows as the cube of the rows.
+_MDS_COMFORTABLE_ROWS = 300
+_MDS_COMFORTABLE_VEHICLES = 64
+MAX_DENSE_VALUES = 4_000
+MAX_DENSE_VEHICLES = 500
+
+
+@record("run")
+@dataclass(frozen=True)
+class Run:
+    id: str
+    model: FleetModel | LinearModel
+    scheme: str = "mds"
+    decoder: str = "optimal"
+    rate: float = 1 / 3
+    lag: int = 0  # steps
+    gate: float = GATE_OFF
+    shard_size: int = DEFAULT_SHARD_SIZE  # 0 turns sharding off
+    seed: int = 0
+    live: bool = True  # steps follow the clock and have deadlines; otherwise they follow the data
+    workers: int = 1  # without deadlines, plan for this many whoever is alive, so results repeat
+    seal: float = 0.5
+    made: float = 0.0  # Unix time
+    feed: Feed = field(default_factory=Feed)
+    safety: Safety = field(default_factory=lambda: Safety(horizon=0.0))
+
+    def check(self) -> None:
+        sound = 0 < self.rate <= 1 and 0 <= self.lag <= MAX_OPEN_STEPS and 0.5 <= self.gate <= 1
+        if not (sound and self.seed >= 0 and self.workers > 0 and math.isfinite(self.made + self.seal)):
+            raise ValueError("a run's settings are out of range")
+
+    @property
+    def dt(self) -> float:
+        return self.model.dt
+
+    @property
+    def copies(self) -> int:
+        return max(1, round(1 / self.rate))
+
+    def time(self, step: float) -> float:
+        """A step's time on the observers' clock."""
+        return (self.feed.start or 0.0) + step * self.dt
+
+    def wall(self, step: float) -> float:
+        """Live: the Unix time of a step. Its deadline is that of the next one."""
+        return (self.feed.wall or 0.0) + step * self.dt
+
+    def step_at(self, now: float) -> int:
+        """Live: the last step whose time has come."""
+        return math.floor((now - self.wall(0)) / self.dt + 1e-9)
+
+
+def _first(*values: float | None) -> float:
+    return next(value for value in values if value is not None)
+
+
+def fleet_model(filtering: Filtering, feed: Feed) -> FleetModel:
+    """Settings first, then what the source says of itself, then values that suit real vehicles."""
+    dt = _first(filtering.dt, feed.dt, 0.1)
+    # Acceleration is held for a whole step, and no vehicle holds 2 m/s² for minutes.
+    accel = min(2.0, 2.0 / math.sqrt(dt), 10.0 / dt)
+    return FleetModel(
+        dt,
+        _first(filtering.sigma_accel, feed.sigma_accel, accel),
+        _first(filtering.sigma_gnss, feed.sigma_gnss, 5.0),
+        _first(filtering.sigma_v2v, feed.sigma_v2v, 0.5),
+        _first(filtering.sigma_speed, feed.sigma_speed, 0.5),
+        _first(filtering.forget, max(30.0, 20 * dt)),
+    )
+
+
+def choose_scheme(coding: Coding, model: FleetModel | LinearModel, feed: Feed, default: str) -> str:
+    """The scheme that the user named, or else the default if the problem is small enough for it."""
+    scheme = coding.scheme or default
+    if isinstance(model, LinearModel):
+        values, vehicles = sum(len(observer.columns) for observer in model.observers), len(model.F) // 2
+    else:
+        values, vehicles = 2 * feed.rows_per_step, feed.vehicles
+        if vehicles > MAX_VEHICLES:
+            raise InputError(f"{vehicles} vehicles at once is past the limit of {MAX_VEHICLES}")
+    big = values > 2 * _MDS_COMFORTABLE_ROWS or vehicles > _MDS_COMFORTABLE_VEHICLES
+    if coding.scheme is None and scheme == "mds" and big:
+        return "replication"
+    if scheme in ("mds", "uncoded") and (vehicles > MAX_DENSE_VEHICLES or values > MAX_DENSE_VALUES):
+        raise InputError(
+            f"--scheme {scheme} takes at most {MAX_DENSE_VEHICLES} vehicles and {MAX_DENSE_VALUES // 2} rows "
+            f"per step, and this has {vehicles} and {values // 2}. Use --scheme replication."
+        )
+    if coding.paper and scheme == "replication" and vehicles > MAX_JOINT_VEHICLES:
+        raise InputError(f"--paper has no shards, so it takes at most {MAX_JOINT_VEHICLES} vehicles")
+    return scheme
+
+
+def plan_run(
+    filtering: Filtering,
+    coding: Coding,
+    feed: Feed,
+    *,
+    id: str = "run",
+    live: bool = True,
+    workers: int = 1,
+    seed: int = 0,
+    made: float = 0.0,
+    default_scheme: str = "mds",
+    safety: Safety | None = None,
+) -> Run:
+    """Settle every default. `filtering.model`, if any, must have been loaded."""
+    model: FleetModel | LinearModel
+    if filtering.model is None:
+        model, gate = fleet_model(filtering, feed), DEFAULT_GATE
+    else:
+        model, gate = filtering.model.with_dt(_first(filtering.dt, feed.dt, 1.0)), GATE_OFF
+    if live and model.dt < MIN_LIVE_DT:
+        raise InputError(f"--dt is {model.dt:g} s, and a live cluster needs at least {MIN_LIVE_DT:g} s")
+    scheme = choose_scheme(coding, model, feed, default_scheme)
+    if coding.paper and (coding.decoder == "optimal" or filtering.lag):
+        raise InputError("--paper means --decoder paper --lag 0; leave it out to set them yourself")
+    decoder = "paper" if coding.paper else coding.decoder or "optimal"
+    lag = math.ceil(_first(filtering.lag, max(5.0, 3 * model.dt)) / model.dt - 1e-6)
+    if lag > MAX_OPEN_STEPS and filtering.lag:
+        raise InputError(f"--lag is {lag} steps, and the limit is {MAX_OPEN_STEPS}")
+    # These decode against the one prior that the workers used, so a step cannot be reopened.
+    if coding.paper or scheme == "uncoded" or (scheme == "mds" and decoder == "paper"):
+        lag = 0
+    return Run(
+        id=id,
+        model=model,
+        scheme=scheme,
+        decoder=decoder,
+        rate=_first(coding.rate, 1 / 3),
+        lag=min(lag, MAX_OPEN_STEPS),
+        gate=_first(filtering.gate, gate),
+        shard_size=coding.shard_size,
+        seed=seed,
+        live=live,
+        workers=workers,
+        seal=coding.seal,
+        made=made,
+        feed=feed,
+        safety=safety or Safety(horizon=0.0),
+    )

@@ -1,0 +1,57 @@
+"""The coding schemes, by name."""
+
+import importlib
+import os
+import sys
+
+from codedtrack.common.errors import InputError
+from codedtrack.common.run import Run
+from codedtrack.common.schemes.base import Decoded, Encoded, NeedsPrior, Scheme, Step, Worked
+
+__all__ = ["BUILT_IN", "Decoded", "Encoded", "NeedsPrior", "Scheme", "Step", "Worked", "check_name", "load"]
+
+BUILT_IN = ("central", "uncoded", "replication", "mds")
+
+
+def _custom(name: str) -> type[Scheme]:
+    module, _, attribute = name.partition(":")
+    if not (module and attribute):
+        raise InputError(f"--scheme must be one of {', '.join(BUILT_IN)} or MODULE:CLASS, not {name!r}")
+    # As with `python -m`, a module in the working directory needs no installing.
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        found = getattr(importlib.import_module(module), attribute)
+    except Exception as error:  # Importing a user's module can raise anything.
+        raise InputError(f"--scheme {name}: {type(error).__name__}: {error}") from None
+    if not (isinstance(found, type) and issubclass(found, Scheme)):
+        raise InputError(f"--scheme {name}: {attribute} must be a subclass of codedtrack.Scheme")
+    if found.__abstractmethods__:
+        raise InputError(f"--scheme {name}: {attribute} lacks {', '.join(sorted(found.__abstractmethods__))}")
+    return found
+
+
+def check_name(name: str | None) -> None:
+    if name is not None and name not in BUILT_IN:
+        _custom(name)
+
+
+def _built_in(run: Run) -> type[Scheme]:
+    from codedtrack.common.schemes import baselines, mds, paper, replication
+
+    if run.scheme == "mds":
+        return paper.PaperMds if run.decoder == "paper" else mds.Mds
+    if run.scheme == "replication":
+        fits = not run.shard_size or run.feed.vehicles <= run.shard_size
+        as_published = run.live and run.lag == 0 and (fits or run.decoder == "paper")
+        return baselines.PaperReplication if as_published else replication.Replication
+    return baselines.Uncoded if run.scheme == "uncoded" else baselines.Central
+
+
+def load(run: Run, trusted: str | None = None) -> Scheme:
+    """The run's scheme. A user's own is imported only if this process was itself given its name."""
+    if run.scheme in BUILT_IN:
+        return _built_in(run)(run)
+    if run.scheme != trusted:
+        raise InputError(f"the run uses the scheme {run.scheme!r}; give this process the same --scheme")
+    return _custom(run.scheme)(run)

@@ -1,0 +1,146 @@
+"""Random MDS coding with the optimal decoder.
+
+Each result gives back one coded value, so any set S of them is an ordinary observation with matrix
+C_S·H and noise C_S·R·C_Sᵀ. Its Kalman update is the best estimate, with its true covariance. With
+as many coded values as there were measurements, it is the central filter's.
+
+Values are centred on the encoder's prediction and scaled by their spread before coding. Otherwise a
+large coordinate or a noisy sensor would drown the digits of the others.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from codedtrack.common import kalman
+from codedtrack.common.arrays import Floats, expect
+from codedtrack.common.coded import CodedObservation, coded_update
+from codedtrack.common.history import apply
+from codedtrack.common.kalman import Gaussian
+from codedtrack.common.models.base import Batch, Belief, Problem
+from codedtrack.common.schemes import code
+from codedtrack.common.schemes.base import Decoded, Encoded, Scheme, Step, Worked, batch_of
+from codedtrack.common.wire import record
+
+
+@record("mds_notes")
+@dataclass(frozen=True)
+class Notes:
+    centred: Batch  # with the centres in place of the values
+    scale: Floats
+    shares: int
+    sizes: list[int] = field(default_factory=list)  # of the model's words, each coded on its own
+
+    def check(self) -> None:
+        expect("scale", self.scale, *self.centred.rows.values.shape)
+        if self.shares < 1:
+            raise ValueError("no shares")
+
+
+@dataclass(frozen=True)
+class _Scaled:
+    """A problem in the units that were coded, about the state minus its prediction."""
+
+    problem: Problem
+    H: Floats
+    noise: Floats
+    offset: Floats  # (h, c): H·x̃ minus the centre
+
+
+class Mds(Scheme):
+    def encode(self, step: Step) -> Encoded:
+        batch = batch_of(step)
+        centre, scale = self.model.expected(self.model.admit(step.prior, batch), batch)
+        values = ((batch.rows.values - centre) / scale).ravel()
+        words = [code.generator(self.run, len(cells)) @ values[cells] for cells in self.model.words(batch)]
+        sizes = [len(cells) for cells in self.model.words(batch)]
+        shares = min(step.workers, max(map(len, words)))
+        notes = Notes(batch.with_values(batch.rows.values * 0.0 + centre), scale, shares, sizes)
+        tasks = {
+            share: [notes, share, [word[code.rows_of(share, shares, len(word))] for word in words]]
+            for share in range(shares)
+        }
+        return Encoded(tasks, notes, operations=sum(map(len, words)))
+
+    def _scaled(self, admitted: Belief, notes: Notes) -> list[_Scaled]:
+        found = []
+        for problem in self.model.problems(admitted, notes.centred):
+            scale = notes.scale.ravel()[problem.cells[:, :1]]
+            noise = problem.noise / (scale[:, 0] ** 2 if problem.noise.ndim == 1 else scale * scale.T)
+            offset = problem.H @ problem.prior.mean - notes.centred.rows.values.ravel()[problem.cells]
+            found.append(_Scaled(problem, problem.H / scale, noise, offset / scale))
+        return found
+
+    def work(self, state: None, task: list[Any], prior: Belief) -> Worked:
+        """The paper's scalar coded updates, as one (rows, 4) array per word.
+
+        Its columns are the prediction, the innovation, the gain and the corrected value. The last
+        two alone would lose digits at a small gain, and everything at a gain of zero.
+        """
+        notes, share, coded = task
+        result: list[Any] = [None] * len(coded)
+        for scaled in self._scaled(self.model.admit(prior, notes.centred), notes):
+            C = code.generator(self.run, len(scaled.H))
+            C = C[code.rows_of(share, notes.shares, len(C))]
+            words, predicted = scaled.problem.words, C @ scaled.offset
+            if not len(C):
+                for word in words:
+                    result[word] = np.empty((0, 4))
+                continue
+            values = np.column_stack([coded[word] for word in words]) - predicted
+            noise = code.coded_noise(C, scaled.noise)[:, None, None]
+            around = Gaussian(np.zeros_like(scaled.problem.prior.mean), scaled.problem.prior.root)
+            observation = CodedObservation(np.ones_like(noise), noise, values[:, None])
+            estimate = coded_update(around, (C @ scaled.H)[:, None], [observation])
+            innovation, gain = estimate.innovations[0][:, 0], estimate.gains[0][:, 0, 0]
+            corrected = predicted + estimate.corrected[:, 0]
+            for at, word in enumerate(words):
+                result[word] = np.column_stack([predicted[:, at], innovation[:, at], gain, corrected[:, at]])
+        return Worked(result)
+
+    def enough(self, notes: Notes, planned: Collection[int], arrived: Collection[int]) -> bool:
+        for size in set(notes.sizes):
+            spans = (code.rows_of(share, notes.shares, code.length(self.run, size)) for share in arrived)
+            if sum(span.stop - span.start for span in spans) < size:
+                return False
+        return True
+
+    def _received(
+        self, notes: Notes, results: Mapping[int, Any], words: tuple[int, ...]
+    ) -> tuple[Floats, Floats]:
+        """The rows of C that were answered, and their coded values with one column per word."""
+        C, shares = code.generator(self.run, notes.sizes[words[0]]), sorted(results)
+        rows = np.vstack([C[code.rows_of(share, notes.shares, len(C))] for share in shares])
+        answers = [np.vstack([results[share][word] for share in shares]) for word in words]
+        values = np.column_stack([answer[:, 0] + answer[:, 1] for answer in answers])
+        if len(values) != len(rows) or not np.isfinite(values).all():
+            raise ValueError("a result does not fit its task")
+        return rows, values
+
+    def _recover(self, notes: Notes, results: Mapping[int, Any]) -> Batch:
+        values, cells = notes.centred.rows.values.copy(), self.model.words(notes.centred)
+        for size in set(notes.sizes) - {0}:
+            words = tuple(word for word, other in enumerate(notes.sizes) if other == size)
+            C, coded = self._received(notes, results, words)
+            solved = np.linalg.solve(C[:size], coded[:size])
+            for at, word in enumerate(words):
+                values.ravel()[cells[word]] += solved[:, at] * notes.scale.ravel()[cells[word]]
+        return notes.centred.with_values(values)
+
+    def decode(self, prior: Belief, notes: Notes, results: Mapping[int, Any], memory: None) -> Decoded:
+        if self.enough(notes, (), results):
+            batch = self._recover(notes, results)
+            return Decoded(apply(self.model, prior, batch), recovered=batch)
+        admitted, posteriors = self.model.admit(prior, notes.centred), []
+        for scaled in self._scaled(admitted, notes):
+            C, coded = self._received(notes, results, scaled.problem.words)
+            # One axis may be complete while the other is not; its further rows would say nothing new.
+            C, coded = C[: len(scaled.H)], coded[: len(scaled.H)]
+            noise = (C * scaled.noise if scaled.noise.ndim == 1 else C @ scaled.noise) @ C.T
+            prediction = scaled.problem.prior
+            around = Gaussian(np.zeros_like(prediction.mean), prediction.root)
+            change = kalman.update(around, C @ scaled.H, noise, coded - C @ scaled.offset)
+            posteriors.append(Gaussian(prediction.mean + change.mean, change.root))
+        return Decoded(self.model.rebuild(admitted, posteriors))
