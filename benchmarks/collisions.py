@@ -1,0 +1,123 @@
+"""Collision warnings against simulated truth: calibration, hits and false alarms, and cost.
+
+Run with `python benchmarks/collisions.py`. It prints the tables of docs/warnings.md.
+"""
+
+import argparse
+import itertools
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from codedtrack.common.arrays import Bools, Floats
+from codedtrack.common.collisions import assess, closest_approach
+from codedtrack.common.history import CentralFilter
+from codedtrack.common.models.fleet import FleetModel
+from codedtrack.common.models.fleet_belief import FleetBelief
+from codedtrack.common.options import Coding, Filtering, Safety, Scenario
+from codedtrack.common.run import plan_run
+from codedtrack.common.scenario import SimulatedFleet
+
+SAFETY = Safety()
+METHODS = ("Joint covariance", "Same estimates, taken as independent", "GNSS alone")
+SETTLE, STEPS, EVERY = 30, 300, 5
+
+
+def drive(scenario: Scenario, steps: int) -> Iterator[tuple[Floats, FleetBelief, FleetBelief]]:
+    """For each step: the true positions, the cooperative belief, and the one from own fixes alone."""
+    fleet = SimulatedFleet(scenario, Filtering())
+    run = plan_run(Filtering(), Coding(scheme="central"), fleet.feed)
+    together, alone = CentralFilter(run), CentralFilter(run)
+    for step in range(steps):
+        rows = fleet.advance()
+        rows = replace(rows, time=np.full(len(rows), float(step)))
+        yield fleet.truth[:, :2], together.step(step, rows), alone.step(step, rows.take(rows.target < 0))
+
+
+def probabilities(belief: FleetBelief) -> Floats:
+    """(n, n), with 0 where there is no warning."""
+    found = assess(belief, SAFETY, FleetModel())
+    assert found is not None
+    table = np.zeros((len(belief.ids), len(belief.ids)))
+    table[belief.ids.searchsorted(found.first), belief.ids.searchsorted(found.second)] = found.probability
+    return table
+
+
+def trial(scenario: Scenario) -> tuple[Floats, Bools]:
+    """Forecasts (method, case) and outcomes, for pairs that are not already too close."""
+    ahead, pairs = round(SAFETY.horizon / FleetModel().dt), np.triu_indices(scenario.vehicles, 1)
+    offsets, forecasts = [], {}
+    for step, (truth, joint, alone) in enumerate(drive(scenario, STEPS + ahead)):
+        offsets.append(truth[pairs[1]] - truth[pairs[0]])
+        if SETTLE <= step < STEPS and step % EVERY == 0:
+            beliefs = (joint, replace(joint, groups=[]), alone)
+            forecasts[step] = np.array([probabilities(belief)[pairs] for belief in beliefs])
+    path = np.array(offsets)
+    # Between steps too: a pair that meets head on can cross the whole disc in one.
+    legs = np.stack([path[:-1], np.diff(path, axis=0)], axis=2)
+    close = (closest_approach(legs, 1.0)[1] < SAFETY.safety_distance).reshape(len(legs), -1)
+    apart = np.linalg.norm(path, axis=2) >= SAFETY.safety_distance
+    return (
+        np.hstack([forecast[:, apart[step]] for step, forecast in forecasts.items()]),
+        np.hstack([close[step : step + ahead].any(axis=0)[apart[step]] for step in forecasts]),
+    )
+
+
+def forecasts_of(scenario: Scenario, seeds: int) -> tuple[Floats, Bools]:
+    trials = [trial(replace(scenario, seed=seed)) for seed in range(seeds)]
+    return np.hstack([forecast for forecast, _ in trials]), np.hstack([outcome for _, outcome in trials])
+
+
+def print_skill(forecasts: Floats, happened: Bools) -> None:
+    print("| Method | Warn above | Hits | False alarms, as a share of warnings |\n|---|---|---|---|")
+    for least in (SAFETY.warn_above, 0.5):
+        for method, forecast in zip(METHODS, forecasts, strict=True):
+            warned = forecast >= least
+            print(
+                f"| {method} | {least} | {warned[happened].mean():.1%} | {(~happened[warned]).mean():.1%} |"
+            )
+
+
+def print_calibration(forecasts: Floats, happened: Bools) -> None:
+    print("| Probability | Cases | Mean given | Came true | Independent: mean given | Came true |")
+    print("|---" * 6 + "|")
+    for low, high in itertools.pairwise([0.1, 0.3, 0.5, 0.7, 0.9, 1.001]):
+        within = (forecasts >= low) & (forecasts < high)
+        cells = [f"{forecasts[m, within[m]].mean():.2f} | {happened[within[m]].mean():.2f}" for m in (0, 1)]
+        print(f"| {low} to {high:.1f} | {within[0].sum():,} | {' | '.join(cells)} |")
+
+
+def print_cost() -> None:
+    print("| Fleet | Warnings | CPU time per step, ms |\n|---|---|---|")
+    # The large fleets measure no neighbours, since no exact filter could follow them.
+    large = [Scenario(n, 0, "streets") for n in (1_000, 10_000)]
+    for scenario in (Scenario(), Scenario(100, layout="streets"), *large):
+        spent, counts = [], []
+        for _, belief, _ in itertools.islice(drive(scenario, 150), 100, None):
+            start = time.thread_time()
+            found = assess(belief, SAFETY, FleetModel())
+            spent.append(time.thread_time() - start)
+            counts.append(len(found.first) if found else 0)
+        name = f"{scenario.vehicles:,} on `{scenario.layout}`"
+        print(f"| {name} | {np.median(counts):,.0f} | {1000 * np.median(spent):.1f} |")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=100, help="runs of each layout (default: 100)")
+    seeds = parser.parse_args().seeds
+    for scenario in (Scenario(), Scenario(32, layout="streets")):
+        forecasts, happened = forecasts_of(scenario, seeds)
+        print(f"{scenario.layout}: {len(happened):,} cases, of which {happened.sum():,} came too close\n")
+        for table in (print_skill, print_calibration):
+            table(forecasts, happened)
+            print()
+    print_cost()
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()
