@@ -162,7 +162,6 @@ class Plan:
     workers: list[str] = field(default_factory=list)  # who was given a task
     fixes: Points | None = None
     fix_rows: Ints = field(default_factory=no_ints)  # each fix's row, as results name rejected ones
-    reference: Reference | None = None
 
     def check(self) -> None:
         _check(self.step, self.previous, tally=self.counts)

@@ -22,6 +22,7 @@ _DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
 # An empty container is one byte on the wire and some 60 in memory, so bytes alone bound nothing.
 _MAX_ITEMS = 4_000_000
 _CONTAINER_COST = 8
+_PLAIN_TYPES: dict[str, set[type]] = {"f": {float, int, type(None)}, "i": {int}, "b": {bool}}
 _RECORDS: dict[str, type] = {}
 
 T = TypeVar("T")
@@ -96,8 +97,7 @@ def _typed_array(annotation: Any, value: Any) -> np.ndarray:
         if wanted.kind == "U":
             return _texts(value)
         items = [item for row in value for item in row] if value and isinstance(value[0], list) else value
-        allowed = {"f": {float, int, type(None)}, "i": {int}, "b": {bool}}[wanted.kind]
-        if not set(map(type, items)) <= allowed:
+        if not set(map(type, items)) <= _PLAIN_TYPES[wanted.kind]:
             raise ValueError(f"expected a list of {wanted.name}")
         return np.array(value, wanted)
     if not isinstance(value, np.ndarray) or value.dtype.kind != wanted.kind:
@@ -135,7 +135,7 @@ def _build(name: Any, fields: dict[str, Any]) -> Any:
     return built
 
 
-def _load(data: bytes) -> Any:
+def _load(data: bytes | memoryview) -> Any:
     room = _MAX_ITEMS
 
     def spend(container: Any) -> Any:
@@ -159,7 +159,7 @@ def dumps(value: Any) -> bytes:
     return data
 
 
-def loads(data: bytes) -> Any:
+def loads(data: bytes | memoryview) -> Any:
     try:
         return _load(data)
     except WireError:
@@ -180,7 +180,7 @@ def pack(message: Any) -> bytes:
     return data
 
 
-def unpack(data: bytes) -> Any:
+def unpack(data: bytes | memoryview) -> Any:
     """The message in a frame. Raises WireError and nothing else."""
     if len(data) > MAX_MESSAGE_BYTES:
         raise WireError("oversize", f"{len(data)} bytes")

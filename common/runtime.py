@@ -1,0 +1,47 @@
+"""How a role's process behaves: its allocator, its threads, and its end."""
+
+import ctypes
+import os
+import signal
+import sys
+import threading
+
+# Set by a local cluster, whose children hold the read end of a pipe from it as standard input.
+SUPERVISED = "_CODEDTRACK_SUPERVISED"
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_PR_SET_PDEATHSIG = 1
+
+
+def tune() -> None:
+    """One BLAS thread, and an allocator that reuses matrices' memory instead of faulting it in anew."""
+    if os.environ.get("OPENBLAS_NUM_THREADS") != "1":
+        import scipy.linalg  # noqa: F401  Its BLAS must be loaded to be limited.
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(1)
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+        mallopt(_M_TRIM_THRESHOLD, 64 * 2**20)
+
+
+def follow_parent() -> None:
+    """In a local cluster, end when the parent does, however it goes."""
+    if not os.environ.pop(SUPERVISED, None):
+        return
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)  # Reaches a frozen child too.
+
+    def wait() -> None:
+        while os.read(0, 1):
+            pass
+        os._exit(1)
+
+    threading.Thread(target=wait, daemon=True).start()
+
+
+def stop_on_signals() -> threading.Event:
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stop.set())
+    return stop
