@@ -38,8 +38,8 @@ class Batch:
             self.names, [c.filter(which) for c in self.columns], self.lines[rows], self.saved_as_text
         )
 
-    def without_empty_columns(self) -> "Batch":
-        kept = [i for i, column in enumerate(self.columns) if column.null_count < len(self)]
+    def without_empty_columns(self, keep: int = 0) -> "Batch":
+        kept = [i for i, column in enumerate(self.columns) if i < keep or column.null_count < len(self)]
         return Batch(tuple(self.names[i] for i in kept), [self.columns[i] for i in kept], self.lines)
 
     def blank(self, rows: Bools) -> Bools:

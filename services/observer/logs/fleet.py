@@ -109,6 +109,7 @@ class FleetConverter:
         if self._names is None:
             batch = _take_units_row(batch, roles)
         elif not notes.live:
+            # Keep the units that a row below the header gave.
             roles |= {
                 role: c for role, c in self._roles.items() if role in roles and c.name == roles[role].name
             }
@@ -200,7 +201,7 @@ class FleetConverter:
                 continue
             values, which = cells.distinct(batch.columns[self._roles[role].index])
             names = [_name(value, batch.saved_as_text) for value in values]
-            if role == "target" and all(name.isdecimal() for name in known):
+            if self._is_ais or (role == "target" and all(name.isdecimal() for name in known)):
                 # pandas saves whole numbers as 2.0 in a column that has empty cells.
                 names = [re.sub(r"^(\d+)\.0$", r"\1", name) for name in names]
             for index, name in enumerate(names):

@@ -41,6 +41,18 @@ def blocks(file: BinaryIO, encoding: str | None, notes: Notes) -> Iterator[bytes
         yield decoder.to_utf8(rest)
 
 
+def texts(file: BinaryIO, encoding: str | None, notes: Notes) -> Iterator[str]:
+    """The text in pieces, for formats in which a line may be of any length."""
+    legacy, rest = _Legacy(notes), b""
+    for data in _chunks(file, encoding, notes):
+        # Cut after a byte that is part of no longer character, in any code page.
+        data = rest + data
+        end = max(map(data.rfind, (b"\n", b">", b","))) + 1 or len(data)
+        rest = data[end:]
+        yield legacy.to_utf8(data[:end]).decode()
+    yield legacy.to_utf8(rest).decode().rstrip("\x1a\0")
+
+
 def _chunks(file: BinaryIO, encoding: str | None, notes: Notes) -> Iterator[bytes]:
     """The bytes as they arrive, in UTF-8 if the encoding is given or marked."""
     read = getattr(file, "read1", file.read) if notes.live else file.read
