@@ -30,6 +30,9 @@ class Moment:
     leaving: Texts = field(default_factory=no_texts)  # vehicles dropped before this step's rows
     joining: Any = None  # a FleetBelief about vehicles taken over before this step's rows
 
+    def holding(self, belief: Belief, batches: list[Batch]) -> "Moment":
+        return Moment(self.step, belief, batches, self.leaving, self.joining)
+
 
 @record("history")
 @dataclass(frozen=True)
@@ -58,12 +61,12 @@ class Advanced:
     rejected: Bools  # over the rows given
 
 
-def by_step(rows: Rows) -> dict[int, Ints]:
+def by_step(rows: Rows, earliest: Ints | None = None) -> dict[int, Ints]:
     """The positions of the rows that count in each step, in order of step."""
-    steps = np.ceil(rows.time).astype(np.int64)
-    if len(steps) and steps.min() == steps.max():
+    steps = np.ceil(rows.time if earliest is None else np.maximum(rows.time, earliest))
+    if len(steps) and not np.count_nonzero(steps != steps[0]):
         return {int(steps[0]): np.arange(len(steps))}
-    return {step: np.flatnonzero(steps == step) for step in np.unique(steps).tolist()}
+    return {int(step): np.flatnonzero(steps == step) for step in np.unique(steps).tolist()}
 
 
 def part_of(rows: Rows, at: Ints) -> Rows:
@@ -86,14 +89,24 @@ def apply(model: Model, predicted: Belief, batch: Batch) -> Belief:
     return model.update(model.admit(predicted, batch), batch)
 
 
-def _pruned(moments: list[Moment], lag: int) -> list[Moment]:
-    now = moments[-1].step
-    closed = [at for at, m in enumerate(moments) if m.step <= now - lag and m.belief is not None]
-    base, *rest = moments[closed[-1] if closed else 0 :]
-    kept = [Moment(base.step, base.belief)]
-    for moment in rest:
-        spare = now - moment.step >= _RECENT_BELIEFS and moment.step % _BELIEF_SPACING
-        kept.append(replace(moment, belief=None) if spare and moment.belief is not None else moment)
+def _pruned(moments: list[Moment], lag: int, changed: int) -> list[Moment]:
+    """Without closed steps and spare beliefs. Only the last `changed` moments can have gained one."""
+    now, base = moments[-1].step, 0
+    for at, moment in enumerate(moments):
+        if moment.step > now - lag:
+            break
+        base = base if moment.belief is None else at
+    kept = moments[base:]
+    if base:
+        kept[0] = Moment(kept[0].step, kept[0].belief)
+    for at in range(max(1, len(kept) - changed - _RECENT_BELIEFS), len(kept)):
+        moment = kept[at]
+        if (
+            moment.belief is not None
+            and now - moment.step >= _RECENT_BELIEFS
+            and moment.step % _BELIEF_SPACING
+        ):
+            kept[at] = moment.holding(None, moment.batches)
     return kept
 
 
@@ -105,23 +118,25 @@ def advance(
     counted: Bools | None = None,
     leaving: Texts | None = None,
     joining: FleetBelief | None = None,
+    earliest: Ints | None = None,
 ) -> Advanced:
     """Take the filter to a new step, with compact, clean rows of that step and of open earlier ones.
 
-    Only `counted` rows enter the tally, since overlapping shards see some rows twice.
+    Only `counted` rows enter the tally, since overlapping shards see some rows twice. A row older
+    than its `earliest` step counts in that one, corrected for the time between.
     """
     model: Model = run.model
-    counted = np.ones(len(rows), bool) if counted is None else counted
     strikes, rejected, tally = history.strikes, np.zeros(len(rows), bool), Tally()
-    timeline = {moment.step: moment for moment in history.moments}
-    timeline[step] = Moment(step, leaving=no_texts() if leaving is None else leaving, joining=joining)
-    news = by_step(rows)
-    for old in [old for old in news if old <= history.moments[0].step]:
-        tally = add(tally, {"late": float(counted[news.pop(old)].sum())})
-    moments = [timeline.get(at) or Moment(at) for at in sorted(timeline.keys() | news.keys())]
-
-    earliest = min(news, default=step)
-    start = max(at for at, m in enumerate(moments) if m.step <= earliest and m.belief is not None)
+    moments = [*history.moments, Moment(step, None, [], no_texts() if leaving is None else leaving, joining)]
+    news = by_step(rows, earliest)
+    for old in [old for old in news if old <= moments[0].step]:
+        late = news.pop(old)
+        tally = add(tally, {"late": float(len(late) if counted is None else counted[late].sum())})
+    start, first = len(moments) - 2, min(news, default=step)
+    if news.keys() - {step} or moments[start].step >= step:
+        timeline = {moment.step: moment for moment in moments}
+        moments = [timeline.get(at) or Moment(at) for at in sorted(timeline.keys() | news.keys())]
+        start = max(at for at, m in enumerate(moments) if m.step <= first and m.belief is not None)
     belief = moments[start].belief
     for at in range(start, len(moments)):
         moment = moments[at]
@@ -131,10 +146,12 @@ def advance(
         if (mine := news.get(moment.step)) is not None:
             verdict = model.judge(belief, part_of(rows, mine), run.gate, strikes)
             strikes, rejected[mine] = verdict.strikes, verdict.left_out["rejected"]
-            tally = add(tally, verdict.tally(counted[mine]))
+            more = verdict.tally(None if counted is None else counted[mine])
+            tally = add(tally, more) if tally else more
             belief, batches = apply(model, belief, verdict.batch), [*batches, verdict.batch]
-        moments[at] = replace(moment, belief=belief, batches=batches)
-    return Advanced(History(_pruned(moments, run.lag), strikes), tally, rejected)
+        if belief is not moment.belief or batches is not moment.batches:
+            moments[at] = moment.holding(belief, batches)
+    return Advanced(History(_pruned(moments, run.lag, len(moments) - start), strikes), tally, rejected)
 
 
 class CentralFilter:

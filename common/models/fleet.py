@@ -12,7 +12,7 @@ from codedtrack.common.kalman import Gaussian
 from codedtrack.common.models import fleet_filter, fleet_gate
 from codedtrack.common.models.base import Batch, Problem, Strikes, Verdict
 from codedtrack.common.models.fleet_belief import FleetBelief
-from codedtrack.common.models.fleet_filter import Equations
+from codedtrack.common.models.fleet_equations import Equations
 from codedtrack.common.rows import Rows
 from codedtrack.common.wire import record
 
@@ -46,12 +46,18 @@ class FleetModel:
     def clean(self, rows: Rows) -> tuple[Rows, dict[str, int]]:
         if rows.values.shape[1] != 4 or rows.sigmas.shape[1] != 2:
             return rows.take(slice(0)), {"wrong_model": len(rows)}
-        position = np.where(rows.target < 0, self.sigma_gnss, self.sigma_v2v)
-        default = np.column_stack([position, np.full(len(rows), self.sigma_speed)])
-        sigmas = np.where(np.isnan(rows.sigmas), default, rows.sigmas)
+        sigmas, own = rows.sigmas, rows.target < 0
+        if np.count_nonzero(unset := np.isnan(sigmas)):
+            default = np.array([[self.sigma_v2v, self.sigma_speed], [self.sigma_gnss, self.sigma_speed]])
+            sigmas = np.where(unset, default.take(own.view(np.int8), 0), sigmas)
+        itself = rows.target == rows.reporter
+        # A missing value fails these tests too, so they pass only if there is nothing to do.
+        plain = len(rows) and np.abs(rows.values).max() < _MAX_VALUE and not np.count_nonzero(itself)
+        if plain and sigmas.min() >= 0 and sigmas.max() < _MAX_VALUE:
+            filled = Rows(rows.ids, rows.time, rows.reporter, rows.target, rows.values, sigmas, rows.geodetic)
+            return filled, {"self_target": 0, "empty": 0}
         sound = (sigmas >= 0) & (sigmas < _MAX_VALUE)
         usable = (np.abs(rows.values) < _MAX_VALUE) & np.repeat(sound, 2, axis=1)
-        itself = rows.target == rows.reporter
         empty = ~(usable @ np.ones(4, bool)) & ~itself
         rows = replace(
             rows, values=np.where(usable, rows.values, np.nan), sigmas=np.where(sound, sigmas, 1.0)
@@ -62,7 +68,7 @@ class FleetModel:
     def predict(self, belief: FleetBelief, step: int) -> FleetBelief:
         if step == belief.step:
             return belief
-        remembered = belief.take(step - belief.seen <= self.memory)
+        remembered = belief.take(belief.seen >= step - self.memory)
         return fleet_filter.predict(remembered, step, self.dt, self.sigma_accel)
 
     def judge(self, predicted: FleetBelief, rows: Rows, gate: float, strikes: Strikes) -> Verdict:
@@ -70,12 +76,14 @@ class FleetModel:
 
     def admit(self, predicted: FleetBelief, batch: Batch) -> FleetBelief:
         belief, ids = predicted, batch.rows.ids
-        if batch.restart.any():
+        if np.count_nonzero(batch.restart):
             belief = belief.take(~np.isin(belief.ids, ids[batch.restart]))
+        if belief.has_only(ids):
+            return belief.last_seen(np.full(len(ids), belief.step))
         at = locate(belief.ids, ids)
         seen = belief.seen.copy()
         seen[at[at >= 0]] = belief.step
-        belief = replace(belief, seen=seen)
+        belief = belief.last_seen(seen)
         if (new := at < 0).any():
             return FleetBelief.join([belief, FleetBelief.fresh(belief.step, ids[new], batch.anchors[new])])
         return belief
@@ -86,17 +94,18 @@ class FleetModel:
     def update(self, admitted: FleetBelief, batch: Batch) -> FleetBelief:
         if not len(batch.rows):
             return admitted
-        return fleet_filter.update(admitted, self._equations(admitted, batch), batch.rows.values)
+        return fleet_filter.update(admitted, self._equations(admitted, batch))
 
     def expected(self, admitted: FleetBelief, batch: Batch) -> tuple[Floats, Floats]:
         equations = self._equations(admitted, batch)
         # One scale for both axes, so that they can still share a covariance once coded.
-        spread = np.sqrt(equations.spread(admitted)[:, ::2].max(axis=2))
-        return equations.expected(admitted.mean).reshape(-1, 4), np.repeat(spread, 2, axis=1)
+        S = equations.spread(admitted)[::2]
+        spread = np.sqrt(np.maximum(S[:, 0], S[:, 1]))
+        return equations.expected(admitted.mean).reshape(4, -1).T.copy(), spread.T.repeat(2, axis=1)
 
     def words(self, batch: Batch, joint: bool = False) -> list[Ints]:
-        cells = np.flatnonzero(np.isfinite(batch.rows.values))
-        axes = [cells[cells % 2 == axis] for axis in (0, 1)]
+        x = np.isfinite(batch.rows.values).reshape(-1, 2).T
+        axes = [2 * x[0].nonzero()[0], 2 * x[1].nonzero()[0] + 1]
         return [np.concatenate(axes)] if joint else axes
 
     def problems(self, admitted: FleetBelief, batch: Batch, joint: bool = False) -> list[Problem]:

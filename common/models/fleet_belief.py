@@ -6,8 +6,8 @@ other, directly or through others, are correlated; each such group has one dense
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -33,16 +33,26 @@ class Group:
         expect("cov", self.cov, 1 if len(self.cov) == 1 else 2, size, size)
 
     def cross(self, a: Ints, b: Ints) -> Floats:
-        """The symmetric part of the covariance between these slots, as (n, 3, axes)."""
+        """The covariance between these slots plus its transpose, as (3, axes, n)."""
         m = len(self.members)
-        flat, at = self.cov.reshape(len(self.cov), -1), a * (2 * m) + b
-        found = flat[:, at + np.array([[0], [m], [2 * m * m + m], [2 * m * m]])]
-        found[:, 1] = (found[:, 1] + found[:, 3]) / 2
-        return found[:, :3].T
+        found = self.cov.reshape(len(self.cov), -1).take(a * (2 * m) + b + _corners(m), 1).swapaxes(0, 1)
+        return found[:3] + found.take((0, 3, 2), 0)
 
     def blocks(self) -> Floats:
-        slots = np.arange(len(self.members))
-        return self.cross(slots, slots)
+        """The members' own covariances, as (m, 3, axes)."""
+        m = len(self.members)
+        return self.cov.reshape(len(self.cov), -1).take(self._diagonals(m), 1).T
+
+    @staticmethod
+    @lru_cache(maxsize=512)
+    def _diagonals(m: int) -> Ints:
+        return np.arange(m) * (2 * m + 1) + _corners(m)[:3]
+
+
+@lru_cache(maxsize=512)
+def _corners(m: int) -> Ints:
+    """Where the pp, pv, vv and vp blocks start in a group's flattened covariance."""
+    return np.array([[0], [m], [2 * m * m + m], [2 * m * m]])
 
 
 @record("pairs")
@@ -127,17 +137,40 @@ class FleetBelief:
         for number in np.flatnonzero(np.diff(edges)).tolist():
             yield number, order[edges[number] : edges[number + 1]]
 
+    @property
+    def is_one_group(self) -> bool:
+        return len(self.groups) == 1 and len(self.groups[0].members) == len(self.ids)
+
+    def has_only(self, ids: Texts) -> bool:
+        """Whether these are the belief's vehicles, in its order. Comparing bytes is quick."""
+        if ids.dtype == self.ids.dtype:
+            return ids is self.ids or ids.tobytes() == self.ids.tobytes()
+        return len(ids) == len(self.ids) and bool((ids == self.ids).all())
+
+    def difference_cov(self, plus: Ints, minus: Ints) -> Floats:
+        """The covariance (3, axis, n) of one vehicle minus another, or minus nothing where that is -1."""
+        own = np.zeros((3, 2, len(self.ids) + 1))
+        own[..., :-1] = self.own.transpose(1, 2, 0)
+        cov: Floats = own.take(plus, 2)
+        cov += own.take(minus, 2)
+        if self.is_one_group:
+            cov -= self.groups[0].cross(plus, minus) * (minus >= 0)
+        elif self.groups:
+            label, slot = self.places
+            joint = (label[plus] == label[minus]) & (minus >= 0)
+            for number, at in self.by_group(np.where(joint, label[plus], -1)):
+                cov[..., at] -= self.groups[number].cross(slot[plus[at]], slot[minus[at]])
+        return cov
+
     def relative_cov(self, first: Ints, second: Ints) -> Floats:
         """The covariance (n, 3, axis) of second minus first."""
-        cov = self.own[first] + self.own[second]
-        label, slot = self.places
-        for number, at in self.by_group(np.where(label[first] == label[second], label[first], -1)):
-            cov[at] -= 2 * self.groups[number].cross(slot[first[at]], slot[second[at]])
-        return cov
+        return self.difference_cov(second, first).transpose(2, 0, 1)
 
     def joint_cov(self, members: Ints) -> Floats:
         """One dense covariance over these vehicles, which must include all of any group they touch."""
         m = len(members)
+        if self.is_one_group and m:
+            return self.groups[0].cov
         label = self.places[0][members]
         touched = [self.groups[number] for number in np.unique(label[label >= 0]).tolist()]
         if len(touched) == 1 and len(touched[0].members) == m:
@@ -154,15 +187,21 @@ class FleetBelief:
             cov[:, at[:, None], at] = group.cov
         return cov
 
+    def last_seen(self, seen: Ints) -> "FleetBelief":
+        return FleetBelief(
+            self.step, self.ids, seen, self.mean, self.own, self.groups, self.pairs, self.loose
+        )
+
     def as_one_group(self, mean: Floats, cov: Floats) -> "FleetBelief":
         """These vehicles with a new mean and a covariance over all of them."""
-        group = Group(np.arange(len(self.ids)), cov)
-        own = np.broadcast_to(group.blocks(), self.own.shape).copy()
-        return replace(self, mean=mean, own=own, groups=[group] if len(self.ids) > 1 else [])
+        group, own = Group(np.arange(len(self.ids)), cov), np.empty(self.own.shape)
+        own[:] = group.blocks()
+        groups = [group] if len(self.ids) > 1 else []
+        return FleetBelief(self.step, self.ids, self.seen, mean, own, groups, self.pairs, self.loose)
 
     def take(self, kept: Bools) -> "FleetBelief":
         """The marginal belief about some of the vehicles."""
-        if kept.all():
+        if np.count_nonzero(kept) == len(kept):
             return self
         place = np.where(kept, np.cumsum(kept) - 1, -1)
         groups = []

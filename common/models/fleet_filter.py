@@ -1,114 +1,70 @@
 """The fleet's fast Kalman filter: information form, with HᵀR⁻¹H assembled straight from the rows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import lapack
 
 from codedtrack.common import kalman
-from codedtrack.common.arrays import Bools, Floats, Ints, locate
+from codedtrack.common.arrays import Floats, Ints
 from codedtrack.common.errors import CodedTrackError
 from codedtrack.common.limits import MAX_JOINT_VEHICLES
-from codedtrack.common.models.fleet_belief import FleetBelief, Group
-from codedtrack.common.rows import Rows
+from codedtrack.common.models.fleet_belief import FleetBelief, Group, Pairs
+from codedtrack.common.models.fleet_equations import Equations
+from codedtrack.common.models.fleet_inverse import invert
 
-# A micrometre. It keeps "noiseless" rows finite in information form.
-_MIN_VARIANCE = 1e-12
 # Below a centimetre, inverting beside an uninformative prior would cost too many digits.
 _MIN_FAST_VARIANCE = 1e-4
+# Up to this many vehicles, two products with a dense F take less time than the slices that avoid them.
+_FEW = 16
 
 
-@dataclass(frozen=True)
-class Equations:
-    """Rows as linear equations on a belief: position − τ·velocity and velocity, τ before the step."""
-
-    first: Ints  # (r,) the reporter's place in the belief
-    second: Ints  # (r,) the target's, or -1
-    tau: Floats  # (r,)
-    variance: Floats  # (r, position or velocity)
-    present: Bools  # (r, position or velocity, axis)
-
-    @staticmethod
-    def of(belief: FleetBelief, rows: Rows, dt: float, sigma_accel: float) -> "Equations":
-        at = np.append(locate(belief.ids, rows.ids), -1)
-        tau = (belief.step - rows.time) * dt
-        variance = np.maximum(rows.sigmas * rows.sigmas, _MIN_VARIANCE)
-        if tau.any():
-            # The unknown acceleration since the report blurs it; a relative row has two of them.
-            blur = np.where(rows.target < 0, 1.0, 2.0) * (sigma_accel * tau) ** 2
-            variance += np.column_stack([blur * tau * tau / 4, blur])
-        present = np.isfinite(rows.values).reshape(-1, 2, 2)
-        return Equations(at[rows.reporter], at[rows.target], tau, variance, present)
-
-    def take(self, at: Ints) -> "Equations":
-        return Equations(self.first[at], self.second[at], self.tau[at], self.variance[at], self.present[at])
-
-    @property
-    def symmetric(self) -> bool:
-        return bool((self.present[..., 0] == self.present[..., 1]).all())
-
-    def expected(self, mean: Floats) -> Floats:
-        """H·x as (r, position or velocity, axis)."""
-        padded = np.concatenate([mean, np.zeros((1, 2, 2))])
-        relative = self.second >= 0
-        plus, minus = np.where(relative, self.second, self.first), np.where(relative, self.first, -1)
-        state = padded.take(plus, 0) - padded.take(minus, 0)
-        if self.tau.any():
-            state[:, 0] -= self.tau[:, None] * state[:, 1]
-        return state
-
-    def spread(self, belief: FleetBelief) -> Floats:
-        """S for each row and axis, as (r, 3, axis)."""
-        S = belief.own.take(self.first, 0)
-        relative = np.flatnonzero(self.second >= 0)
-        S[relative] = belief.relative_cov(self.first[relative], self.second[relative])
-        if self.tau.any():
-            tau = self.tau[:, None]
-            S[:, 0] += tau * (tau * S[:, 2] - 2 * S[:, 1])
-            S[:, 1] -= tau * S[:, 2]
-        S[:, ::2] = np.maximum(S[:, ::2], 0.0) + self.variance[..., None]
-        return S
-
-    def dense(self, slot: Ints, m: int, axis: int) -> tuple[Floats, Floats]:
-        """H (h, 2m) and the variances of one axis's values, where vehicles sit at `slot`."""
-        row, part = np.nonzero(self.present[..., axis])
-        H, line = np.zeros((len(row), 2 * m)), np.arange(len(row))
-        relative = self.second[row] >= 0
-        lag = np.where(part == 0, -self.tau[row], 0.0)
-        for vehicles, sign in ((self.first, np.where(relative, -1.0, 1.0)), (self.second, 1.0 * relative)):
-            column = np.where(sign != 0, slot[vehicles[row]], 0)
-            H[line, column + m * part] += sign
-            H[line, column + m] += sign * lag
-        return H, self.variance[row, part]
+@lru_cache(maxsize=64)
+def _motion(steps: int, dt: float, sigma_accel: float) -> tuple[Floats, Floats, Floats]:
+    """F and Q of one axis, with an acceleration that is constant within each step; and F·P·Fᵀ as a
+    matrix that multiplies a flattened `own`."""
+    n, T = steps, steps * dt
+    pp, pv, vv = (sigma_accel * dt) ** 2 * np.array([dt * dt * (n**3 / 3 - n / 12), dt * n * n / 2, n])
+    spread = np.kron(np.array([[1, 0, 0], [2 * T, 1, 0], [T * T, T, 1]]), np.eye(2))
+    return np.array([[1.0, T], [0.0, 1.0]]), np.array([[pp, pv], [pv, vv]]), spread
 
 
-def _move(mean: Floats, cov: Floats, T: float, Q: Floats) -> tuple[Floats, Floats]:
-    mean, cov = mean.copy(), cov.copy()
-    mean[:, 0] += T * mean[:, 1]
-    cov[:, 0] += T * (2 * cov[:, 1] + T * cov[:, 2])
-    cov[:, 1] += T * cov[:, 2]
-    return mean, cov + Q[:, None]
+@lru_cache(maxsize=64)
+def _dense_motion(m: int, steps: int, dt: float, sigma_accel: float) -> tuple[Floats, Floats]:
+    F, Q, _ = _motion(steps, dt, sigma_accel)
+    return np.asarray(np.kron(F, np.eye(m)), float), np.asarray(np.kron(Q, np.eye(m)), float)
+
+
+def _predict_group(group: Group, steps: int, dt: float, sigma_accel: float) -> Group:
+    m = len(group.members)
+    if m <= _FEW:
+        F, Q = _dense_motion(m, steps, dt, sigma_accel)
+        return Group(group.members, F @ group.cov @ F.T + Q)
+    F, Q, _ = _motion(steps, dt, sigma_accel)
+    cov = (F @ group.cov.reshape(len(group.cov), 2, -1)).reshape(group.cov.shape)
+    cov[:, :, :m] += F[0, 1] * cov[:, :, m:]
+    flat, stride = cov.reshape(len(cov), -1), 2 * m + 1
+    for start, noise in zip((0, m, 2 * m * m, 2 * m * m + m), Q.flat, strict=True):
+        flat[:, start : start + m * stride : stride] += noise
+    return Group(group.members, cov)
 
 
 def predict(belief: FleetBelief, step: int, dt: float, sigma_accel: float) -> FleetBelief:
-    """Constant velocity, with an acceleration that is constant within each step."""
-    n = step - belief.step
-    T = n * dt
-    Q = (sigma_accel * dt) ** 2 * np.array([dt * dt * (n**3 / 3 - n / 12), dt * n * n / 2, n])
-    groups = []
-    for group in belief.groups:
-        m, cov = len(group.members), group.cov.copy()
-        cov[:, :m] += T * cov[:, m:]
-        cov[:, :, :m] += T * cov[:, :, m:]
-        flat, stride = cov.reshape(len(cov), -1), 2 * m + 1
-        for start, noise in ((0, Q[0]), (m, Q[1]), (2 * m * m, Q[1]), (2 * m * m + m, Q[2])):
-            flat[:, start : start + m * stride : stride] += noise
-        groups.append(Group(group.members, cov))
+    """Constant velocity."""
+    steps = step - belief.step
+    _, Q, spread = _motion(steps, dt, sigma_accel)
+    noise = Q.take((0, 0, 1, 1, 3, 3))
+
+    def move(mean: Floats, cov: Floats, noise: Floats) -> tuple[Floats, Floats]:
+        mean = mean.copy()
+        mean[:, 0] += steps * dt * mean[:, 1]
+        return mean, (cov.reshape(-1, 6) @ spread + noise).reshape(-1, 3, 2)
+
+    groups = [_predict_group(group, steps, dt, sigma_accel) for group in belief.groups]
     pairs = belief.pairs
     if pairs is not None:
-        pair_mean, pair_cov = _move(pairs.mean, pairs.cov, T, 2 * Q)
-        pairs = replace(pairs, mean=pair_mean, cov=pair_cov)
-    mean, own = _move(belief.mean, belief.own, T, Q)
+        pairs = Pairs(pairs.first, pairs.second, *move(pairs.mean, pairs.cov, 2 * noise))
+    mean, own = move(belief.mean, belief.own, noise)
     return FleetBelief(step, belief.ids, belief.seen, mean, own, groups, pairs, belief.loose)
 
 
@@ -124,9 +80,10 @@ def components(size: int, first: Ints, second: Ints) -> Ints:
             label = jumped
 
 
-def _link(belief: FleetBelief, first: Ints, second: Ints) -> FleetBelief:
-    """Merge the groups and single vehicles that these relative rows join."""
-    label = belief.places[0]
+def _link(belief: FleetBelief, equations: Equations) -> FleetBelief:
+    """Merge the groups and single vehicles that relative rows join."""
+    relative = equations.minus >= 0
+    first, second, label = equations.minus[relative], equations.plus[relative], belief.places[0]
     apart = (label[first] != label[second]) | (label[first] < 0)
     if not apart.any():
         return belief
@@ -147,41 +104,44 @@ def _link(belief: FleetBelief, first: Ints, second: Ints) -> FleetBelief:
     return replace(belief, groups=groups)
 
 
-def _invert(lower: Floats, overwrite: bool) -> Floats | None:
-    """The lower triangle of an SPD matrix's inverse, in Fortran order, or None if it is near singular."""
-    scale = lower.diagonal().copy()
-    factor, failed = lapack.dpotrf(lower, lower=1, overwrite_a=overwrite)
-    if failed or not (factor.diagonal() ** 2 > 1e-10 * scale).all():
-        return None
-    return np.asarray(lapack.dpotri(factor, lower=1, overwrite_c=1)[0])
-
-
 def _inform(cov: Floats, own: Floats, a: Ints, b: Ints, links: Floats) -> Floats | None:
-    """(cov⁻¹ + HᵀR⁻¹H)⁻¹ for one axis, from the blocks on and off the diagonal of HᵀR⁻¹H."""
-    information = _invert(cov.T, overwrite=False)
+    """(cov⁻¹ + HᵀR⁻¹H)⁻¹ for one axis.
+
+    `own` (c, m) and `links` (c, l) are the blocks of HᵀR⁻¹H on and off its diagonal, as pp and vv
+    and then, if any row is off the step, pv. Links join the slots `a` and `b`.
+    """
+    information = invert(cov.T)
     if information is None:
         return None
-    m = len(own)
-    flat, diagonal = information.ravel("F"), np.arange(m) * (2 * m + 1)
-    corners = np.array([0, m, 2 * m * m + m])
-    flat[diagonal[:, None] + corners] += own
+    m, flat = own.shape[1], information.ravel("F")
     low, high = np.minimum(a, b), np.maximum(a, b)
-    np.subtract.at(flat, ((low * (2 * m) + high)[:, None] + corners).ravel(), links.ravel())
-    np.subtract.at(flat, high * (2 * m) + low + m, links[:, 1])
-    lower = _invert(information, overwrite=True)
-    if lower is None:
-        return None
-    full: Floats = np.add(lower.T, lower, order="C")
-    full.ravel()[:: 2 * m + 1] /= 2
-    return full
+    lower, stride = low * (2 * m) + high, 2 * m + 1
+    for start, diagonal, link in zip((0, m * stride, m), own, links, strict=False):
+        flat[start : start + m * stride : stride] += diagonal
+        np.subtract.at(flat[start:], lower, link)
+    if len(links) == 3:
+        np.subtract.at(flat[m:], high * (2 * m) + low, links[2])
+    inverse = invert(information)
+    return None if inverse is None else inverse.T
 
 
-def _robustly(group: Group, slot: Ints, equations: Equations, innovation: Floats) -> tuple[Floats, Floats]:
+def _quickly(group: Group, J: Floats, a: Ints, b: Ints, links: Floats) -> Floats | None:
+    """A group's new covariance, where `J` and `links` have an axis more than `_inform` takes."""
+    axes, solved = J.shape[1], []
+    for axis in range(max(axes, len(group.cov))):
+        cov = _inform(group.cov[axis % len(group.cov)], J[:, axis % axes], a, b, links[:, axis % axes])
+        if cov is None:
+            return None
+        solved.append(cov)
+    return solved[0][None] if len(solved) == 1 else _shared_if_equal(*solved)
+
+
+def _robustly(group: Group, slot: Ints, equations: Equations, mean: Floats) -> tuple[Floats, Floats]:
     """The change in a group's mean (m, 2, 2) and its new covariance, by the square-root filter."""
-    m, solved = len(group.members), []
+    m, solved, innovation = len(group.members), [], equations.innovation(mean)
     for axis in (0, 1):
         prior = kalman.Gaussian(np.zeros((2 * m, 1)), kalman.root_of(group.cov[axis % len(group.cov)]))
-        y = innovation[..., axis][equations.present[..., axis]]
+        y = innovation[:, axis].T[equations.present[:, axis].T]
         solved.append(kalman.update(prior, *equations.dense(slot, m, axis), y[:, None]))
     axes = 1 if len(group.cov) == 1 and equations.symmetric else 2
     change = np.array([each.mean.reshape(2, m) for each in solved]).T
@@ -190,70 +150,75 @@ def _robustly(group: Group, slot: Ints, equations: Equations, innovation: Floats
 
 def _update_singles(own: Floats, J: Floats, g: Floats) -> tuple[Floats, Floats]:
     """P = (P̃ + |P̃|·adj J) / |I + P̃·J| and the change P·g, for many 2 × 2 problems at once."""
-    (pp, pv, vv), (Jpp, Jpv, Jvv) = own.swapaxes(0, 1), J.swapaxes(0, 1)
+    pp, pv, vv = np.ascontiguousarray(own.transpose(1, 2, 0))
+    Jpp, Jvv, Jpv = J[0], J[1], J[2] if len(J) == 3 else 0.0
     det = np.maximum(pp * vv - pv * pv, 0.0)
     scale = 1 + pp * Jpp + 2 * pv * Jpv + vv * Jvv + det * np.maximum(Jpp * Jvv - Jpv * Jpv, 0.0)
-    P = np.stack([pp + det * Jvv, pv - det * Jpv, vv + det * Jpp], axis=1) / scale[:, None]
-    return P[:, :2] * g[:, :1] + P[:, 1:] * g[:, 1:], P
+    P = np.array([pp + det * Jvv, pv - det * Jpv, vv + det * Jpp]) / scale
+    return (P[:2] * g[0] + P[1:] * g[1]).transpose(2, 0, 1), P.transpose(2, 0, 1)
 
 
-def _per_vehicle(n: int, at: Ints, columns: Floats) -> Floats:
-    width = columns.shape[1] * columns.shape[2]
-    cells = (at[:, None] * width + np.arange(width)).ravel()
-    return np.bincount(cells, columns.ravel(), n * width).reshape(n, *columns.shape[1:]).astype(np.float64)
+def _per_vehicle(n: int, equations: Equations, table: Floats) -> tuple[Floats, Floats]:
+    """The sums of `table` (c, r) over the rows in which each vehicle is added, and is subtracted."""
+    # Each line of sums starts with a spare cell, for the rows that subtract nobody.
+    size = len(table) * (n + 1)
+    starts, weights = np.arange(1, size + 1, n + 1)[:, None], table.ravel()
+    added = np.asarray(np.bincount((starts + equations.plus).ravel(), weights, size), float)
+    subtracted = np.asarray(np.bincount((starts + equations.minus).ravel(), weights, size), float)
+    return added.reshape(-1, n + 1)[:, 1:], subtracted.reshape(-1, n + 1)[:, 1:]
 
 
-def update(belief: FleetBelief, equations: Equations, values: Floats) -> FleetBelief:
-    relative = np.flatnonzero(equations.second >= 0)
-    first, second = equations.first, equations.second[relative]
-    belief = _link(belief, first[relative], second)
-    n, present = len(belief.ids), equations.present
-    innovation = np.where(present, values.reshape(-1, 2, 2) - equations.expected(belief.mean), 0.0)
+def _information(belief: FleetBelief, equations: Equations) -> tuple[Floats, Floats, Floats]:
+    """Each row's share (c, axes, r) of HᵀR⁻¹H, its diagonal blocks (c, axes, n), and HᵀR⁻¹y (2, 2, n)."""
+    n, tau, axes = len(belief.ids), equations.tau, 1 if equations.symmetric else 2
+    table = np.empty((4 + axes * (2 if tau is None else 3), len(equations.plus)))
+    pull, share = table[:4].reshape(2, 2, -1), table[4:].reshape(-1, axes, table.shape[1])
+    np.divide(1.0 if equations.full else equations.present[:, :axes], equations.variance[:, None], share[:2])
+    np.multiply(share[:2], equations.innovation(belief.mean), pull)
+    if tau is not None:
+        share[2] = -tau * share[0]
+        share[1] -= tau * share[2]
+        pull[1] -= tau * pull[0]
+    added, subtracted = _per_vehicle(n, equations, table)
+    J, g = added[4:] + subtracted[4:], added[:4] - subtracted[:4]
+    return share, J.reshape(-1, axes, n), g.reshape(2, 2, n)
 
-    # Each row's share of HᵀR⁻¹H, as (pp, pv, vv), and of HᵀR⁻¹y.
-    axes = 1 if equations.symmetric else 2
-    weight = present[..., :axes] / equations.variance[..., None]
-    share, pull = np.zeros((len(first), 3, axes)), weight * innovation
-    share[:, ::2] = weight
-    if equations.tau.any():
-        tau = equations.tau[:, None]
-        share[:, 1] = -tau * weight[:, 0]
-        share[:, 2] -= tau * share[:, 1]
-        pull[:, 1] -= tau * pull[:, 0]
-    ends = np.append(first, second)
-    J = _per_vehicle(n, ends, np.concatenate([share, share.take(relative, 0)]))
-    pull = np.concatenate([pull, pull.take(relative, 0)])
-    pull[relative] *= -1
-    g = _per_vehicle(n, ends, pull)
 
+def _update_group(
+    group: Group, slot: Ints, mean: Floats, equations: Equations, share: Floats, J: Floats, g: Floats
+) -> tuple[Floats, Group]:
+    """The change in a group's mean, and the group after its rows."""
+    cov = None
+    if not np.count_nonzero(equations.variance < _MIN_FAST_VARIANCE):
+        links = (equations.minus >= 0).nonzero()[0]
+        cov = _quickly(
+            group, J, slot[equations.plus[links]], slot[equations.minus[links]], share.take(links, 2)
+        )
+    if cov is None:
+        change, cov = _robustly(group, slot, equations, mean)
+    else:
+        change = (g.swapaxes(0, 1).reshape(len(cov), 2 // len(cov), -1) @ cov).reshape(2, 2, -1).T
+    return change, Group(group.members, cov)
+
+
+def update(belief: FleetBelief, equations: Equations) -> FleetBelief:
+    if not belief.is_one_group:
+        belief = _link(belief, equations)
+    share, J, g = _information(belief, equations)
     mean, own, groups = belief.mean.copy(), belief.own.copy(), list(belief.groups)
+    if belief.is_one_group:
+        change, groups[0] = _update_group(groups[0], groups[0].members, mean, equations, share, J, g)
+        mean += change
+        own[:] = groups[0].blocks()
+        return FleetBelief(belief.step, belief.ids, belief.seen, mean, own, groups)
     label, slot = belief.places
     if len(singles := np.flatnonzero(label < 0)):
-        change, own[singles] = _update_singles(own[singles], J[singles], g[singles])
+        change, own[singles] = _update_singles(own[singles], J.take(singles, 2), g.take(singles, 2))
         mean[singles] += change
-    for number, at in belief.by_group(label[first]):
-        group = groups[number]
-        members, links = group.members, at[equations.second[at] >= 0]
-        a, b = slot[first[links]], slot[equations.second[links]]
-        covs = [
-            _inform(
-                group.cov[axis % len(group.cov)],
-                J[members, :, axis % axes],
-                a,
-                b,
-                share[links, :, axis % axes],
-            )
-            for axis in range(max(axes, len(group.cov)))
-            if equations.variance[at].min() >= _MIN_FAST_VARIANCE
-        ]
-        solved = [cov for cov in covs if cov is not None]
-        if solved and len(solved) == len(covs):
-            cov = solved[0][None] if len(solved) == 1 else _shared_if_equal(solved[0], solved[1])
-            pulls = g[members].T.reshape(2, -1)
-            change = np.array([cov[axis % len(cov)] @ pulls[axis] for axis in (0, 1)]).reshape(2, 2, -1).T
-        else:
-            change, cov = _robustly(group, slot, equations.take(at), innovation[at])
-        groups[number] = Group(members, cov)
+    for number, at in belief.by_group(label[equations.plus]):
+        members = groups[number].members
+        sums = share.take(at, 2), J.take(members, 2), g.take(members, 2)
+        change, groups[number] = _update_group(groups[number], slot, belief.mean, equations.take(at), *sums)
         mean[members] += change
         own[members] = groups[number].blocks()
     return FleetBelief(belief.step, belief.ids, belief.seen, mean, own, groups)

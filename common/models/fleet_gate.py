@@ -9,7 +9,7 @@ from codedtrack.common.arrays import Bools, Floats, Ints, locate
 from codedtrack.common.limits import MAX_VEHICLES
 from codedtrack.common.models.base import MAX_COUNTED_NIS, MAX_STRIKES, Batch, Strikes, Verdict, gate_limits
 from codedtrack.common.models.fleet_belief import START_VELOCITY_VARIANCE, FleetBelief
-from codedtrack.common.models.fleet_filter import Equations
+from codedtrack.common.models.fleet_equations import Equations
 from codedtrack.common.rows import Rows
 
 # Rejected fixes tell of one jump only if a vehicle could have moved from each to the next.
@@ -24,8 +24,6 @@ def _place(belief: FleetBelief, rows: Rows, at: Ints, dt: float) -> tuple[Floats
     known = at >= 0
     anchors, own = np.full((len(at), 2), np.nan), np.zeros((len(at), 3, 2))
     anchors[known], own[known] = belief.mean[at[known], 0], belief.own[at[known]]
-    if known.all():
-        return anchors, own
     tau = (belief.step - rows.time) * dt
     blur = rows.sigmas[:, 0] ** 2 + tau * tau * START_VELOCITY_VARIANCE
     own[~known, 2] = START_VELOCITY_VARIANCE
@@ -48,8 +46,6 @@ def _place(belief: FleetBelief, rows: Rows, at: Ints, dt: float) -> tuple[Floats
 
 def _with_newcomers(belief: FleetBelief, rows: Rows, new: Bools, anchors: Floats, own: Floats) -> FleetBelief:
     """The belief to judge by: newcomers' other rows must agree with the row that placed them."""
-    if not new.any():
-        return belief
     fresh = FleetBelief.fresh(belief.step, rows.ids[new], anchors[new])
     placed = ~np.isnan(anchors[new])[:, None]
     return FleetBelief.join([belief, replace(fresh, own=np.where(placed, own[new], fresh.own))])
@@ -57,7 +53,7 @@ def _with_newcomers(belief: FleetBelief, rows: Rows, new: Bools, anchors: Floats
 
 def _strike(rows: Rows, rejected: Bools, strikes: Strikes, step: int, dt: float) -> tuple[Strikes, list[int]]:
     """The new strikes as [count, step, x, y], and the vehicles whose jump has lasted."""
-    if not (strikes or rejected.any()):
+    if not (strikes or np.count_nonzero(rejected)):
         return strikes, []
     fixes = (rows.target < 0) & np.isfinite(rows.values[:, :2]).any(axis=1)
     passed = np.zeros(len(rows.ids) + 1, bool)
@@ -78,39 +74,50 @@ def _strike(rows: Rows, rejected: Bools, strikes: Strikes, step: int, dt: float)
     return strikes, jumped
 
 
+def _outliers(equations: Equations, y: Floats, S: Floats, squares: Floats, gate: float) -> Bools:
+    """Position, then velocity given position: together they are yᵀS⁻¹y."""
+    slope, limit = S[1] / S[0], gate_limits(gate, 4)[4]
+    if not equations.full:
+        slope *= equations.present[0] & equations.present[1]
+        limit = gate_limits(gate, 4)[equations.present.sum(axis=(0, 1))]
+    rest = np.maximum(S[2] - slope * S[1], equations.variance[1])
+    total = squares[0] + np.square(y[1] - slope * y[0]) / rest
+    return np.asarray(~(total[0] + total[1] <= limit))
+
+
 def _test(
     belief: FleetBelief, rows: Rows, gate: float, dt: float, sigma_accel: float
 ) -> tuple[Floats, Bools, Bools, Floats]:
-    """Anchors, the unanchored rows, the outliers, and each value's squared normalised innovation."""
-    at = locate(belief.ids, rows.ids)
-    anchors, own = _place(belief, rows, at, dt)
-    placed = ~np.isnan(anchors).all(axis=1)
-    belief = _with_newcomers(belief, rows, at < 0, anchors, own)
+    """Anchors, the unanchored rows, the outliers, and the innovations as (2, position or velocity, r):
+    the sum of their normalised squares, and their number."""
+    at = None if belief.has_only(rows.ids) else locate(belief.ids, rows.ids)
+    unanchored, familiar = np.zeros(len(rows), bool), None
+    if at is None:
+        anchors = belief.mean[:, 0].copy()
+    elif (at >= 0).all():
+        anchors = belief.mean[at, 0]
+    else:
+        anchors, own = _place(belief, rows, at, dt)
+        belief = _with_newcomers(belief, rows, at < 0, anchors, own)
+        placed, known = np.append(~np.isnan(anchors).all(axis=1), True), np.append(at >= 0, True)
+        unanchored = ~(placed[rows.reporter] & placed[rows.target])
+        familiar = known[rows.reporter] & known[rows.target]
     equations = Equations.of(belief, rows, dt, sigma_accel)
-    present = equations.present
-    y = np.where(present, rows.values.reshape(-1, 2, 2) - equations.expected(belief.mean), 0.0)
-    S = equations.spread(belief)
-    squares = y * y / S[:, ::2]
-    placed = np.append(placed, True)
-    unanchored = ~(placed[rows.reporter] & placed[rows.target])
-    rejected = np.zeros(len(rows), bool)
-    if gate < 1:
-        # Position, then velocity given position: together they are yᵀS⁻¹y.
-        slope = np.where(present[:, 0] & present[:, 1], S[:, 1] / S[:, 0], 0.0)
-        rest = np.maximum(S[:, 2] - slope * S[:, 1], equations.variance[:, 1:])
-        total = squares[:, 0] + (y[:, 1] - slope * y[:, 0]) ** 2 / rest
-        freedom = present.reshape(-1, 4) @ np.ones(4, np.int64)
-        rejected = ~(total[:, 0] + total[:, 1] <= gate_limits(gate, 4)[freedom]) & ~unanchored
-    known = np.append(at >= 0, True)
-    informative = present & (known[rows.reporter] & known[rows.target])[:, None, None]
-    return anchors, unanchored, rejected, np.where(informative, np.minimum(squares, MAX_COUNTED_NIS), -1.0)
+    y, S = equations.innovation(belief.mean), equations.spread(belief)
+    scores = np.empty((2, *y.shape))
+    np.divide(y * y, S[::2], scores[0])
+    rejected = _outliers(equations, y, S, scores[0], gate) & ~unanchored if gate < 1 else unanchored & False
+    np.fmin(scores[0], MAX_COUNTED_NIS, scores[0])
+    scores[1] = equations.present
+    sums = scores[:, :, 0] + scores[:, :, 1]
+    return anchors, unanchored, rejected, sums if familiar is None else sums * familiar
 
 
 def judge(
     belief: FleetBelief, rows: Rows, gate: float, strikes: Strikes, dt: float, sigma_accel: float
 ) -> Verdict:
     """`rows` must be compact."""
-    anchors, unanchored, rejected, squares = _test(belief, rows, gate, dt, sigma_accel)
+    anchors, unanchored, rejected, sums = _test(belief, rows, gate, dt, sigma_accel)
     strikes, jumped = _strike(rows, rejected, strikes, belief.step, dt)
     restart = np.zeros(len(rows.ids), bool)
     if jumped:
@@ -119,17 +126,12 @@ def judge(
         anchors, unanchored, rejected, _ = _test(without, rows, gate, dt, sigma_accel)
     left_out = unanchored | rejected
     kept = rows
-    if left_out.any():
+    if np.count_nonzero(left_out):
         kept = rows.take(~left_out).compact()
         still = locate(rows.ids, kept.ids)
         anchors, restart = anchors[still], restart[still]
-    counted = 1.0 * (squares >= 0)
-    squares *= counted
-    sums, counts, own = squares[..., 0] + squares[..., 1], counted[..., 0] + counted[..., 1], rows.target < 0
-    innovations = {
-        "gnss": (sums[:, 0] * own, counts[:, 0] * own),
-        "v2v": (sums[:, 0] * ~own, counts[:, 0] * ~own),
-        "speed": (sums[:, 1], counts[:, 1]),
-    }
+    gnss = sums[:, 0] * (rows.target < 0)
+    v2v = sums[:, 0] - gnss
+    innovations = {"gnss": (gnss[0], gnss[1]), "v2v": (v2v[0], v2v[1]), "speed": (sums[0, 1], sums[1, 1])}
     batch = Batch(belief.step, kept, anchors, restart)
     return Verdict(batch, strikes, {"rejected": rejected, "unanchored": unanchored}, innovations)
