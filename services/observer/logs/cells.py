@@ -38,6 +38,11 @@ class Batch:
             self.names, [c.filter(which) for c in self.columns], self.lines[rows], self.saved_as_text
         )
 
+    def split(self, most_rows: int) -> Iterator["Batch"]:
+        for first in range(0, len(self), most_rows):
+            columns = [column.slice(first, most_rows) for column in self.columns]
+            yield Batch(self.names, columns, self.lines[first : first + most_rows], self.saved_as_text)
+
     def without_empty_columns(self, keep: int = 0) -> "Batch":
         kept = [i for i, column in enumerate(self.columns) if i < keep or column.null_count < len(self)]
         return Batch(tuple(self.names[i] for i in kept), [self.columns[i] for i in kept], self.lines)

@@ -44,15 +44,22 @@ class Clock:
 
     def read(self, batch: Batch, roles: Mapping[str, Column], numeric: Sequence[int]) -> Floats:
         """NaN where a row's time is missing or unreadable."""
+        if not len(batch):
+            return np.empty(0)
         column = self._column(batch, roles)
         if pa.types.is_timestamp(column.type) or pa.types.is_duration(column.type):
             time = cells.to_floats(column.cast(pa.int64())) / _TICKS[column.type.unit]
             if pa.types.is_timestamp(column.type):
                 time = self._in_utc(time, np.full(len(time), column.type.tz is not None))
         elif self._kind or (not self._unit and self._holds_dates(column, roles["time"])):
+            is_first = self._kind is None
             time = self._dates(column.cast(pa.string()), batch, roles)
+            if is_first and np.isnan(time).all():
+                self._kind, self.format, self.description = None, "seconds", None
         else:
             time = self._counted(batch, roles["time"], numeric)
+            if "date" in roles and (time < 3 * dates.DAY).all():
+                self._notes.warn(f"{roles['date'].name!r} is not used, as the times are not written hh:mm:ss")
         return np.where((time > _FIRST) & (time < _LAST), time, np.nan)
 
     def _column(self, batch: Batch, roles: Mapping[str, Column]) -> Cells:
@@ -94,8 +101,12 @@ class Clock:
             self.description = "spreadsheet day numbers" if self._unit == "excel" else self._unit
             if not named and self._unit != "seconds":
                 self.description += " since 1970, by their size (--time-unit overrides)"
-            if not named and 3e4 < size < 6e4 and len(np.unique(sizes)) > 2 and 0 < np.ptp(sizes) < 0.5:
-                self._notes.warn("times are read as seconds. If they count days, pass --time-unit excel.")
+            if not named and _are_day_numbers(sizes):
+                self._unit = None
+                raise self._notes.error(
+                    f"times such as {size:.15g} may be seconds or a spreadsheet's day numbers. "
+                    "Pass --time-unit s or --time-unit excel."
+                )
         if self._unit == "excel":
             local = np.round((values - _EXCEL_1970) * dates.DAY, 3)
             return self._in_utc(local, np.zeros(len(local), bool))
@@ -153,34 +164,24 @@ class Clock:
     def _midnights(self, parts: dates.Parts, batch: Batch, roles: Mapping[str, Column]) -> Floats:
         midnights = np.full(len(parts.days), np.nan)
         for index, text in enumerate(parts.days):
-            found = dates.readings(text or "")
-            orders = dates.usual_orders(text or "")
-            # A month's name or a leading year leaves no doubt, whatever the other rows are like.
-            if text and (text[:4].isdecimal() or any(map(str.isalpha, text))) and len(orders) == 1:
-                order = self._order if self._order in found else orders.pop()
-            elif self._order is None and len({found[order] for order in orders}) == 1:
-                order = min(orders)
-                if len(orders) == 1 and self._again is None:
-                    self._order = order
-                elif len(orders) == 1:
-                    order = self._order = self._vote(parts, roles) or order
-            else:
-                if self._order is None and orders:
-                    self._order = self._vote(parts, roles)
-                    if self._order is None:
-                        flags = " or ".join(f"--date-order {order}" for order in sorted(orders))
-                        line = batch.lines[np.argmax(parts.day_of == index)]
-                        raise self._notes.error(
-                            f"the day and month of {quoted(text)} are ambiguous. Pass {flags}.", line
-                        )
-                order = self._order
-            midnights[index] = found.get(order or "", np.nan)
+            if not text or not (orders := dates.usual_orders(text)):
+                continue
+            found = dates.readings(text)
+            if dates.is_plain(text):
+                midnights[index] = found[min(orders)]
+                continue
+            self._order = self._order or self._vote(parts, roles)
+            if self._order is None and len({found[order] for order in orders}) > 1:
+                flags = " or ".join(f"--date-order {order}" for order in sorted(orders))
+                cause = f"the day and month of {quoted(text)} are ambiguous. Pass {flags}."
+                raise self._notes.error(cause, batch.lines[np.argmax(parts.day_of == index)])
+            midnights[index] = found.get(self._order or min(orders), np.nan)
         return midnights
 
     def _vote(self, parts: dates.Parts, roles: Mapping[str, Column]) -> str | None:
         """The one order that fits the dates that can be read only one way, looking ahead if need be."""
         for days in self._all_days(parts, roles):
-            sure = [dates.usual_orders(text) for text in days if text and not text[:4].isdecimal()]
+            sure = [dates.usual_orders(text) for text in days if text and not dates.is_plain(text)]
             if orders := {order for found in sure if len(found) == 1 for order in found}:
                 if len(orders) > 1:
                     raise self._notes.error(
@@ -191,6 +192,15 @@ class Clock:
 
     def _all_days(self, parts: dates.Parts, roles: Mapping[str, Column]) -> Iterator[list[str | None]]:
         yield parts.days
-        for batch in self._again() if self._again else ():
+        again, self._again = self._again, None  # a second look would find no more
+        for batch in again() if again else ():
             if max(column.index for column in roles.values()) < len(batch.names):
                 yield dates.split(self._column(batch, roles).cast(pa.string())).days
+
+
+def _are_day_numbers(values: Floats) -> bool:
+    """Numbers of the years 1982 to 2064 whose long fractions are whole milliseconds of a day."""
+    fractions = values[np.abs(values * 1e5 - np.round(values * 1e5)) > 1e-3] % 1 * dates.DAY * 1e3
+    if not len(fractions) or not 3e4 < np.median(values) < 6e4:
+        return False
+    return bool((np.abs(fractions - np.round(fractions)) < 0.05).all() and len(np.unique(fractions)) > 2)

@@ -12,29 +12,32 @@ from codedtrack.services.observer.logs.notes import Notes, quoted
 # Names for each role, in ranks parted by "|". Two columns of the same rank are ambiguous.
 _NAMES = {
     "time": "time | timestamp datetime basedatetime timeutc utctime datetimeutc timestamputc unixtime "
-    "unixtimestamp epochtime timesteptime | t ts utc epoch unix stamp gpstime fixtime recordedat "
-    "positiontime timeofday localtime elapsed elapsedtime simtime seconds secs millis milliseconds",
+    "unixtimestamp epochtime timesteptime | t ts utc epoch unix stamp gpstime fixtime "
+    "recordedat positiontime timeofday localtime elapsed elapsedtime simtime seconds secs "
+    "millis milliseconds",
     "date": "date | dateutc utcdate gpsdate localdate",
-    "id": "id | vehicleid vehid mmsi icao24 | vehicle veh trackid deviceid unitid carid busid shipid vesselid "
-    "objectid agentid assetid taxiid truckid droneid robotid trackerid trajectoryid trajid reporter icao imei "
-    "vin individuallocalidentifier | device unit car bus ship vessel callsign plate vehiclename shipname "
-    "vesselname",
+    "id": "id | vehicleid vehid mmsi icao24 | vehicle veh trackid deviceid unitid carid busid shipid "
+    "vesselid objectid agentid assetid taxiid truckid droneid robotid trackerid trajectoryid "
+    "trajid reporter icao imei vin individuallocalidentifier | device unit car bus ship vessel "
+    "callsign plate vehiclename shipname vesselname",
     "x": "x | posx xpos positionx xposition easting utmx utmeasting vehiclex | east px localx xcoord xcenter",
-    "y": "y | posy ypos positiony yposition northing utmy utmnorthing vehicley | north py localy ycoord ycenter",
+    "y": "y | posy ypos positiony yposition northing utmy utmnorthing vehicley | north py localy ycoord "
+    "ycenter",
     "lat": "lat | latitude | gpslat gpslatitude positionlat locationlat latwgs84 vehiclelat",
-    "lon": "lon | longitude lng long | gpslon gpslng gpslongitude positionlong locationlong lonwgs84 vehiclelon",
+    "lon": "lon | longitude lng long | gpslon gpslng gpslongitude positionlong locationlong lonwgs84 "
+    "vehiclelon",
     "vx": "vx | velx xvel velocityx xvelocity speedx ve veast vele veleast velocityeast eastvelocity",
     "vy": "vy | vely yvel velocityy yvelocity speedy vn vnorth veln velnorth velocitynorth northvelocity",
     "speed": "speed | sog speedoverground groundspeed gpsspeed vehiclespeed | velocity spd",
-    "course": "course | cog courseoverground truecourse truetrack gpscourse vehicleangle | bearing "
-    "| heading trueheading | direction",
+    "course": "course | cog courseoverground truecourse truetrack gpscourse vehicleangle | bearing | "
+    "heading trueheading | direction",
     "target": "target | targetid neighbour neighbor neighbourid neighborid otherid",
     "dx": "dx | relx deltax relativex",
     "dy": "dy | rely deltay relativey",
     "dvx": "dvx | relvx deltavx relativevx",
     "dvy": "dvy | relvy deltavy relativevy",
-    "sigma_gnss": "sigmagnss | sigmagps sigmapos sigmaposition | accuracy horizontalaccuracy hacc haccuracy "
-    "gpsaccuracy eph",
+    "sigma_gnss": "sigmagnss | sigmagps sigmapos sigmaposition | accuracy horizontalaccuracy hacc "
+    "haccuracy gpsaccuracy eph",
     "sigma_v2v": "sigmav2v",
     "sigma_speed": "sigmaspeed | sigmavel sigmavelocity | speedaccuracy sacc",
     "hdop": "hdop",

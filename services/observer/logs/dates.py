@@ -109,6 +109,11 @@ def usual_orders(text: str) -> set[str]:
     return orders
 
 
+def is_plain(text: str) -> bool:
+    """A leading year or a month's name leaves no doubt, whatever the other rows are like."""
+    return text[:4].isdecimal() or (bool(re.search(r"\b\d{4}\b", text)) and any(map(str.isalpha, text)))
+
+
 class Zone:
     """Turns local times into UTC. In the hour that repeats in autumn, the order of the rows tells which."""
 

@@ -24,6 +24,8 @@ _AIS_NO_SPEED = 102.3
 class FleetConverter:
     """Converts one source, batch by batch."""
 
+    most_rows = 100_000
+
     def __init__(
         self, settings: InputSettings, notes: Notes, vehicle: str, again: Reader | None = None
     ) -> None:
@@ -59,7 +61,11 @@ class FleetConverter:
             faulty = ~usable & ~batch.blank(~usable)
             cell = batch.cell(roles["time"].index) if "time" in roles else None
             self._notes.leave_out_rows(
-                "bad_time", "rows without a readable time", faulty & ~timed, lines, cell
+                "bad_time",
+                "rows without a readable time; see --columns and --time-unit",
+                faulty & ~timed,
+                lines,
+                cell,
             )
             self._notes.leave_out_rows("no_id", "rows without an id", faulty & timed, lines)
         read = _Values(batch, roles, usable, self._numbers, self._notes)

@@ -14,6 +14,7 @@ from codedtrack.services.observer.logs.cells import Batch
 from codedtrack.services.observer.logs.notes import Notes
 from codedtrack.services.observer.logs.settings import InputSettings
 
+_BATCH_VALUES = 1_000_000
 _TOTALS = re.compile(r"(?i)\s*(grand )?(totals?|sum|summe|mean|average):?\s*")
 
 
@@ -46,7 +47,10 @@ class GeneralConverter:
         self._notes, self._observers, self._dt = notes, observers, dt or 1.0
         self._numbers = numbers.Numbers(settings.decimal, notes)
         self._sigma_names = {name for observer in observers for name in observer.sigma_columns}
-        self._rows = 0
+        self._width = max(len(observer.columns) for observer in observers)
+        # Rows are padded to the widest observer, so a batch can grow far beyond its text.
+        self.most_rows = max(_BATCH_VALUES // (len(observers) * self._width), 1)
+        self._rows, self._is_first = 0, True
         self._names: tuple[str, ...] | None = None
         self._where: dict[str, int] = {}
 
@@ -67,8 +71,7 @@ class GeneralConverter:
             self.steps = int(step[counts][-1]) + 1
 
         clean = {name: self._clean(batch, name, *read[name], is_step) for name in read}
-        width = max(len(observer.columns) for observer in self._observers)
-        values, sigmas = np.full((2, len(batch), len(self._observers), width), np.nan)
+        values, sigmas = np.full((2, len(batch), len(self._observers), self._width), np.nan)
         spoilt = np.zeros(values.shape[:2], bool)
         for i, observer in enumerate(self._observers):
             for into, names in ((values, observer.columns), (sigmas, observer.sigma_columns)):
@@ -81,9 +84,8 @@ class GeneralConverter:
             self._notes.counts["damaged"] += lost
         row, reporter = np.nonzero(observed)
         ids = np.array([observer.name for observer in self._observers], str)
-        return Rows(
-            ids, step[row] * self._dt, reporter, np.full(len(row), -1), values[observed], sigmas[observed]
-        )
+        time = step[row].astype(np.float64) * self._dt
+        return Rows(ids, time, reporter, np.full(len(row), -1), values[observed], sigmas[observed])
 
     def _understand(self, batch: Batch) -> None:
         wanted = wanted_columns(self._observers)
@@ -124,11 +126,14 @@ class GeneralConverter:
             return is_step
         no_number = np.all([np.isnan(values) for values, _ in read.values()], axis=0)
         words = no_number & np.any([bad for _, bad in read.values()], axis=0)
-        for row in np.flatnonzero(words):
-            texts = {index: str(batch.cell(index)(row) or "").strip() for index in self._where.values()}
-            is_header = all(text == batch.names[index].strip() for index, text in texts.items())
-            is_units = self._rows + row == 0 and not any(text.startswith("#") for text in texts.values())
-            is_step[row] = not (is_header or is_units)
+        for row in np.flatnonzero(words).tolist():
+            texts = {batch.names[index]: str(batch.cell(index)(row)) for index in self._where.values()}
+            is_step[row] = any(text.strip() != name.strip() for name, text in texts.items())
+        if self._is_first and no_number[0]:
+            first = [str(batch.cell(index)(0) or "").strip() for index in range(len(batch.names))]
+            has_words = words[0] or (len(first) > len(read) and set(first) == {"-"})
+            is_step[0] &= not has_words or any(re.match(r"#|[-+.]?\d", text) for text in first)
+        self._is_first = False
         last = len(batch) - 1
         if _TOTALS.fullmatch(str(batch.cell(0)(last))):
             is_step[last] = False

@@ -18,9 +18,11 @@ from codedtrack.services.observer.logs.formats import Context
 from codedtrack.services.observer.logs.general import GeneralConverter, Observer, wanted_columns
 from codedtrack.services.observer.logs.notes import NoRows, Notes, log
 from codedtrack.services.observer.logs.recording import Recording
-from codedtrack.services.observer.logs.settings import InputSettings
+from codedtrack.services.observer.logs.settings import InputSettings, overrides
 from codedtrack.services.observer.logs.sources import Source, list_sources
 from codedtrack.services.observer.logs.spool import REPORTER, TIME, VALUES, Sorter, Table
+
+_READING_SHARE = 0.8  # of the progress bar; the rest is sorting
 
 
 class Intake:
@@ -43,8 +45,12 @@ class Intake:
         total, done = sum(source.size for source in sources), 0
         empty = []
         for source in sources:
+
+            def report(share: float, done: int = done, size: int = source.size) -> None:
+                progress(_READING_SHARE * (done + share * size) / total)
+
             try:
-                self._read_one(source, lambda share: progress(0.9 * (done + share * source.size) / total))  # noqa: B023
+                self._read_one(source, report)
             except NoRows as error:
                 empty.append(str(error))
             done += source.size
@@ -57,39 +63,25 @@ class Intake:
         notes = Notes(source.name)
         wanted = wanted_columns(self._observers) if self._observers else None
         context = Context(self._settings, notes, wanted, source.vehicle, source.is_alone)
-        converter: FleetConverter | GeneralConverter
-        if self._observers:
-            converter = GeneralConverter(self._settings, notes, self._observers, self._dt)
-        else:
-            ahead = replace(context, notes=Notes(source.name, quiet=True))
-            converter = FleetConverter(self._settings, notes, source.vehicle, lambda: source.batches(ahead))
-        rows = 0
+        converter, rows = None, 0
         for batch in source.batches(context, progress):
             if len(batch):
-                converted = converter.convert(batch)
-                self._sorter.add(converted)
-                rows += len(converted)
+                converter = converter or self._converter(source, context, batch.names)
+                for piece in batch.split(converter.most_rows):
+                    converted = converter.convert(piece)
+                    self._sorter.add(converted)
+                    rows += len(converted)
         self._counts.update(notes.counts)
-        self._understood[source.name] = notes.understood
-        notes.understood["observations"] = rows
-        if isinstance(converter, GeneralConverter) and converter.steps:
-            if not converter.seen:
-                found = columns.listing(notes.understood["ignored"])
-                raise notes.error(
-                    f"has none of the model's columns {columns.listing(wanted or ())}, only {found}"
-                )
-            self._steps = max(self._steps, converter.steps)
-            self._model_columns |= converter.seen
-            is_usable = bool(rows) or not notes.counts
-        else:
-            is_usable = bool(rows)
-        if not is_usable:
+        self._understood[source.name] = notes.understood | {"observations": rows}
+        has_steps = isinstance(converter, GeneralConverter) and self._take_steps(converter, notes)
+        if converter is None or not (rows or (has_steps and not notes.counts)):
             if not notes.counts:
                 raise NoRows(f"{source.name}: has a header but no rows")
             # One receiver that never got a fix should not stop a fleet; a misread file should.
             kind = NoRows if notes.counts.keys() <= {"empty", "null_island", "no_fix"} else InputError
             raise kind(f"{source.name}: no row is usable. It has only {'; '.join(notes.faults())}")
         notes.finish()
+        self._understood[source.name] |= notes.understood
         self._time_formats.setdefault(converter.time_format, source.name)
         if converter.geodetic is not None:
             self._frames.setdefault(converter.geodetic, source.name)
@@ -98,6 +90,46 @@ class Intake:
                 f"{self._frames[True]} has latitude and longitude but {self._frames[False]} has x and y. "
                 "Logs of one run need the same kind of position."
             )
+
+    def _converter(
+        self, source: Source, context: Context, names: Sequence[str]
+    ) -> FleetConverter | GeneralConverter:
+        settings, notes = self._settings, context.notes
+        if self._observers:
+            return GeneralConverter(settings, notes, self._observers, self._dt)
+        if notes.understood["format"] in ("gpx", "nmea", "sumo"):
+            # These fix their units, so the flags must be meant for another log of the run.
+            settings = replace(settings, speed_unit=None, course_unit=None, time_unit=None, decimal=None)
+        if not source.is_alone:
+            chosen = overrides(settings.columns)
+            absent = [name for name in chosen.values() if name and not columns.find(names, name)]
+            if absent:
+                notes.warn(f"lacks {columns.listing(absent)} of --columns, so the usual names apply")
+                kept = [f"{role}={name}" for role, name in chosen.items() if name not in absent]
+                settings = replace(settings, columns=",".join(kept))
+        ahead = replace(context, notes=Notes(source.name, quiet=True))
+        return FleetConverter(settings, notes, source.vehicle, lambda: source.batches(ahead))
+
+    def _take_steps(self, converter: GeneralConverter, notes: Notes) -> bool:
+        """Whether a general model's log has any steps. Each log holds whole observers."""
+        if not converter.steps:
+            return False
+        whole = [wanted_columns([observer]) for observer in self._observers or ()]
+        held = [name for names in whole if converter.seen.issuperset(names) for name in names]
+        if not held or converter.seen.difference(held):
+            begun = [names for names in whole if converter.seen.intersection(names)] or whole
+            missing = [name for names in begun for name in names if name not in converter.seen]
+            found = [*notes.understood["columns"].values(), *notes.understood["ignored"]]
+            raise notes.error(
+                f"lacks the model's columns {columns.listing(missing)}. It has {columns.listing(found)}."
+            )
+        if converter.seen & self._model_columns:
+            notes.warn(
+                "repeats columns of another log. Both begin at step 0; join logs that are consecutive."
+            )
+        self._steps = max(self._steps, converter.steps)
+        self._model_columns |= converter.seen
+        return True
 
     def finish(self, forget: float | None) -> Recording:
         table = self._sorter.finish()
@@ -139,8 +171,8 @@ class Intake:
                 self._counts["stray_clock"] += len(stray)
                 rows = next(stray.chunks(survey.CHUNK_ROWS))
                 log.warning(
-                    "left out %s observations by %s whose time, such as %s, is far from the rest, which begin "
-                    "at %s. To keep them, pass --keep-stray-clocks.",
+                    "left out %s observations by %s whose time, such as %s, is far from the rest, "
+                    "which begin at %s. To keep them, pass --keep-stray-clocks.",
                     f"{len(stray):,}",
                     columns.listing([names[int(code)] for code in np.unique(rows[:, REPORTER])]),
                     self._moment(rows[0, TIME]),

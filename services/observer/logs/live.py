@@ -25,8 +25,9 @@ class LiveLog:
         observers: "Sequence[Observer] | None",
         dt: float | None,
     ) -> None:
-        from codedtrack.services.observer.logs import fleet, formats, general
+        from codedtrack.services.observer.logs import cells, fleet, formats, general
 
+        cells.from_values([0])  # PyArrow may import pandas now, and must not when a report waits
         self._file = file
         self._notes = notes = Notes("standard input", live=True)
         vehicle = settings.vehicle_id or "vehicle"
@@ -55,7 +56,8 @@ class LiveLog:
 
         counted = 0
         for batch in formats.read_live(self._file, self._context):
-            parts = [rows for rows in self._convert(batch) if len(rows)] if len(batch) else []
+            pieces = batch.split(self._converter.most_rows)
+            parts = [rows for piece in pieces for rows in self._convert(piece) if len(rows)]
             # Until a row has been read, the time format is unknown.
             self._has_worked |= bool(parts)
             if parts:
@@ -68,9 +70,11 @@ class LiveLog:
 
     def _convert(self, batch: "Batch") -> Iterator[Rows]:
         """Halves a batch that is refused, until the bad lines stand alone."""
+        counts = self._notes.counts.copy()
         try:
             yield self._converter.convert(batch)
         except InputError as error:
+            self._notes.counts = counts
             if batch.saved_as_text and not self._converter.has_layout:
                 raise  # The header is at fault, so no later line can do better.
             if len(batch) == 1:

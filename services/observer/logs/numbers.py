@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -24,8 +25,9 @@ _SURE = {
     ".": r"^[^\d.,]*(\d[\d ']*|\d{1,3}(,\d{3})+)?\.\d+([eE][+-]?\d+)?[^\d.,]*$|^-?\d{1,3}(,\d{3}){2,}$",
 }
 _ANGLE = re.compile(
-    r"([NSEW+-]?)\s*([\d.]+)\s*[°º]?\s*(?:(?<=[°º ])([\d.]+)\s*['′’]?\s*(?:(?<=['′’ ])([\d.]+)\s*[\"″”'′]*)?)?"
-    r"\s*([NSEW]?)"
+    r"([NSEW+-]?)\s*([\d.]+)\s*[°o]?\s*"  # NFKC turns the ordinal º into o
+    r"(?:(?<=[°O ])([\d.]+)\s*['′’]?\s*(?:(?<=['′’ ])([\d.]+)\s*[\"”'′]*)?)?\s*([NSEW]?)",
+    re.IGNORECASE,
 )
 
 
@@ -94,16 +96,16 @@ class Numbers:
             self._notes.understood.get("separator", ",") != "," and not self._given
         )
         if not (suspect and cells.is_text(column) and self._mark(batch, index, numeric) == ","):
-            try:
+            with suppress(pa.ArrowInvalid):
                 return cells.to_floats(column), bad
-            except pa.ArrowInvalid:
-                pass
         column = pc.utf8_trim_whitespace(column)
         mark = self._mark(batch, index, numeric)
         usual = pc.replace_substring(column, ",", ".") if mark == "," else column
-        easy = cells.matches(usual, _PLAIN)
-        if mark == ",":
-            easy &= ~cells.matches(column, r"\.")
+        has_other_mark = cells.to_bools(pc.match_substring(column, "." if mark == "," else ","))
+        if not has_other_mark.any():
+            with suppress(pa.ArrowInvalid):
+                return cells.to_floats(usual), bad
+        easy = cells.matches(usual, _PLAIN) & ~has_other_mark
         values = np.full(len(batch), np.nan)
         values[easy] = cells.to_floats(usual.filter(pa.array(easy)))
         words, which = cells.distinct(column.filter(pa.array(~easy)))

@@ -130,7 +130,7 @@ class Sorter:
                 if (crowded := time[MAX_ROWS_PER_STEP:] == time[:-MAX_ROWS_PER_STEP]).any():
                     raise InputError(
                         f"more than {MAX_ROWS_PER_STEP:,} rows, the limit for one step, have the time "
-                        f"{time[np.argmax(crowded)]:.15g}. If that is the wrong column, pass --columns time=NAME."
+                        f"{time[np.argmax(crowded)]:.15g}. For another column, pass --columns time=NAME."
                     )
                 final = np.searchsorted(time, times[order[done]]) if done < len(order) else len(rows)
                 held = rows[final:]

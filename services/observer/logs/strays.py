@@ -5,6 +5,7 @@ only if it lies at an end of the log, far away, and is made by few vehicles or f
 """
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -31,7 +32,7 @@ def without_stray_clocks(table: Table) -> Table:
     edges = [table.first, *_cuts(table), table.stop]
     if len(edges) == 2:
         return table
-    pieces = [_piece(replace(table, first=a, stop=b)) for a, b in zip(edges, edges[1:], strict=False)]
+    pieces = [_piece(replace(table, first=a, stop=b)) for a, b in pairwise(edges)]
     main = max(pieces, key=lambda piece: piece.reports)
     dated = max(pieces, key=lambda piece: piece.reports * (piece.begin > _DATED))
     if main.end < _UNSET and dated.begin > _DATED and 10 * dated.reports > main.reports:

@@ -48,14 +48,14 @@ SPEED = _spellings(
 )
 ANGLE = _spellings({"degrees": "deg degree degs dd degn dege degt", "radians": "rad radian", "e7": ""})
 
-SIZE = {
-    **{"seconds": 1.0, "milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9},
-    **{"minutes": 60.0, "hours": 3600.0, "excel": 86400.0},
-    **{"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048},
-    **{"m/s": 1.0, "km/h": 1 / 3.6, "knots": 1852 / 3600, "mph": 0.44704},
-    **{"ft/s": 0.3048, "cm/s": 1e-2, "mm/s": 1e-3},
-    **{"degrees": 1.0, "radians": 180 / math.pi, "e7": 1e-7},
-}
+SIZE = (
+    {"seconds": 1.0, "milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9}
+    | {"minutes": 60.0, "hours": 3600.0, "excel": 86400.0}
+    | {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048}
+    | {"m/s": 1.0, "km/h": 1 / 3.6, "knots": 1852 / 3600, "mph": 0.44704}
+    | {"ft/s": 0.3048, "cm/s": 1e-2, "mm/s": 1e-3}
+    | {"degrees": 1.0, "radians": 180 / math.pi, "e7": 1e-7}
+)
 
 # Position noise per axis of a receiver without corrections, in metres at HDOP 1.
 METRES_PER_HDOP = 3.0

@@ -79,7 +79,7 @@ def _detect(head: bytes, context: Context) -> str:
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise notes.error("is an old or encrypted Excel workbook. Save it as xlsx or CSV.")
     text = head.decode(context.settings.encoding or marked_encoding(head) or "utf-8", "replace")
-    text = re.sub(r"\A```\w*", "", text.lstrip("\ufeff \t\r\n")).strip()
+    text = re.sub(r"\A(```\w*|(//.*\s+)+)", "", text.lstrip("\ufeff \t\r\n")).strip()
     if not text:
         raise NoRows(f"{notes.name}: is empty")
     if re.match(r"<[?!]|<\w+[\s:][^>]*=|<(gpx|fcd-export)", text):

@@ -46,10 +46,12 @@ def read(blocks: Iterator[bytes], context: Context) -> Iterator[Batch]:
         raise context.notes.error(
             "has no header. Add a first line that names the columns, such as time,id,x,y."
         )
+    if len(header.names) == 1 and not context.settings.separator:
+        header = replace(header, separator=";")  # a comma in the only column is a decimal mark
     context.notes.understood.update(separator=header.separator, header_line=header.line + 1)
     body = b"".join(head.split(b"\n", header.line + 1)[header.line + 1 :])
     parser = _Parser(header, context)
-    for block in _whole_records(itertools.chain([body], blocks), header.separator, context.notes.live):
+    for block in _whole_records(itertools.chain([body], blocks), context.notes.live):
         yield parser.parse(block)
 
 
@@ -94,7 +96,7 @@ def _find_header(lines: list[str], context: Context) -> _Header | None:
     return best
 
 
-def _whole_records(blocks: Iterator[bytes], separator: str, live: bool) -> Iterator[bytes]:
+def _whole_records(blocks: Iterator[bytes], live: bool) -> Iterator[bytes]:
     """Blocks that do not end inside a quoted cell."""
     rest = b""
     for block in blocks:

@@ -10,6 +10,7 @@ from codedtrack.services.observer.logs.notes import Notes
 
 BLOCK_BYTES = 2**21
 MAX_LINE_BYTES = 2**20
+_CP1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
 def blocks(file: BinaryIO, encoding: str | None, notes: Notes) -> Iterator[bytes]:
@@ -55,7 +56,7 @@ def texts(file: BinaryIO, encoding: str | None, notes: Notes) -> Iterator[str]:
 
 def _chunks(file: BinaryIO, encoding: str | None, notes: Notes) -> Iterator[bytes]:
     """The bytes as they arrive, in UTF-8 if the encoding is given or marked."""
-    read = getattr(file, "read1", file.read) if notes.live else file.read
+    read = file.read1 if notes.live and hasattr(file, "read1") else file.read
     data = read(BLOCK_BYTES)
     while 0 < len(data) < 4 and b"\n" not in data and (more := read(BLOCK_BYTES)):
         data += more
@@ -93,7 +94,10 @@ class _Legacy:
                 self._encoding = self._guess(block)
             else:
                 return block.replace(codecs.BOM_UTF8, b"")  # left by joining files
-        return block.decode(self._encoding or "utf-8", "replace").encode()
+        if self._encoding and self._encoding != "cp1252":
+            return block.decode(self._encoding, "replace").encode()
+        # Files that were joined or edited mix the two, and cp1252 is hardly ever valid UTF-8.
+        return block.decode(errors="surrogateescape").translate(_CP1252).encode()
 
     def _guess(self, block: bytes) -> str | None:
         """None for UTF-8 with some damage, or the noise of a serial line."""

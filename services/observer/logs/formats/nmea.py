@@ -147,7 +147,7 @@ class _Receiver:
         )
 
     def _salvage_date(self, sentence: bytes) -> None:
-        """Some converters get every RMC's checksum wrong. Two in a row that agree on the date are believed."""
+        """Some converters get every RMC's checksum wrong. Believe two in a row that agree on the date."""
         fields = sentence.decode(errors="replace").split(",")
         if self._is_dated is None and self._fix and fields[0].endswith("RMC") and len(fields) > 9:
             text, before, self._doubtful_date = fields[9], self._doubtful_date, fields[9]

@@ -28,7 +28,7 @@ def read_lines(blocks: Iterator[bytes], context: Context) -> Iterator[Batch]:
         for line, text in enumerate(texts, first):
             record = _decode(text)
             if not isinstance(record, dict):
-                if not text.strip() or text.startswith(b"```"):
+                if not text.strip() or text.startswith((b"```", b"//")):
                     continue
                 context.notes.leave_out(
                     "damaged", "lines that are not a JSON object", line, quoted(text.decode())
@@ -62,7 +62,7 @@ def read_document(file: BinaryIO, context: Context) -> Iterator[Batch]:
         if sum(map(len, pieces)) > MAX_DOCUMENT_BYTES:
             size = MAX_DOCUMENT_BYTES // 2**20
             raise notes.error(f"is one JSON document of over {size} MiB. Save it as JSON Lines.")
-    text = re.sub(r"\A\s*```\w*", "", "".join(pieces)).rstrip().removesuffix("```")
+    text = re.sub(r"\A\s*```\w*|(?m:^//.*)", "", "".join(pieces)).rstrip().removesuffix("```")
     try:
         document = json.loads(text)
     except json.JSONDecodeError as error:
@@ -133,8 +133,9 @@ class _Batcher:
                     yield from self.batches([record], [place])
             return
         self._keys = keys
+        names = tuple(key.encode(errors="replace").decode() for key in keys)  # JSON allows half a surrogate
         size = _BATCH_CELLS // max(len(keys), 1)
         for first in range(0, max(len(records), 1), size):
             part = records[first : first + size]
             columns = [cells.from_values([record.get(key) for record in part]) for key in keys]
-            yield Batch(tuple(keys), columns, np.array(places[first : first + size], np.int64))
+            yield Batch(names, columns, np.array(places[first : first + size], np.int64))

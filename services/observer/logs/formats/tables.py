@@ -36,7 +36,7 @@ def in_memory(table: Any, context: Context) -> Iterator[Batch]:
             table = _from_columns(((name, table[name]) for name in table.dtype.names), context)
         elif not hasattr(table, "__arrow_c_stream__"):
             raise context.notes.error(
-                f"a log is a path, a DataFrame, an Arrow table or a dict of columns, not {type(table).__name__}"
+                f"a log is a path, DataFrame, Arrow table or dict of columns, not {type(table).__name__}"
             )
         yield from _batches(pa.RecordBatchReader.from_stream(table), context)
     except pa.ArrowException as error:
