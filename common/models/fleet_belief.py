@@ -172,7 +172,7 @@ class FleetBelief:
         if self.is_one_group and m:
             return self.groups[0].cov
         label = self.places[0][members]
-        touched = [self.groups[number] for number in np.unique(label[label >= 0]).tolist()]
+        touched: list[Group] = [self.groups[number] for number in np.unique(label[label >= 0]).tolist()]
         if len(touched) == 1 and len(touched[0].members) == m:
             return touched[0].cov
         own = self.own[members]

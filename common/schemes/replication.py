@@ -1,34 +1,88 @@
-"""Replication with state: each copy keeps the filter, so a returning worker catches up by itself."""
+"""Replication with state: each copy keeps the filter, so a returning worker catches up by itself.
+
+A fleet is spread over as many streams as its size calls for; see `shards`. Anything else is one stream.
+"""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from codedtrack.common.arrays import locate
 from codedtrack.common.history import History, advance
 from codedtrack.common.models.base import Belief
+from codedtrack.common.models.fleet import FleetModel
+from codedtrack.common.models.fleet_belief import FleetBelief
 from codedtrack.common.schemes.base import Decoded, Encoded, Scheme, Step, Worked
 from codedtrack.common.schemes.baselines import observer_operations
+from codedtrack.common.schemes.shards.blend import View, blend
+from codedtrack.common.schemes.shards.cut import Limits
+from codedtrack.common.schemes.shards.dealer import StreamTask, deal
 
 
 class Replication(Scheme):
     stateful = True
 
     def encode(self, step: Step) -> Encoded:
-        start = None
-        if step.memory is None:
-            start = self.model.start(0) if step.prior is None else step.prior
-        copies = min(self.run.copies, step.workers)
-        task = {"step": step.number, "rows": step.rows, "start": start}
-        operations = copies * observer_operations(step.rows)
-        return Encoded({0: task}, copies=self.run.copies, memory=True, operations=operations)
+        run, model = self.run, self.run.model
+        operations = min(run.copies, step.workers) * observer_operations(step.rows)
+        if not (run.shard_size and isinstance(model, FleetModel)):
+            task = StreamTask(step.number, step.rows, start=step.prior if step.memory is None else None)
+            return Encoded({0: task}, {"streams": 1, "exact": True}, run.copies, True, operations=operations)
+        # Until a further `lag` has passed, a late row could bring back a vehicle that its filter forgot.
+        memory, tasks, lost = deal(step, Limits.of(model, run.shard_size), model.memory + run.lag)
+        costs = {share: stream.cost for share, stream in memory.seating.streams.items()}
+        notes, left_out = {"streams": len(tasks), "exact": memory.exact}, {"between_shards": lost}
+        return Encoded(tasks, notes, run.copies, memory, costs, left_out if lost else {}, operations)
 
-    def work(self, state: History | None, task: dict[str, Any], prior: None) -> Worked:
-        done = advance(self.run, state or History.starting(task["start"]), task["step"], task["rows"])
-        return Worked(done.history.belief, done.history, done.tally, np.flatnonzero(done.rejected))
+    def work(self, state: History | None, task: StreamTask, prior: None) -> Worked:
+        history = state or History.starting(task.start or self.model.start(0))
+        rows = task.rows if task.origin is None else task.rows.compact()
+        counted = None if task.origin is None else task.origin >= 0
+        done = advance(self.run, history, task.step, rows, counted, task.leaving, task.joining, task.earliest)
+        rejected = np.flatnonzero(done.rejected) if task.origin is None else task.origin[done.rejected]
+        result = done.history.belief if task.core is None else self._view(done.history.belief, task)
+        return Worked(result, done.history, done.tally, rejected[rejected >= 0])
 
-    def decode(self, prior: Belief, notes: None, results: Mapping[int, Belief], memory: None) -> Decoded:
-        return Decoded(results[0])
+    def _view(self, belief: FleetBelief, task: StreamTask) -> View:
+        core, pairs = np.append(np.asarray(task.core), False)[locate(task.rows.ids, belief.ids)], None
+        if self.run.safety.horizon > 0:
+            # It brings in SciPy's special functions, which other workers can do without.
+            from codedtrack.common.collisions import close_pairs
+
+            pairs = close_pairs(belief, self.run.safety, core)
+        return View(replace(belief, groups=[], pairs=pairs), core)
+
+    def decode(self, prior: Belief, notes: Any, results: Mapping[int, Any], memory: None) -> Decoded:
+        ordered = [results[share] for share in sorted(results)]
+        parts = [result for result in ordered if not isinstance(result, View)]
+        if not isinstance(prior, FleetBelief):
+            return Decoded(parts[0])
+        views = [result for result in ordered if isinstance(result, View) and len(result.core)]
+        if len(results) < notes["streams"]:
+            parts, views = _with_predictions(prior, parts, views)
+        parts += [blend(views)] if views else []
+        belief = FleetBelief.join(parts) if parts else FleetBelief.fresh(prior.step)
+        return Decoded(belief, exact=notes["exact"])
 
     def save(self, state: History) -> History:
         return state.thinned()
+
+
+def _with_predictions(
+    prior: FleetBelief, parts: list[FleetBelief], views: list[View]
+) -> tuple[list[FleetBelief], list[View]]:
+    """Add the prediction for each vehicle whose own stream has not answered."""
+    answered, in_halo = np.zeros(len(prior.ids) + 1, bool), np.zeros(len(prior.ids) + 1, bool)
+    for part in parts:
+        answered[locate(prior.ids, part.ids)] = True
+    for view in views:
+        at = locate(prior.ids, view.belief.ids)
+        in_halo[at] = answered[at[view.core]] = True
+    missing, in_halo = ~answered[:-1], in_halo[:-1] | np.isin(prior.ids, prior.loose)
+    parts = [*parts, prior.take(missing & ~in_halo)]
+    if (missing & in_halo).any():
+        guess = prior.take(missing & in_halo)
+        views = [*views, View(guess, np.ones(len(guess.ids), bool))]
+    return parts, views

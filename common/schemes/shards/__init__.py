@@ -1,0 +1,1 @@
+"""How `replication` spreads a fleet over streams. docs/scaling.md explains it."""

@@ -1,0 +1,126 @@
+"""Turn each step's rows into one task per stream, moving vehicles between streams where needed."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from codedtrack.common.arrays import Bools, Ints, Texts, expect, locate, no_ints, no_texts
+from codedtrack.common.models.fleet_belief import FleetBelief
+from codedtrack.common.rows import Rows
+from codedtrack.common.schemes.base import NeedsPrior, Step
+from codedtrack.common.schemes.shards.cut import Limits
+from codedtrack.common.schemes.shards.roster import Roster, arrange, enrol
+from codedtrack.common.schemes.shards.seating import Routed, Seating
+from codedtrack.common.wire import record
+
+_NEVER = -(2**60)
+
+
+@record("stream_task")
+@dataclass(frozen=True)
+class StreamTask:
+    step: int
+    rows: Rows  # in a shard, `ids` lists all of its vehicles
+    # Each row's position in the step, or -1 if another stream counts it. None if these are all the rows.
+    origin: Ints | None = None
+    core: Bools | None = None  # in a shard, which of `rows.ids` have it as their home
+    start: Any = None  # the belief to go on from, in the first task after a takeover
+    leaving: Texts | None = None
+    joining: Any = None  # a FleetBelief
+    earliest: Ints | None = None  # the first step in which each row can still count
+
+    def check(self) -> None:
+        for name, size in (("origin", self.rows), ("earliest", self.rows), ("core", self.rows.ids)):
+            if getattr(self, name) is not None:
+                expect(name, getattr(self, name), len(size))
+
+
+@dataclass(frozen=True)
+class Deal:
+    """What the encoder remembers from step to step."""
+
+    roster: Roster = field(default_factory=Roster)
+    seating: Seating = field(default_factory=lambda: Seating(Roster()))
+    moved: Ints = field(default_factory=no_ints)  # the step at which each vehicle's belief last moved
+    exact: bool = True
+
+
+def _independent(belief: FleetBelief, size: int) -> FleetBelief:
+    """A belief in which `loose` vehicles may be taken as independent.
+
+    However m errors are correlated, their covariance is at most m times its diagonal blocks.
+    """
+    if not len(belief.loose):
+        return belief if belief.pairs is None else replace(belief, pairs=None)
+    factor = np.where(np.isin(belief.ids, belief.loose), min(size, len(belief.loose)), 1.0)
+    return replace(belief, own=belief.own * factor[:, None, None], pairs=None, loose=no_texts())
+
+
+def _about(belief: FleetBelief, ids: Texts) -> FleetBelief:
+    kept = np.zeros(len(belief.ids) + 1, bool)
+    kept[locate(belief.ids, ids)] = True
+    return belief.take(kept[:-1])
+
+
+def _task(step: Step, ids: Texts, core: Bools | None, routed: Routed, earliest: Ints | None) -> StreamTask:
+    rows, at = step.rows, routed.rows
+    tables = rows.values.take(at, 0), rows.sigmas.take(at, 0)
+    mine = Rows(ids, rows.time[at], routed.reporter, routed.target, *tables)
+    origin = np.where(routed.counted, at, -1)
+    return StreamTask(step.number, mine, origin, core, earliest=None if earliest is None else earliest[at])
+
+
+def _rearranged(step: Step, before: Deal, limits: Limits, patience: int) -> tuple[Deal, Ints, Bools]:
+    """The deal for this step, the places of `step.rows.ids` in it, and whose beliefs must move."""
+    rows, moved, seating = step.rows, before.moved, before.seating
+    enrolled, at, place = enrol(before.roster, step.number, rows.ids, patience)
+    if place is not None:
+        moved = np.full(len(enrolled.ids), _NEVER)
+        moved[place[place >= 0]] = before.moved[place >= 0]
+    relative = (rows.target >= 0).nonzero()[0]
+    roster = arrange(enrolled, step.number, at[rows.reporter[relative]], at[rows.target[relative]], limits)
+    movers = (enrolled.bin >= 0) & (enrolled.bin != roster.bin)
+    exact = before.exact and not len(roster.cut.seats.share)
+    if np.count_nonzero(movers):
+        if step.prior is None:
+            raise NeedsPrior
+        moved, exact = np.where(movers, step.number, moved), exact and step.prior_is_complete
+    if roster.bin is not before.roster.bin or roster.cut is not before.roster.cut:
+        seating = Seating(roster)
+    return Deal(roster, seating, moved, exact), at, movers
+
+
+def deal(step: Step, limits: Limits, patience: int) -> tuple[Deal, dict[int, StreamTask], int]:
+    """The new memory, the tasks, and the number of rows that no stream holds."""
+    before, inherited, rows = step.memory or Deal(), None, step.rows
+    if step.memory is None and step.prior is not None:
+        inherited, never = _independent(step.prior, limits.size), np.full(len(step.prior.ids), _NEVER)
+        before = Deal(Roster.inheriting(inherited), moved=never, exact=not len(step.prior.loose))
+    now, at, movers = _rearranged(step, before, limits, patience)
+    streams, earliest = now.seating.streams, None
+    if np.count_nonzero(rows.time <= step.number - 1):
+        # A stream cannot replay the steps before a belief came to it.
+        moved = np.append(now.moved[at], _NEVER)
+        earliest = np.maximum(moved[rows.reporter], moved[rows.target])
+        now = replace(now, exact=now.exact and not (np.ceil(rows.time) < earliest).any())
+
+    if len(streams) == 1 and not len(now.roster.cut.seats.share):
+        tasks, lost = {share: StreamTask(step.number, rows, earliest=earliest) for share in streams}, 0
+    else:
+        routes, lost = now.seating.route(at[rows.reporter], np.append(at, -1)[rows.target])
+        tasks = {share: _task(step, s.ids, s.core, routes[share], earliest) for share, s in streams.items()}
+    if now.seating is before.seating:
+        return now, tasks, lost
+
+    prior = _independent(step.prior, limits.size) if step.prior is not None and movers.any() else None
+    for share, stream in streams.items():
+        changes: dict[str, Any] = {}
+        if (old := before.seating.streams.get(share)) is not None:
+            changes["leaving"] = old.ids[locate(stream.ids, old.ids) < 0]
+        if inherited is not None:
+            changes["start"] = _about(inherited, stream.ids)
+        if prior is not None and (coming := movers[stream.members]).any():
+            changes["joining"] = _about(prior, stream.ids[coming])
+        tasks[share] = replace(tasks[share], **changes)
+    return now, tasks, lost
