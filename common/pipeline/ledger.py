@@ -132,8 +132,12 @@ class Ledger:
         if number in entry.recovered:
             belief = apply(self.scheme.model, link.belief, entry.recovered[number])
             return replace(link, belief=belief, informed=informed)
+        # What is missing from a step, once no more of it can come, is missing from every later estimate.
+        for_good = (
+            number not in entry.finished and entry.plan.step <= self.closed and not self.scheme.stateful
+        )
         if job.shares and not results:
-            return link
+            return replace(link, exact=False) if for_good else link
         try:
             decoded = self.scheme.decode(link.belief, job.notes, results, link.memory)
             decoded.belief.check()
@@ -147,10 +151,6 @@ class Ledger:
             raise BadResult(f"decoding step {job.target} failed: {type(error).__name__}: {error}") from error
         if decoded.recovered is not None:
             entry.recovered[number] = decoded.recovered
-        # Part of a step, once no more of it can come, is in every later estimate.
-        for_good = (
-            number not in entry.finished and entry.plan.step <= self.closed and not self.scheme.stateful
-        )
         return replace(
             link,
             belief=decoded.belief,
@@ -220,7 +220,8 @@ class Ledger:
         before, self.closed = self.closed, step
         for at, entry in self.entries.items():
             if before < at <= step and entry.plan is not None and not (entry.done or self.scheme.stateful):
-                self._invalidate(min(job.target for job in entry.plan.jobs))
+                first = min(job.target for job in entry.plan.jobs)
+                self._links |= {s: replace(k, exact=False) for s, k in self._links.items() if s >= first}
         # A job sealed just after `closed` may hold rows from a whole lag before that.
         self._fold(step if self.scheme.stateful else step - self.run.lag)
 
