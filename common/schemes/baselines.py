@@ -46,7 +46,8 @@ class Uncoded(Scheme):
         return Worked(apply(self.model, prior, task))
 
     def decode(self, prior: Belief, notes: None, results: Mapping[int, Belief], memory: None) -> Decoded:
-        return Decoded(self.model.average([results[share] for share in sorted(results)]))
+        beliefs = [results[share] for share in sorted(results)]
+        return Decoded(beliefs[0] if len(beliefs) == 1 else self.model.average(beliefs))
 
 
 class PaperReplication(Uncoded):

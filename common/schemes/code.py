@@ -1,13 +1,37 @@
 """The random MDS code: Gaussian generator matrices, and which rows of one each share gets."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from codedtrack.common.arrays import Floats
 from codedtrack.common.errors import CodedTrackError
 from codedtrack.common.run import MAX_DENSE_VALUES, Run
+
+T = TypeVar("T")
+
+
+class Recent(Generic[T]):
+    """A pure function that remembers its last few results, by the identity of its two arguments.
+
+    The shares of one step need the same matrices, and in the simulator one process does them all.
+    """
+
+    def __init__(self, function: Callable[[Any, Any], T]) -> None:
+        self._function = function
+        # Holding the arguments keeps their ids from being used again.
+        self._known: dict[tuple[int, int], tuple[Any, Any, T]] = {}
+
+    def __call__(self, first: Any, second: Any, room: int = 1) -> T:
+        key = id(first), id(second)
+        if key not in self._known:
+            while len(self._known) >= room:
+                del self._known[next(iter(self._known))]
+            self._known[key] = (first, second, self._function(first, second))
+        return self._known[key][2]
 
 
 def length(run: Run, size: int) -> int:

@@ -20,9 +20,14 @@ from codedtrack.common.coded import CodedObservation, coded_update
 from codedtrack.common.history import apply
 from codedtrack.common.kalman import Gaussian
 from codedtrack.common.models.base import Batch, Belief, Problem
+from codedtrack.common.run import Run
 from codedtrack.common.schemes import code
 from codedtrack.common.schemes.base import Decoded, Encoded, Scheme, Step, Worked, batch_of
 from codedtrack.common.wire import record
+
+# Late workers return to steps that others have done. Only small steps are worth the memory.
+_REMEMBERED_STEPS = 16
+_SMALL_STEP = 256
 
 
 @record("mds_notes")
@@ -47,15 +52,24 @@ class _Scaled:
     H: Floats
     noise: Floats
     offset: Floats  # (h, c): H·x̃ minus the centre
+    around: Gaussian  # the prediction's error
 
 
 class Mds(Scheme):
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self._prepared = code.Recent(self._prepare)
+
+    def generator(self, size: int) -> Floats:
+        """C for a word of this size. A subclass may return any other of the same shape that is MDS."""
+        return code.generator(self.run, size)
+
     def encode(self, step: Step) -> Encoded:
         batch = batch_of(step)
         centre, scale = self.model.expected(self.model.admit(step.prior, batch), batch)
         values = ((batch.rows.values - centre) / scale).ravel()
-        words = [code.generator(self.run, len(cells)) @ values[cells] for cells in self.model.words(batch)]
-        sizes = [len(cells) for cells in self.model.words(batch)]
+        plain = [values[cells] for cells in self.model.words(batch)]
+        words, sizes = [self.generator(len(z)) @ z for z in plain], [len(z) for z in plain]
         shares = min(step.workers, max(map(len, words)))
         notes = Notes(batch.with_values(batch.rows.values * 0.0 + centre), scale, shares, sizes)
         tasks = {
@@ -64,14 +78,15 @@ class Mds(Scheme):
         }
         return Encoded(tasks, notes, operations=sum(map(len, words)))
 
-    def _scaled(self, admitted: Belief, notes: Notes) -> list[_Scaled]:
-        found = []
+    def _prepare(self, prior: Belief, notes: Notes) -> tuple[Belief, list[_Scaled]]:
+        admitted, found = self.model.admit(prior, notes.centred), []
         for problem in self.model.problems(admitted, notes.centred):
             scale = notes.scale.ravel()[problem.cells[:, :1]]
             noise = problem.noise / (scale[:, 0] ** 2 if problem.noise.ndim == 1 else scale * scale.T)
             offset = problem.H @ problem.prior.mean - notes.centred.rows.values.ravel()[problem.cells]
-            found.append(_Scaled(problem, problem.H / scale, noise, offset / scale))
-        return found
+            around = Gaussian(np.zeros_like(problem.prior.mean), problem.prior.root)
+            found.append(_Scaled(problem, problem.H / scale, noise, offset / scale, around))
+        return admitted, found
 
     def work(self, state: None, task: list[Any], prior: Belief) -> Worked:
         """The paper's scalar coded updates, as one (rows, 4) array per word.
@@ -81,23 +96,27 @@ class Mds(Scheme):
         """
         notes, share, coded = task
         result: list[Any] = [None] * len(coded)
-        for scaled in self._scaled(self.model.admit(prior, notes.centred), notes):
-            C = code.generator(self.run, len(scaled.H))
+        room = _REMEMBERED_STEPS if sum(notes.sizes) <= _SMALL_STEP and len(prior.mean) <= _SMALL_STEP else 1
+        for scaled in self._prepared(prior, notes, room)[1]:
+            C = self.generator(len(scaled.H))
             C = C[code.rows_of(share, notes.shares, len(C))]
             words, predicted = scaled.problem.words, C @ scaled.offset
             if not len(C):
                 for word in words:
                     result[word] = np.empty((0, 4))
                 continue
-            values = np.column_stack([coded[word] for word in words]) - predicted
+            values = np.array([coded[word] for word in words]).T - predicted
             noise = code.coded_noise(C, scaled.noise)[:, None, None]
-            around = Gaussian(np.zeros_like(scaled.problem.prior.mean), scaled.problem.prior.root)
-            observation = CodedObservation(np.ones_like(noise), noise, values[:, None])
-            estimate = coded_update(around, (C @ scaled.H)[:, None], [observation])
-            innovation, gain = estimate.innovations[0][:, 0], estimate.gains[0][:, 0, 0]
-            corrected = predicted + estimate.corrected[:, 0]
+            observation = CodedObservation(np.ones((1, 1)), noise, values[:, None])
+            estimate = coded_update(scaled.around, (C @ scaled.H)[:, None], [observation])
+            table = np.empty((len(words), len(C), 4))
+            table[..., 0], table[..., 1] = predicted.T, estimate.innovations[0][:, 0].T
+            table[..., 2], table[..., 3] = (
+                estimate.gains[0][:, 0, 0],
+                (predicted + estimate.corrected[:, 0]).T,
+            )
             for at, word in enumerate(words):
-                result[word] = np.column_stack([predicted[:, at], innovation[:, at], gain, corrected[:, at]])
+                result[word] = table[at]
         return Worked(result)
 
     def enough(self, notes: Notes, planned: Collection[int], arrived: Collection[int]) -> bool:
@@ -111,10 +130,10 @@ class Mds(Scheme):
         self, notes: Notes, results: Mapping[int, Any], words: tuple[int, ...]
     ) -> tuple[Floats, Floats]:
         """The rows of C that were answered, and their coded values with one column per word."""
-        C, shares = code.generator(self.run, notes.sizes[words[0]]), sorted(results)
-        rows = np.vstack([C[code.rows_of(share, notes.shares, len(C))] for share in shares])
-        answers = [np.vstack([results[share][word] for share in shares]) for word in words]
-        values = np.column_stack([answer[:, 0] + answer[:, 1] for answer in answers])
+        C, shares = self.generator(notes.sizes[words[0]]), sorted(results)
+        rows = np.concatenate([C[code.rows_of(share, notes.shares, len(C))] for share in shares])
+        answers = np.array([np.concatenate([results[share][word] for share in shares]) for word in words])
+        values = (answers[..., 0] + answers[..., 1]).T
         if len(values) != len(rows) or not np.isfinite(values).all():
             raise ValueError("a result does not fit its task")
         return rows, values
@@ -133,14 +152,12 @@ class Mds(Scheme):
         if self.enough(notes, (), results):
             batch = self._recover(notes, results)
             return Decoded(apply(self.model, prior, batch), recovered=batch)
-        admitted, posteriors = self.model.admit(prior, notes.centred), []
-        for scaled in self._scaled(admitted, notes):
+        (admitted, problems), posteriors = self._prepare(prior, notes), []
+        for scaled in problems:
             C, coded = self._received(notes, results, scaled.problem.words)
             # One axis may be complete while the other is not; its further rows would say nothing new.
             C, coded = C[: len(scaled.H)], coded[: len(scaled.H)]
             noise = (C * scaled.noise if scaled.noise.ndim == 1 else C @ scaled.noise) @ C.T
-            prediction = scaled.problem.prior
-            around = Gaussian(np.zeros_like(prediction.mean), prediction.root)
-            change = kalman.update(around, C @ scaled.H, noise, coded - C @ scaled.offset)
-            posteriors.append(Gaussian(prediction.mean + change.mean, change.root))
+            change = kalman.update(scaled.around, C @ scaled.H, noise, coded - C @ scaled.offset)
+            posteriors.append(Gaussian(scaled.problem.prior.mean + change.mean, change.root))
         return Decoded(self.model.rebuild(admitted, posteriors))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,40 +11,77 @@ from scipy.linalg import lapack
 from codedtrack.common import coded, kalman
 from codedtrack.common.arrays import Floats, Ints
 from codedtrack.common.kalman import Gaussian
-from codedtrack.common.models.base import Batch, Belief, Problem
+from codedtrack.common.models.base import Batch, Belief, Model
+from codedtrack.common.run import Run
 from codedtrack.common.schemes import code
 from codedtrack.common.schemes.base import Decoded, Encoded, Scheme, Step, Worked, batch_of
 
 
-def _noise(problem: Problem, at: Ints) -> Floats:
-    return problem.noise[at] if problem.noise.ndim == 1 else problem.noise[np.ix_(at, at)]
+class _Uncoded:
+    """One step's dense problem, and what the filter that takes one observer at a time makes of it."""
 
+    def __init__(self, model: Model, prior: Belief, batch: Batch) -> None:
+        self.admitted = model.admit(prior, batch)
+        (self.problem,) = model.problems(self.admitted, batch, joint=True)
+        # The observer of each value.
+        self.observers: Ints = batch.rows.reporter[self.problem.cells[:, 0] // batch.rows.values.shape[1]]
+        self._gains: dict[int, Floats] = {}
 
-def _observers(problem: Problem, batch: Batch) -> Ints:
-    """The observer of each value."""
-    return batch.rows.reporter[problem.cells[:, 0] // batch.rows.values.shape[1]]
+    def _noise(self, at: Ints) -> Floats:
+        noise = self.problem.noise
+        return noise[at] if noise.ndim == 1 else noise[np.ix_(at, at)]
 
+    def root_after(self, at: Ints) -> Floats:
+        """The covariance's root once these values are in; it does not depend on what they were."""
+        H, prior = self.problem.H[at], self.problem.prior
+        return kalman.update(prior, H, self._noise(at), H @ prior.mean).root
 
-def _after(problem: Problem, prior: Gaussian, at: Ints) -> Gaussian:
-    """The covariance once these values are in; it does not depend on what they were."""
-    return kalman.update(prior, problem.H[at], _noise(problem, at), problem.H[at] @ prior.mean)
+    @cached_property
+    def _whitened(self) -> Floats | None:
+        """R^(-1/2)·H·L for the prior's root L, if its square can be formed without losing digits."""
+        noise = self.problem.noise
+        if noise.ndim > 1 or not (noise > 0).all():
+            return None
+        A: Floats = self.problem.H @ self.problem.prior.root / np.sqrt(noise)[:, None]
+        return A if A.size and np.abs(A).max() < 1e3 else None
 
+    def _gain(self, observer: int) -> Floats:
+        at, A = np.flatnonzero(self.observers == observer), self._whitened
+        if A is not None:
+            # K = P·Hᵀ·R⁻¹, with P the covariance just after this observer.
+            so_far = A[self.observers <= observer]
+            information = so_far.T @ so_far + np.eye(A.shape[1])
+            solved = lapack.dposv(information, A[at].T / np.sqrt(self._noise(at)))[1]
+            return np.asarray(self.problem.prior.root @ solved)
+        # K is what the update makes of innovations that are the columns of I.
+        root = self.root_after(np.flatnonzero(self.observers < observer))
+        before = Gaussian(np.zeros((len(root), len(at))), root)
+        return kalman.update(before, self.problem.H[at], self._noise(at), np.eye(len(at))).mean
 
-def uncoded_gains(problem: Problem, observers: Ints, chosen: list[int]) -> list[Floats]:
-    """K of each chosen observer (ascending), in the filter that takes the observers one at a time."""
-    gains, state, done = [], problem.prior, 0
-    for observer in chosen:
-        state = _after(problem, state, np.flatnonzero((observers >= done) & (observers < observer)))
-        at, done = np.flatnonzero(observers == observer), observer
-        seen, noise = problem.H[at] @ state.root, _noise(problem, at)
-        S = seen @ seen.T + (np.diag(noise) if noise.ndim == 1 else noise)
-        _, solved, failed = lapack.dposv(S, seen)
-        gains.append(state.root @ (np.linalg.pinv(S, hermitian=True) @ seen if failed else solved).T)
-    return gains
+    def gain(self, observer: int) -> Floats:
+        if observer not in self._gains:
+            self._gains[observer] = self._gain(observer)
+        return self._gains[observer]
+
+    def error_root(self, C: Floats, B: Floats, k: Floats) -> Floats:
+        """The root of the joint covariance of scalar coded estimates with gains k."""
+        noise = self.problem.noise
+        root = np.sqrt(noise) if noise.ndim == 1 else kalman.root_of(noise)
+        steps = [(k[:, None, None], np.ones((1, 1)), C[:, None])]
+        return coded.error_root(self.problem.prior.root, root, B[:, None], steps)
+
+    def update(self, C: Floats, values: Floats) -> coded.CodedEstimate:
+        noise = code.coded_noise(C, self.problem.noise)[:, None, None]
+        observation = coded.CodedObservation(np.ones((1, 1)), noise, values[:, None, None])
+        return coded.coded_update(self.problem.prior, (C @ self.problem.H)[:, None], [observation])
 
 
 class PaperMds(Scheme):
     exact = False
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self._uncoded = code.Recent(partial(_Uncoded, self.model))
 
     def encode(self, step: Step) -> Encoded:
         batch = batch_of(step)
@@ -64,29 +102,22 @@ class PaperMds(Scheme):
         }
         return Encoded(tasks, notes, operations=float((sizes[picks] ** 3).sum()) + len(word))
 
-    def _problem(self, prior: Belief, batch: Batch) -> tuple[Belief, Problem]:
-        admitted = self.model.admit(prior, batch)
-        return admitted, self.model.problems(admitted, batch, joint=True)[0]
-
     def _rows(self, notes: dict[str, Any], share: int) -> Floats:
         C = code.generator(self.run, notes["size"])
         return C[code.rows_of(share, notes["shares"], len(C))]
 
     def work(self, state: None, task: list[Any], prior: Belief) -> Worked:
         notes, share, values, chosen = task
-        batch = notes["batch"]
-        _, problem = self._problem(prior, batch)
-        C = self._rows(notes, share)
-        noise = code.coded_noise(C, problem.noise)[:, None, None]
-        observation = coded.CodedObservation(np.ones_like(noise), noise, values[:, None, None])
-        estimate = coded.coded_update(problem.prior, (C @ problem.H)[:, None], [observation])
-        gains = uncoded_gains(problem, _observers(problem, batch), chosen)
+        uncoded = self._uncoded(prior, notes["batch"])
+        estimate = uncoded.update(self._rows(notes, share), values)
         return Worked(
             {
                 "estimates": estimate.corrected.ravel(),
                 "k": estimate.gains[0].ravel(),
                 "S": estimate.S[0].ravel(),
-                "gains": [[name, K] for name, K in zip(batch.rows.ids[chosen].tolist(), gains, strict=True)],
+                "gains": [
+                    [str(notes["batch"].rows.ids[observer]), uncoded.gain(observer)] for observer in chosen
+                ],
             }
         )
 
@@ -105,44 +136,48 @@ class PaperMds(Scheme):
         memory: dict[str, Floats] | None,
     ) -> Decoded:
         batch, shares = notes["batch"], sorted(results)
-        admitted, problem = self._problem(prior, batch)
-        C = np.vstack([self._rows(notes, share) for share in shares])
+        uncoded = self._uncoded(prior, batch)
+        problem = uncoded.problem
+        C = np.concatenate([self._rows(notes, share) for share in shares])
         estimates, k = (
             np.concatenate([results[share][key] for share in shares]) for key in ("estimates", "k")
         )
-        B, K = C @ problem.H, k[:, None, None]
-        noise_root = np.sqrt(problem.noise) if problem.noise.ndim == 1 else kalman.root_of(problem.noise)
-        E = coded.error_root(problem.prior.root, noise_root, B[:, None], [(K, np.ones_like(K), C[:, None])])
+        B = C @ problem.H
+        E = uncoded.error_root(C, B, k)
         mean, rank = coded.decode(B, estimates, E, problem.prior.mean[:, 0])
 
         present = set(batch.rows.ids.tolist())
         gains = {name: K for name, K in (memory or {}).items() if name in present}
         gains |= {name: K for share in shares for name, K in results[share]["gains"]}
         root, events = problem.prior.root, {}
-        if rank >= self._full_rank(problem, E, len(results) == notes["shares"], rank):
-            heuristic = self._heuristic(problem, batch, gains)
+        if len(results) == notes["shares"] or self._is_full_rank(uncoded, E, rank):
+            heuristic = _heuristic(uncoded, batch, gains)
             events = {} if heuristic is not None else {"covariance_guarded": 1}
-            everything = np.arange(len(problem.H))
-            root = _after(problem, problem.prior, everything).root if heuristic is None else heuristic
-        belief = self.model.rebuild(admitted, [Gaussian(mean[:, None], root)])
+            root = uncoded.root_after(np.arange(len(problem.H))) if heuristic is None else heuristic
+        belief = self.model.rebuild(uncoded.admitted, [Gaussian(mean[:, None], root)])
         return Decoded(belief, gains, events=events)
 
-    def _full_rank(self, problem: Problem, E: Floats, everyone: bool, rank: int) -> int:
-        """r: the rank when all workers answer. It is h + d unless states or noises are degenerate."""
-        if everyone:
-            return rank
-        total = code.length(self.run, len(problem.H))
-        if rank < min(E.shape):
-            return rank  # More rows have stopped adding rank.
-        return min(total, int(E.any(axis=0).sum()))
+    def _is_full_rank(self, uncoded: _Uncoded, E: Floats, rank: int) -> bool:
+        """The rank test: whether the other workers' rows would add nothing to this rank."""
+        if rank < len(E) or rank == E.shape[1]:
+            return True  # Rows are random, so once one has added nothing, none will.
+        problem = uncoded.problem
+        seen = problem.H @ problem.prior.root
+        plain = problem.noise.ndim == 1 and problem.noise.all() and len(seen) > seen.shape[1] > 0
+        if plain and coded.gram_factor(seen) is not None:
+            return False  # The full rank is h + d, the width of E.
+        C = code.generator(self.run, len(problem.H))[: rank + 1]
+        k = uncoded.update(C, np.zeros(len(C))).gains[0].ravel()
+        return len(coded.whiten(uncoded.error_root(C, C @ problem.H, k), C[:, :1])) <= rank
 
-    def _heuristic(self, problem: Problem, batch: Batch, gains: dict[str, Floats]) -> Floats | None:
-        """P's root from the latest gain of each observer; None if one is lacking or P is indefinite."""
-        P, observers = problem.prior.cov, _observers(problem, batch)
-        for observer in np.unique(observers).tolist():
-            H, K = problem.H[observers == observer], gains.get(str(batch.rows.ids[observer]))
-            if K is None or K.shape != H.T.shape:
-                return None
-            P = P - K @ (H @ P)
-        root, failed = lapack.dpotrf((P + P.T) / 2, lower=1)
-        return None if failed or not np.isfinite(root).all() else np.asarray(root)
+
+def _heuristic(uncoded: _Uncoded, batch: Batch, gains: dict[str, Floats]) -> Floats | None:
+    """P's root from the latest gain of each observer; None if one is lacking or P is indefinite."""
+    P = uncoded.problem.prior.cov
+    for observer in np.unique(uncoded.observers).tolist():
+        H, K = uncoded.problem.H[uncoded.observers == observer], gains.get(str(batch.rows.ids[observer]))
+        if K is None or K.shape != H.T.shape:
+            return None
+        P = P - K @ (H @ P)
+    root, failed = lapack.dpotrf((P + P.T) / 2, lower=1)
+    return None if failed or not np.isfinite(root).all() else np.asarray(root)
