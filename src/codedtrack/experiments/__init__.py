@@ -1,0 +1,1 @@
+"""Experiments in virtual time, on the stages and the scheme code that the services run."""
