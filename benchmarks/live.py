@@ -1,0 +1,77 @@
+"""Real processes at 10 Hz: deadlines, latency, and what each role costs."""
+
+from functools import cache
+
+import numpy as np
+
+from benchmarks.processes import ROLES, Watched, watch
+from benchmarks.tables import Target, show
+
+DT = 0.1
+# Scheme, vehicles and seconds. `mds` cannot keep up with 100.
+RUNS = (
+    ("mds", 10, 6),
+    ("replication", 10, 6),
+    ("central", 100, 6),
+    ("replication", 100, 6),
+    ("replication", 1_000, 30),
+)
+
+
+@cache
+def demo(scheme: str, vehicles: int, seconds: int, kill_at: int | None = None) -> Watched:
+    fleet = ["--vehicles", str(vehicles), "--layout", "streets", "--duration", str(seconds)]
+    cluster = ["--scheme", scheme, "--workers", "4", "--rate", "1/2", "--stragglers", "0"]
+    return watch(["demo", "--headless", *fleet, *cluster], kill_at)
+
+
+def _complete(watched: Watched) -> float:
+    """The share of steps that were both complete and on time, of those that the monitor counted."""
+    good = sum(status == "complete" and latency <= DT + 0.02 for _, status, latency in watched.published)
+    return float(good / watched.summary["steps"])
+
+
+def _recovery(watched: Watched) -> float:
+    """Seconds from the kill to the last step that was not complete."""
+    assert watched.killed_at is not None
+    incomplete = [step for step, status, _ in watched.published if status != "complete"]
+    return DT * (max([watched.killed_at, *incomplete]) - watched.killed_at)
+
+
+def measure() -> list[Target]:
+    runs = {
+        f"`{scheme}`, {vehicles:,}": demo(scheme, vehicles, seconds) for scheme, vehicles, seconds in RUNS
+    }
+    latencies = {
+        name: np.percentile([1e3 * late for *_, late in run.published], [50, 99])
+        for name, run in runs.items()
+    }
+    header = [
+        "Scheme, vehicles",
+        "Complete at the deadline",
+        "Median latency, ms",
+        "99th percentile",
+        "kB per step",
+    ]
+    show(
+        "Live",
+        header,
+        ([n, f"{_complete(r):.1%}", *latencies[n], r.bytes_per_step / 1e3] for n, r in runs.items()),
+    )
+    header = ["Scheme, vehicles", "Observer", "Encoder", "All 4 workers", "Monitor"]
+    show(
+        "Live: CPU ms per step",
+        header,
+        ([n, *(sum(r.cpu(role)) or None for role in ROLES)] for n, r in runs.items()),
+    )
+    memory = ([name, *(run.memory(role) or None for role in (*ROLES, None))] for name, run in runs.items())
+    show("Live: peak MiB", [*header, "All, with the command"], memory)
+
+    steady, killed = demo(*RUNS[-1]), demo("replication", 1_000, 20, kill_at=100)
+    heard = {step for step, *_ in killed.published}
+    return [
+        Target("1,000 vehicles: % of steps complete at their deadline", 100 * _complete(steady), least=99),
+        Target("1,000 vehicles: MiB in all processes", max(steady.memory(), killed.memory()), most=2048),
+        Target("A worker killed: steps not published", len(set(range(200)) - heard), most=0),
+        Target("A worker killed: seconds until all are complete again", _recovery(killed), most=2),
+    ]

@@ -1,0 +1,48 @@
+"""Run the benchmarks and print the tables of docs/benchmarks.md. The exit code is 1 if a target is missed."""
+
+import argparse
+import importlib.metadata
+import platform
+import sys
+import time
+
+import psutil
+
+from benchmarks import accuracy, filters, live, replay
+from benchmarks.tables import Target, show
+from codedtrack.common import runtime
+
+PARTS = {
+    "filters": filters.measure,
+    "track": replay.measure_speed,
+    "live": live.measure,
+    "growth": replay.measure_growth,
+    "accuracy": accuracy.measure,
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.run", description=__doc__)
+    parser.add_argument("--only", action="append", choices=PARTS, help="run this part; may be repeated")
+    chosen = parser.parse_args().only or PARTS
+    runtime.tune()
+    versions = (
+        f"{name} {importlib.metadata.version(name)}" for name in ("numpy", "scipy", "filterpy", "statsmodels")
+    )
+    print(
+        f"{psutil.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}",
+        *versions,
+        sep=", ",
+    )
+    targets: list[Target] = []
+    for name in chosen:
+        start = time.monotonic()
+        targets += PARTS[name]()
+        print(f"{name} took {time.monotonic() - start:.0f} s", file=sys.stderr)
+    rows = ([t.what, f"{t.measured:.4g}", t.bounds, "met" if t.met else "MISSED"] for t in targets)
+    show("Targets", ["Figure", "Measured", "Target", ""], rows)
+    return 0 if all(target.met for target in targets) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
