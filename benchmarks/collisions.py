@@ -46,8 +46,8 @@ def probabilities(belief: FleetBelief) -> Floats:
     return table
 
 
-def trial(scenario: Scenario) -> tuple[Floats, Bools]:
-    """Forecasts (method, case) and outcomes, for pairs that are not already too close."""
+def trial(scenario: Scenario) -> tuple[Floats, Bools, Bools]:
+    """Forecasts (method, case), and for each case whether it came too close and whether it began apart."""
     ahead, pairs = round(SAFETY.horizon / FleetModel().dt), np.triu_indices(scenario.vehicles, 1)
     offsets, forecasts = [], {}
     for step, (truth, joint, alone) in enumerate(drive(scenario, STEPS + ahead)):
@@ -61,14 +61,10 @@ def trial(scenario: Scenario) -> tuple[Floats, Bools]:
     close = (closest_approach(legs, 1.0)[1] < SAFETY.safety_distance).reshape(len(legs), -1)
     apart = np.linalg.norm(path, axis=2) >= SAFETY.safety_distance
     return (
-        np.hstack([forecast[:, apart[step]] for step, forecast in forecasts.items()]),
-        np.hstack([close[step : step + ahead].any(axis=0)[apart[step]] for step in forecasts]),
+        np.hstack(list(forecasts.values())),
+        np.hstack([close[step : step + ahead].any(axis=0) for step in forecasts]),
+        apart[list(forecasts)].ravel(),
     )
-
-
-def forecasts_of(scenario: Scenario, seeds: int) -> tuple[Floats, Bools]:
-    trials = [trial(replace(scenario, seed=seed)) for seed in range(seeds)]
-    return np.hstack([forecast for forecast, _ in trials]), np.hstack([outcome for _, outcome in trials])
 
 
 def print_skill(forecasts: Floats, happened: Bools) -> None:
@@ -110,11 +106,15 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=100, help="runs of each layout (default: 100)")
     seeds = parser.parse_args().seeds
     for scenario in (Scenario(), Scenario(32, layout="streets")):
-        forecasts, happened = forecasts_of(scenario, seeds)
-        print(f"{scenario.layout}: {len(happened):,} cases, of which {happened.sum():,} came too close\n")
-        for table in (print_skill, print_calibration):
-            table(forecasts, happened)
-            print()
+        trials = [trial(replace(scenario, seed=seed)) for seed in range(seeds)]
+        forecasts, happened, apart = map(np.hstack, zip(*trials, strict=True))
+        print(f"{scenario.layout}: {apart.sum():,} cases began apart; {happened[apart].sum():,} came close\n")
+        # Pairs that are already too close would be easy hits.
+        print_skill(forecasts[:, apart], happened[apart])
+        print()
+        # Here they stay in, since choosing cases by the truth would bias the frequencies.
+        print_calibration(forecasts, happened)
+        print()
     print_cost()
 
 

@@ -1,0 +1,123 @@
+"""The HTTP routes. docs/dashboard.md describes them."""
+
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from starlette.applications import Starlette
+from starlette.datastructures import Headers
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import Response
+from starlette.routing import Route
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from codedtrack.common.errors import InputError
+from codedtrack.services.dashboard import access, documents, metrics
+from codedtrack.services.dashboard.board import View
+from codedtrack.services.dashboard.controls import Controls
+
+_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
+_MAX_BODY_BYTES = 1024
+
+
+def _json(document: Any, status: int = 200) -> Response:
+    # Unlike the standard encoder, this writes NaN and infinity as null, which is valid JSON.
+    return Response(msgspec.json.encode(document), status, _HEADERS, "application/json")
+
+
+def _refusal(status: int, cause: str) -> Response:
+    return _json({"error": cause}, status)
+
+
+def _asset(path: Path) -> Route:
+    content = path.read_bytes()
+
+    async def serve(request: Request) -> Response:
+        return Response(content, 200, _HEADERS, _TYPES[path.suffix])
+
+    return Route("/" if path.name == "index.html" else f"/static/{path.name}", serve)
+
+
+async def _command(request: Request) -> dict[str, Any]:
+    body = b""
+    try:
+        async for chunk in request.stream():
+            if len(body := body + chunk) > _MAX_BODY_BYTES:
+                raise InputError(f"the body is longer than {_MAX_BODY_BYTES} bytes")
+        return msgspec.json.decode(body, type=dict[str, Any])
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError, ClientDisconnect):
+        raise InputError('the body must be a JSON object, such as {"action": "add"}') from None
+
+
+class _Routes:
+    def __init__(self, look: Callable[[], View], controls: Controls | None) -> None:
+        self._look, self._controls = look, controls
+
+    async def health(self, request: Request) -> Response:
+        return _json(documents.health(self._look()))
+
+    async def ready(self, request: Request) -> Response:
+        health = documents.health(self._look())
+        return _json(health, 200 if health["fresh"] else 503)
+
+    async def metrics(self, request: Request) -> Response:
+        return Response(metrics.exposition(self._look()), 200, _HEADERS, metrics.CONTENT_TYPE)
+
+    async def state(self, request: Request) -> Response:
+        return _json(documents.state(self._look()))
+
+    async def frame(self, request: Request) -> Response:
+        try:
+            after = int(request.query_params.get("after", -1))
+        except ValueError:
+            return _refusal(400, "after must be a step number")
+        frame = documents.frame(self._look(), request.query_params.get("run"), after)
+        return _json(frame | {"stopped": self._controls.stopped if self._controls else None})
+
+    async def control(self, request: Request) -> Response:
+        if self._controls is None:
+            return _refusal(403, "this dashboard is read-only; only that of `codedtrack demo` has buttons")
+        if not access.may_press(request.headers, request.client.host if request.client else ""):
+            return _refusal(403, "buttons work only from the dashboard's own page, opened as localhost")
+        # Another site's form cannot send this type, and its script cannot without asking first.
+        if request.headers.get("content-type", "").partition(";")[0].strip() != "application/json":
+            return _refusal(415, "Content-Type must be application/json")
+        try:
+            command = await _command(request)
+            known = [worker.name for worker in self._look().health.workers]
+            self._controls.press(command.get("action"), command.get("worker"), known)
+        except InputError as error:
+            return _refusal(400, str(error))
+        except OSError:
+            return _refusal(503, "the demo is not taking commands")
+        return _json({"status": "accepted"}, 202)
+
+
+def make_app(look: Callable[[], View], controls: Controls | None, hosts: Collection[str] | None) -> ASGIApp:
+    routes = _Routes(look, controls)
+    assets = sorted(Path(__file__).with_name("static").iterdir())
+    app = Starlette(
+        routes=[
+            Route("/api/frame", routes.frame),
+            Route("/api/state", routes.state),
+            Route("/api/control", routes.control, methods=["POST"]),
+            Route("/health", routes.health),
+            Route("/ready", routes.ready),
+            Route("/metrics", routes.metrics),
+            *(_asset(path) for path in assets if path.suffix in _TYPES),
+        ]
+    )
+
+    async def guarded(scope: Scope, receive: Receive, send: Send) -> None:
+        if access.may_read(Headers(scope=scope), hosts):
+            await app(scope, receive, send)
+        else:
+            await _refusal(403, "unknown host name; list it in --allow-hosts")(scope, receive, send)
+
+    return guarded

@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from codedtrack.common.errors import InputError
+from codedtrack.common.estimate import Health, WorkerStatus
+from codedtrack.services.dashboard import access, documents, metrics
+from codedtrack.services.dashboard.board import HISTORY_STEPS, Board
+from codedtrack.services.dashboard.controls import Controls
+
+
+def samples(view):
+    families = text_string_to_metric_families(metrics.exposition(view).decode())
+    return {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
+
+
+def test_the_feed_goes_through_its_states(estimate):
+    board = Board()
+    assert (board.feed(0), documents.waiting_for(board.view(0))) == ("waiting", "the monitor")
+    board.take(Health(waiting_for="an observer"), 1)
+    assert (board.feed(1), documents.waiting_for(board.view(1))) == ("waiting", "an observer")
+    board.take(estimate(), 2)
+    assert board.feed(2) == "live"
+    board.take(Health("r"), 9)
+    assert board.feed(9) == "stalled"
+    assert board.feed(20) == "lost"
+    board.take(Health("r", finished=True), 21)
+    assert board.feed(99) == "finished"
+
+
+def test_a_slow_run_is_fresh_between_its_steps(estimate):
+    board = Board()
+    board.take(estimate(dt=60.0), 0)
+    board.take(Health("r"), 59)
+    assert board.feed(59) == "live"
+
+
+def test_a_page_gets_only_what_it_lacks_from_a_bounded_history(estimate):
+    board = Board()
+    for step in range(1000):
+        board.take(estimate(step), 0)
+    view = board.view(0)
+    assert [sample["step"] for sample in documents.frame(view, "r", 997)["history"]] == [998, 999]
+    assert documents.frame(view, "r", 999)["fleet"] is None
+    assert len(documents.frame(view, "another run", 999)["history"]) == HISTORY_STEPS
+    board.take(estimate(0, run="next"), 1)
+    assert [sample["step"] for sample in board.view(1).history] == [0]
+
+
+def test_a_general_model_has_states_and_no_vehicles(estimate):
+    board = Board()
+    board.take(estimate(names=["level"], mean=np.array([3.0]), cov=np.array([[4.0]])), 0)
+    state = documents.state(board.view(0))
+    assert (state["vehicles"], state["states"]) == ([], [{"name": "level", "value": 3.0, "sigma": 2.0}])
+
+
+def test_metrics_keep_counters_but_drop_gauges_when_the_feed_is_lost(estimate):
+    board = Board()
+    workers = [WorkerStatus("w-1", "live", 0.0), WorkerStatus("w-2", "gone", 9.0)]
+    board.take(Health("r", workers=workers, steps={"steps": 7, "complete": 5, "partial": 2}), 0)
+    board.take(estimate(latency=0.03, errors={"rmse": 0.2}), 0)
+    live, lost = samples(board.view(0)), samples(board.view(60))
+    assert all(name.startswith("codedtrack_") for name, *_ in live)
+    assert live["codedtrack_workers", "gone"] == live[("codedtrack_feed_fresh",)] == 1
+    assert live[("codedtrack_latency_seconds",)] == 0.03
+    assert live["codedtrack_position_error_meters", "tracker"] == 0.2
+    assert lost["codedtrack_steps_total", "complete"] == 5
+    assert lost[("codedtrack_feed_fresh",)] == 0
+    assert not lost.keys() & {("codedtrack_workers", "live"), ("codedtrack_latency_seconds",)}
+
+
+def test_a_frozen_worker_can_be_thawed_after_the_cluster_forgets_it():
+    lines = []
+    controls = Controls(lines.append)
+    controls.press("freeze", "w-1", ["w-1"])
+    controls.press("thaw", "w-1", [])
+    assert (lines, controls.stopped) == ([b"freeze w-1\n", b"thaw w-1\n"], {})
+
+
+def test_a_name_cannot_hold_a_second_command():
+    with pytest.raises(InputError, match="no such worker"):
+        Controls(pytest.fail).press("kill", "w\nadd", ["w\nadd"])
+
+
+def test_on_a_network_any_name_may_read_but_only_this_machine_may_press():
+    assert access.may_read({"host": "dashboard:8050"}, access.allowed_hosts("0.0.0.0", None))
+    assert not access.may_read({"host": "dashboard:8050"}, access.allowed_hosts("0.0.0.0", "fleet.example"))
+    assert access.may_press({"host": "[::1]:8050"}, "::1")
+    assert not access.may_press({"host": "localhost:8050"}, "192.0.2.1")
