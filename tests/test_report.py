@@ -152,7 +152,7 @@ def test_a_single_row_and_a_general_model(tmp_path):
         ("summary", "[1]", "not a summary"),
         ("truth", f"time,id,lat,lon\n{START},007,50,1\n", "latitude and longitude"),
         ("truth", "time,id,x,y\n5,007,0,0\n", "within the time"),
-        ("truth", f"time,id,x,y\n{START},7,0,0\n", "none of the ids"),
+        ("truth", f"time,id,x,y\n{START},7,0,0\n", "none of the run's ids"),
     ],
 )
 def test_bad_input_is_named_and_nothing_is_written(tmp_path, argument, content, cause):

@@ -29,13 +29,14 @@ def _by(label: str, name: str, help: str, values: Mapping[str, float]) -> Metric
 
 def _totals(health: Health) -> Iterator[Metric]:
     statuses = {status: health.steps.get(status, 0) for status in ("complete", "partial", "predicted")}
-    outcomes = {outcome: count for outcome, count in health.observations.items() if outcome != "read"}
+    outcomes = {key: count for key, count in health.observations.items() if key not in ("read", "pending")}
     yield _by("status", "steps_total", "Estimates published.", statuses)
     yield _one("steps_on_time_total", "Estimates published on time.", health.steps.get("on_time", 0))
     yield _one(
         "steps_skipped_total", "Steps that a restart of the monitor skipped.", health.steps.get("gap", 0)
     )
     yield _by("outcome", "observations_total", "Observations used, or why not.", outcomes)
+    yield _one("observations_pending", "Observations still open.", health.observations.get("pending", 0))
     yield _by("reason", "dropped_messages_total", "Messages that the cluster dropped.", health.dropped)
 
 

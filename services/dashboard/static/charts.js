@@ -8,7 +8,7 @@ const AVERAGED = 50; // steps behind each figure in a legend
 
 const MAIN = { stroke: "estimate", width: 1.6 };
 const ERRORS = [
-  { key: "rmse", label: "This tracker", ink: { ...MAIN, width: 2.4 } },
+  { key: "rmse", label: "This tracker", ink: { ...MAIN, width: 3.5, alpha: 0.6 } },
   { key: "ideal", label: "Ideal filter", ink: { stroke: "text", width: 1.1, dash: [5, 4] } },
   { key: "alone", label: "GNSS alone", ink: { stroke: "late", width: 1.6, dash: [1.5, 2.5] } },
 ];
@@ -73,13 +73,14 @@ function drawError(samples, dt, isFleet) {
   const figure = byId("error-chart");
   const format = isFleet ? metres : (value) => String(Number(value.toPrecision(3)));
   let lines = present(samples, ERRORS, format);
-  let title = ["Position error", "ideal: one filter that never misses data"];
+  const hasIdeal = lines.some(({ key }) => key === "ideal");
+  let title = ["Position error", hasIdeal ? "ideal: one filter that never misses data" : "against the truth"];
   if (!lines.length) {
     lines = present(samples, [{ key: "sigma", label: "Median standard deviation", ink: MAIN }], format);
     title = ["Uncertainty", "the error is unknown without the truth"];
   }
   const heading = figure.querySelector("h2");
-  if (heading.firstChild?.data !== title[0]) heading.replaceChildren(title[0], element("small", {}, title[1]));
+  if (heading.textContent !== title.join("")) heading.replaceChildren(title[0], element("small", {}, title[1]));
   drawChart(figure, samples, lines, { range: [0, ceiling(lines, 0.95, 1e-12)], format, dt, empty: "No estimates yet" });
 }
 
@@ -87,9 +88,9 @@ export function drawCharts(samples, dt, isFleet) {
   drawError(samples, dt, isFleet);
   const shared = { format: seconds, dt, empty: samples.length ? "Not measured in this run" : "No estimates yet" };
 
-  const latency = present(samples, [{ key: "latency", label: "Latency", ink: MAIN }], seconds);
-  const range = [0, Math.max(1.2 * dt, ...latency.map(({ values }) => 1.05 * quantile(values, 1)))];
-  range[1] = Math.ceil(range[1] / (0.4 * dt) - 1e-9) * 0.4 * dt;
+  const latency = present(samples, [{ key: "latency", label: "Step to estimate", ink: MAIN }], seconds);
+  const fits = latency.every(({ values }) => quantile(values, 1) <= 1.2 * dt);
+  const range = [0, fits ? 1.2 * dt : ceiling(latency, 1, dt)];
   if (latency.length) {
     latency.push({ key: "dt", label: "Deadline", figure: seconds(dt), ink: { stroke: "bad", dash: [5, 4] } });
   }

@@ -21,7 +21,6 @@ export function resize(parent, count, make) {
 
 export const whole = (value) => value.toLocaleString("en-US");
 export const digits = (value, count = 2) => String(Number(value.toPrecision(count)));
-export const plural = (count, noun) => `${whole(count)} ${noun}${count === 1 ? "" : "s"}`;
 export const metres = (value) => (value >= 1000 ? `${digits(value / 1000)} km` : `${digits(value)} m`);
 export const seconds = (value) =>
   value && Math.abs(value) < 1 ? `${digits(value * 1000, 3)} ms` : `${digits(value, 3)} s`;

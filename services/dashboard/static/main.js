@@ -9,6 +9,7 @@ import { drawWorkers } from "./workers.js";
 const FRAME_MS = 100;
 const PANEL_MS = 240; // text that changes faster cannot be read
 const VEHICLES_PER_MS = 20; // past 2,000 vehicles, frames come less often
+const BEHIND_STEPS = 20;
 const TIMEOUT_MS = 4000;
 
 const map = new FleetMap();
@@ -28,7 +29,10 @@ function notice(frame) {
     const remedy = frame.stopped ? "you add or thaw one" : "one returns";
     return [`No worker is left. Estimates are predictions, and grow less certain until ${remedy}.`];
   }
-  return waiting ? [`Estimates are predictions.${waiting}`] : [""];
+  if (waiting) return [`Estimates are predictions.${waiting}`];
+  const recent = seen.samples.slice(-BEHIND_STEPS);
+  const isBehind = recent.length === BEHIND_STEPS && recent.every(({ status }) => status === "predicted");
+  return [isBehind ? "No results are arriving by their deadline, so estimates are predictions from older data." : ""];
 }
 
 function showBanner(text, isCalm = false, isStale = false) {

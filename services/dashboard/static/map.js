@@ -121,9 +121,9 @@ export class FleetMap {
     this.#reach = this.#reach === null ? wanted : this.#reach ** 0.8 * wanted ** 0.2;
     const loupe = byId("loupe");
     drawScene(loupe, { x, y, scale: loupe.clientHeight / 2 / this.#reach }, this.#scene, vehicle, true);
-    const where = place ? place.map((angle) => `${angle?.toFixed(5)}°`) : [`x ${x?.toFixed(1)}`, `y ${y?.toFixed(1)} m`];
+    const where = place ? place.map((angle) => `${angle?.toFixed(5)}°`) : [`x ${x?.toFixed(1)} m`, `y ${y?.toFixed(1)} m`];
     setText(byId("chosen"), `Close-up of ${id}`);
-    setText(byId("chosen-facts"), `${where.join(", ")}\nwithin ${metres(major)}, at ${Math.hypot(vx, vy).toFixed(1)} m/s`);
+    setText(byId("chosen-facts"), `${where.join(", ")}\n±${metres(major)}, ${Math.hypot(vx, vy).toFixed(1)} m/s`);
   }
 
   #pan(dx, dy) {

@@ -6,6 +6,7 @@ import { line, metres, paint, roundUp, surface, write } from "./kit.js";
 const TRAIL_BUDGET = 4000;
 const FIX_BUDGET = 1500;
 const MOST_LABELS = 40;
+const MOST_WARNINGS = 30; // the likeliest in view; more would hide the vehicles
 // Paths fill in time that grows faster than their length, so long ones are painted in parts.
 const BATCH = 64;
 
@@ -157,7 +158,8 @@ class Painter {
 
   warnings(scene, radius) {
     const pairs = scene.warnings.map((w) => [scene.byId.get(w.first), scene.byId.get(w.second), w.probability]);
-    const seen = pairs.filter(([a, b]) => a && b && (this.sees(a.x, a.y, 20) || this.sees(b.x, b.y, 20)));
+    const inView = ([a, b]) => a && b && (this.sees(a.x, a.y, 20) || this.sees(b.x, b.y, 20));
+    const seen = pairs.filter(inView).slice(0, MOST_WARNINGS);
     const trace = ([a, b]) => link(this.pen, this.left(a.x), this.top(a.y), this.left(b.x), this.top(b.y), radius);
     const faint = { ...INK.warning, width: 1, alpha: 0.45 };
     paintEach(this.pen, faint, seen.filter((pair) => pair[2] < 0.5), trace);
@@ -172,6 +174,7 @@ class Painter {
       const end = x + this.pen.measureText(text).width;
       if (taken.some(([left, right, top]) => x < right && left < end && Math.abs(top - y) < 11)) continue;
       taken.push([x, end, y]);
+      paint(this.pen, { fill: "card", alpha: 0.7 }, () => this.pen.rect(x - 1, y - 6, end - x + 2, 12));
       write(this.pen, text, x, y, "text");
     }
     if (chosen) {

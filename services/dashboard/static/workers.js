@@ -1,6 +1,6 @@
 // The strip of workers against steps, and the demo's buttons. Marks differ in shape as well as in colour.
 
-import { byId, element, legend, line, paint, plural, setText, surface } from "./kit.js";
+import { byId, element, legend, line, paint, setText, surface } from "./kit.js";
 
 const CELL = 6; // pixels per step
 const MARKS = {
@@ -14,6 +14,7 @@ const MARKS = {
   "-": { ink: { fill: "muted", alpha: 0.6 }, trace: (pen, x) => pen.rect(x + 1, 12, 2, 2) },
 };
 const LABELS = { a: "Answered", l: "Late", m: "Missing", g: "Gone", "-": "No task" };
+const MEANINGS = { complete: "Complete", partial: "Partial: some data in", predicted: "Predicted: none in" };
 const STATUS_MARKS = { complete: "a", partial: "l", predicted: "m" };
 
 const rows = new Map();
@@ -57,16 +58,19 @@ function makeRow(name) {
   return { row, freeze, kill, ...parts };
 }
 
-// Names are HOST-PID. Where the host is the same for all, the process tells them apart, and otherwise the host.
+// Names are HOST-TOKEN-PID. On one host the process tells workers apart; across hosts, the host does.
 function shortNames(names) {
-  const hosts = new Set(names.map((name) => name.replace(/-\d+$/, "")));
-  return names.map((name) => (hosts.size === 1 ? name.replace(/^.*-(\d+)$/, "pid $1") : name));
+  const hosts = new Set(names.map((name) => name.replace(/(-[0-9a-f]+)?-\d+$/, "")));
+  const pids = new Set(names.map((name) => name.split("-").at(-1)));
+  const isLocal = hosts.size === 1 && pids.size === names.length;
+  return names.map((name) => (isLocal ? name.replace(/^.*-(\d+)$/, "pid $1") : name));
 }
 
 function tolerance(live, spare) {
-  if (!live) return "No worker is live.";
-  const now = spare ? `Can lose ${spare} more at once with no incomplete step.` : "Losing one now would delay some data.";
-  return live === 1 ? `${now} It is the last.` : `${now} The rest then share the work; ${plural(1, "worker")} can do it all.`;
+  if (live < 2) return live ? "The last worker is doing all the work." : "No worker is live.";
+  const unnoticed = `Can lose ${spare} more with no incomplete step`;
+  if (spare >= live - 1) return `${unnoticed}.`;
+  return `${spare ? `${unnoticed}, or` : "Can lose"} up to ${live - 1} with a brief catch-up.`;
 }
 
 function drawPublished(frame, samples) {
@@ -111,4 +115,5 @@ export function drawWorkers(frame, samples) {
   setText(byId("spare"), isCentral ? "The central scheme uses no workers." : tolerance(live, frame.spare));
   const symbol = (letter) => (pen) => drawMarks(pen, letter.repeat(2), 16);
   legend(byId("strip-legend"), Object.entries(LABELS).map(([letter, label]) => [symbol(letter), label]));
+  legend(byId("status-legend"), Object.entries(STATUS_MARKS).map(([status, letter]) => [symbol(letter), MEANINGS[status]]));
 }

@@ -45,7 +45,7 @@ def report(run: FleetRun, close_up: str | None) -> Report:
     side.append(timelines.status_panel(tracks.steps, tracks.status[once], timeline))
     main = Panel("Tracks", _map_caption(run), partial(maps.draw_map, run, rows), 8.0)
     tables = [*_rejections(run, timeline), _vehicles(run, error, timeline), *summary_tables(run.summary)]
-    return Report(run.name, _facts(run, error, raw, timeline), [main], side, tables, _hints(run))
+    return Report(run.title, _facts(run, error, raw, timeline), [main], side, tables, _hints(run))
 
 
 def _close_up(run: FleetRun, rows: Ints, timeline: Timeline) -> Panel:
@@ -78,7 +78,11 @@ def _facts(run: FleetRun, error: Floats | None, raw: Floats | None, timeline: Ti
         facts.append(count(len(fixes.time), "fix", "fixes") + rejected)
     if error is not None and np.isfinite(error).any():
         beside = f" (raw fixes {rms(raw):.3g} m)" if raw is not None and np.isfinite(raw).any() else ""
-        facts.append(f"RMS error {rms(error):.3g} m{beside}")
+        facts.append(f"RMS error {rms(error):.3g} m")
+        # Raw fixes have no error while a vehicle is silent, so they are set against measured rows only.
+        if np.isfinite(error[tracks.coasting]).any() and np.isfinite(error[~tracks.coasting]).any():
+            facts[-1] += f" in all, {rms(error[~tracks.coasting]):.3g} m when just measured"
+        facts[-1] += beside
     return facts
 
 

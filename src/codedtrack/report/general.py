@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from codedtrack.common.arrays import Floats
 from codedtrack.common.errors import InputError
 from codedtrack.report.inputs import numbers, statuses
-from codedtrack.report.layout import BLUE, Panel, Report, Table, count, short, summary_tables
+from codedtrack.report.layout import BLUE, Panel, Report, Table, count, short, summary_tables, title
 from codedtrack.report.timelines import Timeline, status_panel
 
 _MOST_STATES = 11
@@ -23,8 +23,9 @@ def _draw_state(steps: Floats, value: Floats, sigma: Floats, timeline: Timeline,
     axes.plot(
         timeline.place(steps), value, ".-" if len(steps) < 30 else "-", color=BLUE, lw=1, label="estimate"
     )
-    # The first intervals can be as wide as the prior, and must not flatten the rest.
+    # The first estimates can be as wild as the prior, and must not flatten the rest.
     if (known := np.isfinite(value + sigma)).any():
+        known &= sigma <= 10 * np.median(sigma[known]) if np.median(sigma[known]) > 0 else True
         room = 3 * np.median(sigma[known]) + 0.05 * np.ptp(value[known]) + 1e-9 * np.abs(value[known]).max()
         axes.set_ylim(value[known].min() - (room or 1), value[known].max() + (room or 1))
     timeline.dress(axes)
@@ -53,4 +54,4 @@ def report(output: Path, table: Any, summary: dict[str, Any]) -> Report:
     if len(states) > _MOST_STATES:
         facts.append(f"the first {_MOST_STATES} states are drawn")
     half = (len(panels) + 1) // 2
-    return Report(output.name, facts, panels[:half], panels[half:], tables)
+    return Report(title(output, summary), facts, panels[:half], panels[half:], tables)

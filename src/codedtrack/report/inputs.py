@@ -16,7 +16,7 @@ from codedtrack.common.errors import InputError
 from codedtrack.common.geodesy import definition
 from codedtrack.common.limits import MAX_MAGNITUDE
 from codedtrack.common.text import read_text
-from codedtrack.report.layout import STATUSES
+from codedtrack.report.layout import STATUSES, title
 from codedtrack.report.tracks import Fixes, FleetRun, Positions, Tracks
 from codedtrack.services.monitor.writers import read_output
 from codedtrack.services.monitor.writers.text import unescape
@@ -149,7 +149,7 @@ def _log(paths: Sequence[Path], run: FleetRun, reading: InputSettings) -> Positi
     if recording.geodetic != (run.origin is not None):
         kinds = ("x and y", "latitude and longitude")
         theirs, ours = kinds[recording.geodetic], kinds[not recording.geodetic]
-        raise InputError(f"{paths[0]} has {theirs}, but {run.name} is from {ours}")
+        raise InputError(f"{paths[0]} has {theirs}, but the run has {ours}")
     if run.origin is not None:
         from pyproj import Proj
 
@@ -161,11 +161,11 @@ def _log(paths: Sequence[Path], run: FleetRun, reading: InputSettings) -> Positi
     first, last = tracks.steps[0] - tracks.dt, tracks.steps[-1] + tracks.dt
     tick = next((tick for tick in ticks if ((first <= time * tick) & (time * tick <= last)).any()), None)
     if tick is None or not len(order):
-        raise InputError(f"{paths[0]}: has no position within the time that {run.name} covers")
+        raise InputError(f"{paths[0]}: has no position within the time that the run covers")
     # Logs without ids are named after their files, so a lone vehicle is the same one by any name.
     names = tracks.names if len(names) == len(tracks.names) == 1 else names
     if not np.isin(names, tracks.names).any():
-        raise InputError(f"{paths[0]}: has none of the ids in {run.name}, such as {str(tracks.names[0])!r}")
+        raise InputError(f"{paths[0]}: has none of the run's ids, such as {str(tracks.names[0])!r}")
     return Positions(names, vehicle[order], time[order] * tick, xy[order])
 
 
@@ -180,7 +180,7 @@ def fleet_run(
 ) -> FleetRun:
     is_dated = pa.types.is_timestamp(table["time"].type)
     origin = _origin(output, table, summary)
-    run = FleetRun(output.name, _tracks(output, table), is_dated, origin, summary, None, None)
+    run = FleetRun(title(output, summary), _tracks(output, table), is_dated, origin, summary, None, None)
     if fixes:
         run = replace(run, fixes=_fixes_file(fixes, is_dated))
     elif logs:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -45,6 +46,14 @@ def short(name: str) -> str:
     """A user's text as a label."""
     name = printable(name)
     return name if len(name) <= 32 else name[:31] + "…"
+
+
+def title(output: Path, summary: dict[str, Any]) -> str:
+    """The tracked logs if the summary names them: during `track`, the output has no name of its own yet."""
+    logs = summary.get("input")
+    if not (logs and isinstance(logs, dict)):
+        return output.name
+    return Path(next(iter(logs))).name + (f" and {len(logs) - 1} more" if len(logs) > 1 else "")
 
 
 def summary_tables(summary: dict[str, Any]) -> list[Table]:

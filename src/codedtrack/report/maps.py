@@ -56,22 +56,15 @@ def _rejected(axes: Axes, xy: Floats, low: Floats, high: Floats) -> None:
     if len(inside := xy[beyond <= 1]):
         label = count(len(inside), "rejected fix", "rejected fixes")
         axes.plot(*inside.T, "x", color=RED, markersize=6, markeredgewidth=1.3, label=label, zorder=5)
-    if len(outside := xy[beyond > 1]):
-        edge = middle + 0.97 * (outside - middle) / beyond[beyond > 1, None]
-        label = count(len(outside), "rejected fix", "rejected fixes") + " off the map, this way"
-        axes.plot(*edge.T, "D", color=RED, markerfacecolor="none", markersize=7, label=label, zorder=5)
-        if len(outside) <= 3:
-            for point, far in zip(edge, np.hypot(*(outside - edge).T), strict=True):
-                side = -1 if point[0] > middle[0] else 1
-                axes.annotate(
-                    f"{far / 1000:,.0f} km on" if far > 5000 else f"{far:,.0f} m on",
-                    point,
-                    (9 * side, 0),
-                    textcoords="offset points",
-                    color=RED,
-                    ha="left" if side > 0 else "right",
-                    va="center",
-                )
+    if not len(outside := xy[beyond > 1] - middle):
+        return
+    edge = 0.5 + 0.48 * outside / np.abs(outside).max(axis=1, keepdims=True)
+    label = count(len(outside), "rejected fix", "rejected fixes") + " off the map, this way"
+    axes.plot(*edge.T, "D", color=RED, markerfacecolor="none", label=label, transform=axes.transAxes)
+    for point, far in zip(edge, np.hypot(*outside.T), strict=True) if len(outside) <= 3 else ():
+        text = f"   rejected: {far / 1000:,.{0 if far > 1e4 else 1}f} km away   "
+        side = "right" if point[0] > 0.5 else "left"
+        axes.text(point[0], point[1], text, color=RED, ha=side, va="center", transform=axes.transAxes)
 
 
 def draw_map(run: FleetRun, close_up: Ints, axes: Axes) -> None:
@@ -82,15 +75,17 @@ def draw_map(run: FleetRun, close_up: Ints, axes: Axes) -> None:
         axes.plot(*used[:: _stride(len(used))].T, ".", color="#b9c0ca", markersize=4, mew=0, zorder=1)
         axes.plot([], [], ".", color="#b9c0ca", markersize=7, label="raw fix")
     lines, colours = _lines(tracks)
-    axes.add_collection(LineCollection(lines, colors=colours, linewidths=0.9, zorder=3))
+    axes.add_collection(
+        LineCollection(lines, colors=colours, linewidths=0.9 if len(lines) < 300 else 0.3, zorder=3)
+    )
     ends = np.array([line[-1] for line in lines])
     axes.scatter(ends[:, 0], ends[:, 1], s=12 if len(ends) < 300 else 3, c=colours, linewidths=0, zorder=4)
     label = "track, with a dot at its end"
     axes.plot([], [], "o-", color=BLUE, markersize=3.5, linewidth=0.9, label=label)
     if coasts := _coasts(tracks):
-        label = "predicted while silent"
+        label, width = "predicted while silent", 0.7 if len(coasts) < 300 else 0.4
         axes.add_collection(
-            LineCollection(coasts, colors=GREY, lw=0.6, linestyles=":", zorder=2, label=label)
+            LineCollection(coasts, colors=GREY, lw=width, linestyles=":", zorder=2, label=label)
         )
     if fixes is not None and fixes.rejected is not None:
         _rejected(axes, fixes.xy[fixes.rejected], low, high)

@@ -97,9 +97,7 @@ def _text(text: str) -> str:
 
 def _section(panel: Panel, is_wide: bool = False) -> str:
     with _drawing():
-        figure = Figure(
-            (11, panel.height) if is_wide else (6.6, max(panel.height, 1.8)), layout="constrained"
-        )
+        figure = Figure((11, panel.height) if is_wide else (6.6, 2.8), layout="constrained")
         panel.draw(figure.add_subplot())
         picture = base64.b64encode(_encoded(figure)).decode()
     return (

@@ -76,7 +76,7 @@ class Tracks(Positions):
 
 @dataclass(frozen=True)
 class FleetRun:
-    name: str
+    title: str
     tracks: Tracks
     is_dated: bool
     origin: tuple[float, float] | None
@@ -95,13 +95,14 @@ def bounds(tracks: Tracks) -> tuple[Floats, Floats]:
     """The corners of the map. It follows what was measured, less brief or remote stretches."""
     xy, piece = tracks.xy[~tracks.coasting], tracks.piece[~tracks.coasting]
     lasting = np.bincount(piece)[piece] >= 3
-    core = xy[lasting] if lasting.mean() > 0.5 else xy
-    distance = np.hypot(*(xy - np.median(core, axis=0)).T)
-    usual = np.quantile(np.hypot(*(core - np.median(core, axis=0)).T), 0.75, method="lower")
+    core = lasting if lasting.mean() > 0.5 else np.ones(len(xy), bool)
+    distance = np.hypot(*(xy - np.median(xy[core], axis=0)).T)
+    usual = np.quantile(distance[core], 0.75, method="lower")
     # By stretch, so that a vehicle that was parked for most of the log keeps its whole drive.
     nearest = np.full(piece.max() + 1, np.inf)
     np.minimum.at(nearest, piece, distance)
-    kept = xy[nearest[piece] <= np.where(lasting, 30, 5) * (usual + 100)]
+    trusted = core & (nearest[piece] <= 30 * (usual + 100))
+    kept = xy[distance <= 2 * distance[trusted].max()]
     low, high = kept.min(axis=0), kept.max(axis=0)
     margin = 0.04 * (high - low).max() + 5
     return low - margin, high + margin
