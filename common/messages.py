@@ -36,15 +36,15 @@ class Observations:
     sent: int = 0  # rows and skipped rows in earlier messages
     skipped: dict[str, int] = field(default_factory=dict)  # rows left out since the last message
     feed: Feed | None = None
-    references: list[Any] = field(default_factory=list)
+    references: list[Reference] = field(default_factory=list)
     final: bool = False
 
     def check(self) -> None:
         _check(self.serial or 0, self.sent, name=self.observer, tally=self.skipped)
         if self.until is not None and not math.isfinite(self.until):
             raise ValueError("until must be finite")
-        if len(self.skipped) > 32 or not all(isinstance(item, Reference) for item in self.references):
-            raise ValueError("bad references or skipped counts")
+        if len(self.skipped) > 32:
+            raise ValueError("too many reasons for skipping")
 
 
 @record("hello")
@@ -157,7 +157,7 @@ class Plan:
     epoch: int
     step: int
     previous: int  # the last step sealed in this epoch, or -1
-    jobs: list[Any]
+    jobs: list[Job]
     counts: dict[str, float] = field(default_factory=dict)  # the encoder's, so far
     workers: list[str] = field(default_factory=list)  # who was given a task
     fixes: Points | None = None
@@ -165,9 +165,7 @@ class Plan:
 
     def check(self) -> None:
         _check(self.step, self.previous, tally=self.counts)
-        if self.previous >= self.step or not all(
-            isinstance(j, Job) and j.target <= self.step for j in self.jobs
-        ):
+        if self.previous >= self.step or not all(j.target <= self.step for j in self.jobs):
             raise ValueError("a plan's steps are out of order")
         if self.fix_rows.shape != (0 if self.fixes is None else len(self.fixes.ids),):
             raise ValueError("fix_rows does not match fixes")

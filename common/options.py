@@ -8,7 +8,7 @@ from codedtrack.common.settings import choice, fraction, integer, number, settin
 from codedtrack.common.wire import record
 
 DEFAULT_GATE = 0.999999
-DEFAULT_SHARD_SIZE = 192
+DEFAULT_SHARD_SIZE = 160
 GATE_OFF = 1.0
 
 
@@ -78,6 +78,15 @@ class Coding:
     )
     seal: float = setting(
         0.5, number(0.0, 1.0), "live: share of a step to wait for observers (default: 0.5)", "FRACTION"
+    )
+
+
+@dataclass(frozen=True)
+class Trust:
+    """Your own scheme"""
+
+    scheme: str | None = setting(
+        None, text, "MODULE:CLASS that the encoder may ask for; built-in schemes need no flag", "NAME"
     )
 
 

@@ -1,14 +1,16 @@
 """A run: everything that the services must agree on, fixed by the encoder when the first data comes."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from codedtrack.common.errors import InputError
 from codedtrack.common.limits import MAX_JOINT_VEHICLES, MAX_OPEN_STEPS, MAX_VEHICLES, MIN_LIVE_DT
 from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.models.linear import LinearModel
+from codedtrack.common.models.linear_file import load_model
 from codedtrack.common.options import DEFAULT_GATE, DEFAULT_SHARD_SIZE, GATE_OFF, Coding, Filtering, Safety
 from codedtrack.common.rows import Feed
+from codedtrack.common.settings import flag
 from codedtrack.common.wire import record
 
 # Live, `mds` keeps up at 10 Hz to about here, since its decode grows as the cube of the rows.
@@ -65,6 +67,16 @@ class Run:
 
 def _first(*values: float | None) -> float:
     return next(value for value in values if value is not None)
+
+
+def with_model(filtering: Filtering) -> Filtering:
+    """The settings with their model, if any, read and checked."""
+    if filtering.model is None:
+        return filtering
+    for name in ("sigma_accel", "sigma_gnss", "sigma_v2v", "sigma_speed", "forget"):
+        if getattr(filtering, name) is not None:
+            raise InputError(f"{flag(name)} is for fleets; with --model, the model's Q and R apply")
+    return replace(filtering, model=load_model(filtering.model))
 
 
 def fleet_model(filtering: Filtering, feed: Feed) -> FleetModel:

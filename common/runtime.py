@@ -1,6 +1,7 @@
 """How a role's process behaves: its allocator, its threads, and its end."""
 
 import ctypes
+import gc
 import os
 import signal
 import sys
@@ -40,8 +41,20 @@ def follow_parent() -> None:
     threading.Thread(target=wait, daemon=True).start()
 
 
-def stop_on_signals() -> threading.Event:
+def become_role() -> threading.Event:
+    """Set a service's process up. The event is set when it is asked to stop."""
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())
+    follow_parent()
+    tune()
+    # What was imported lives for ever; scanning it again would stall a step for tens of milliseconds.
+    gc.freeze()
     return stop
+
+
+def interrupt_on_termination() -> None:
+    """Clean up after `kill` or a closed terminal as after Ctrl-C, even if the shell had that ignored."""
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, signal.default_int_handler)

@@ -43,7 +43,9 @@ TASKS = Link("worker", 0, ("encoder",))
 
 
 def address(network: Network, link: Link) -> tuple[str, int]:
-    given, default = (network.encoder, ENCODER_PORT) if link.server == "encoder" else (network.monitor, MONITOR_PORT)
+    given, default = (
+        (network.encoder, ENCODER_PORT) if link.server == "encoder" else (network.monitor, MONITOR_PORT)
+    )
     host, _, port = given.partition(":")
     return "127.0.0.1" if host == "localhost" else host, int(port or default) + link.offset
 
@@ -77,7 +79,9 @@ class _Admitted:
     def callback(self, domain: str, key: bytes) -> bool:
         if key not in self._known:
             self._dropped["unknown_key"] += 1
-            self._complaints.warn("key", f"refused a peer without the key of: {', '.join(self._link.clients)}")
+            self._complaints.warn(
+                "key", f"refused a peer without the key of: {', '.join(self._link.clients)}"
+            )
         return key in self._known
 
 
@@ -220,7 +224,9 @@ class Transport:
             self._authenticator = ThreadAuthenticator(self._contexts[""])
             self._authenticator.start()
         domain = f"{link.server}{link.offset}"
-        self._authenticator.configure_curve_callback(domain, _Admitted(keys, link, self.dropped, self._complaints))
+        self._authenticator.configure_curve_callback(
+            domain, _Admitted(keys, link, self.dropped, self._complaints)
+        )
         socket.curve_server, socket.zap_domain = True, domain.encode()
 
     def bind(self, kind: int, link: Link) -> Socket:
@@ -236,7 +242,9 @@ class Transport:
             socket.bind(f"tcp://{host}:{port}")
         except zmq.ZMQError as error:
             hint = f" Is another {link.server} running?" if error.errno == zmq.EADDRINUSE else ""
-            raise CodedTrackError(f"cannot listen on {host}:{port}: {zmq.strerror(error.errno or 0)}.{hint}") from None
+            raise CodedTrackError(
+                f"cannot listen on {host}:{port}: {zmq.strerror(error.errno or 0)}.{hint}"
+            ) from None
         return socket
 
     def connect(self, kind: int, link: Link, at: tuple[str, int] | None = None) -> Socket:
@@ -259,6 +267,18 @@ class Transport:
 
     def push(self, link: Link, at: tuple[str, int] | None = None) -> Outbox:
         return Outbox(self.connect(zmq.PUSH, link, at), self.dropped)
+
+    def pack(self, message: Any) -> bytes | None:
+        try:
+            return wire.pack(message)
+        except (TypeError, KeyError, OverflowError, ValueError) as error:
+            self.drop("unsendable", f"{message.wire_name}: {error}")
+        return None
+
+    def post(self, outbox: Outbox, message: Any, keep: bool = True) -> None:
+        """Send a message. A heartbeat is not worth keeping for later, and must not overtake what was."""
+        if (keep or not outbox.waiting) and (frame := self.pack(message)) is not None:
+            outbox.send(frame) if keep else outbox.offer(frame)
 
     def subscribe(self, *kinds: type) -> Subscription:
         return Subscription(self, kinds)

@@ -8,12 +8,14 @@ import dataclasses
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any, TypeVar, get_args
+from types import UnionType
+from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import msgpack
 import msgspec
 import numpy as np
 
+from codedtrack.common.arrays import Bools, Floats, Ints, Texts
 from codedtrack.common.limits import MAX_ID_LENGTH, MAX_MESSAGE_BYTES
 
 PROTOCOL_VERSION = 1
@@ -22,6 +24,12 @@ _DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
 # An empty container is one byte on the wire and some 60 in memory, so bytes alone bound nothing.
 _MAX_ITEMS = 4_000_000
 _CONTAINER_COST = 8
+_ARRAY_DTYPES: dict[Any, np.dtype[Any]] = {
+    Floats: np.dtype(np.float64),
+    Ints: np.dtype(np.int64),
+    Bools: np.dtype(np.bool_),
+    Texts: np.dtype(np.str_),
+}
 _PLAIN_TYPES: dict[str, set[type]] = {"f": {float, int, type(None)}, "i": {int}, "b": {bool}}
 _RECORDS: dict[str, type] = {}
 
@@ -90,9 +98,8 @@ def _array(fields: dict[str, Any]) -> np.ndarray:
     return np.frombuffer(data, dtype).reshape(shape)
 
 
-def _typed_array(annotation: Any, value: Any) -> np.ndarray:
+def _typed_array(wanted: np.dtype[Any], value: Any) -> np.ndarray:
     """Check an array field's dtype. Plain lists are welcome, for clients without NumPy."""
-    wanted = np.dtype(get_args(get_args(annotation)[-1])[0])
     if isinstance(value, list):
         if wanted.kind == "U":
             return _texts(value)
@@ -105,14 +112,35 @@ def _typed_array(annotation: Any, value: Any) -> np.ndarray:
     return value
 
 
+def _own_check(annotation: Any) -> Callable[[Any], Any] | None:
+    """A check for arrays, records and lists of records, which msgspec does not know."""
+    options = get_args(annotation) if get_origin(annotation) in (Union, UnionType) else (annotation,)
+    optional, many = type(None) in options, get_origin(annotation) is list
+    if arrays := [option for option in options if option in _ARRAY_DTYPES]:
+        return lambda value: (
+            None if value is None and optional else _typed_array(_ARRAY_DTYPES[arrays[0]], value)
+        )
+    options = get_args(annotation) if many else options
+    if not any(hasattr(option, "wire_name") for option in options):
+        return None
+
+    def check(value: Any) -> Any:
+        if many != isinstance(value, list) or not all(
+            isinstance(v, options) for v in (value if many else [value])
+        ):
+            raise ValueError(f"expected {'a list of ' * many}{getattr(options[0], 'wire_name', '')}")
+        return value
+
+    return check
+
+
 @cache
-def _array_fields(cls: type) -> dict[str, Any]:
-    found = {}
-    for field in dataclasses.fields(cls):
-        for option in (field.type, *get_args(field.type)):
-            if getattr(option, "__origin__", None) is np.ndarray:
-                found[field.name] = option
-    return found
+def _schema(cls: type) -> tuple[type, dict[str, Callable[[Any], Any]]]:
+    """A struct that checks the plain fields, and our own checks of the others."""
+    hints = get_type_hints(cls)
+    own = {name: check for name in _field_names(cls) if (check := _own_check(hints[name]))}
+    plain = [(name, hints[name], None) for name in _field_names(cls) if name not in own]
+    return msgspec.defstruct(cls.__name__, plain), own
 
 
 def _build(name: Any, fields: dict[str, Any]) -> Any:
@@ -120,16 +148,16 @@ def _build(name: Any, fields: dict[str, Any]) -> Any:
         return _array(fields)
     if name == "texts":
         return _texts(fields["items"])
-    cls = _RECORDS.get(name)
-    if cls is None:
+    if (cls := _RECORDS.get(name)) is None:
         raise ValueError("unknown kind of record")
-    for key, annotation in _array_fields(cls).items():
-        if fields.get(key) is not None:
-            try:
-                fields[key] = _typed_array(annotation, fields[key])
-            except ValueError as error:
-                raise ValueError(f"{name}.{key}: {error}") from None
-    built: Any = msgspec.convert(fields, cls)
+    struct, own = _schema(cls)
+    plain, values = msgspec.convert(fields, struct), {}
+    for key in fields.keys() & _field_names(cls):  # Unknown fields are ignored, for later releases' sake.
+        try:
+            values[key] = own[key](fields[key]) if key in own else getattr(plain, key)
+        except ValueError as error:
+            raise ValueError(f"{name}.{key}: {error}") from None
+    built = cls(**values)
     if hasattr(built, "check"):
         built.check()
     return built

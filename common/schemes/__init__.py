@@ -6,6 +6,7 @@ import sys
 
 from codedtrack.common.errors import InputError
 from codedtrack.common.run import Run
+from codedtrack.common.schemes import baselines, mds, paper, replication
 from codedtrack.common.schemes.base import Decoded, Encoded, NeedsPrior, Scheme, Step, Worked
 
 __all__ = ["BUILT_IN", "Decoded", "Encoded", "NeedsPrior", "Scheme", "Step", "Worked", "check_name", "load"]
@@ -37,8 +38,6 @@ def check_name(name: str | None) -> None:
 
 
 def _built_in(run: Run) -> type[Scheme]:
-    from codedtrack.common.schemes import baselines, mds, paper, replication
-
     if run.scheme == "mds":
         return paper.PaperMds if run.decoder == "paper" else mds.Mds
     if run.scheme == "replication":

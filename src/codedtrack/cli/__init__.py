@@ -112,7 +112,10 @@ class _Stderr(logging.Handler):
 
 def _start_logging(command: str, quiet: bool) -> None:
     handler = _Stderr()
-    handler.setFormatter(_Formatter(command if COMMANDS[command].startswith("role") else None))
+    is_role = COMMANDS[command].startswith("role")
+    handler.setFormatter(_Formatter(command if is_role else None))
+    for role in () if is_role else ("encoder", "worker", "monitor"):  # Their logic may run in this process.
+        logging.getLogger(f"codedtrack.services.{role}").setLevel(logging.WARNING)
     logger = logging.getLogger("codedtrack")
     logger.handlers[:] = [handler]
     logger.setLevel(logging.WARNING if quiet else logging.INFO)

@@ -1,0 +1,69 @@
+"""Who reports, how far each has got, and what went missing on the way."""
+
+import math
+from dataclasses import dataclass
+
+from codedtrack.common.errors import CodedTrackError
+from codedtrack.common.limits import MAX_OBSERVERS
+from codedtrack.common.messages import Observations
+
+_SILENCE = 2.0  # seconds after which no step waits for an observer
+_FORGET = 600.0
+
+
+@dataclass
+class _Observer:
+    heard: float = -math.inf
+    serial: int = -1
+    sent: int | None = None
+    until: float = -math.inf
+    final: bool = False
+
+
+class Observers:
+    def __init__(self, sent: dict[str, int] | None = None) -> None:
+        """`sent` is how many rows of each an earlier encoder had accounted for."""
+        self._known = {name: _Observer(sent=count) for name, count in (sent or {}).items()}
+
+    def hear(self, message: Observations, now: float) -> int | None:
+        """How many of this observer's rows never arrived, or None if the message is a repeat."""
+        if message.observer not in self._known and len(self._known) >= MAX_OBSERVERS:
+            self._known = {name: o for name, o in self._known.items() if now - o.heard < _SILENCE}
+            if len(self._known) >= MAX_OBSERVERS:
+                raise CodedTrackError(f"more than {MAX_OBSERVERS} observers")
+        observer, missing = self._known.setdefault(message.observer, _Observer()), 0
+        if message.serial is not None:
+            if message.serial <= observer.serial:
+                return None
+            missing = 0 if observer.sent is None else max(0, message.sent - observer.sent)
+            observer.serial = message.serial
+            observer.sent = message.sent + len(message.rows or ()) + sum(message.skipped.values())
+        observer.heard, observer.final = now, message.final
+        if message.until is not None:
+            observer.until = max(observer.until, message.until)
+        return missing
+
+    def knows(self, name: str) -> bool:
+        return name in self._known
+
+    def active(self, now: float) -> dict[str, int]:
+        """Those still reporting, with their rows so far."""
+        self._known = {name: o for name, o in self._known.items() if not _FORGET < now - o.heard < math.inf}
+        return {name: o.sent or 0 for name, o in self._known.items() if self._counts(o, now)}
+
+    @staticmethod
+    def _counts(observer: _Observer, now: float) -> bool:
+        return not observer.final and now - observer.heard < _SILENCE
+
+    def reported(self, now: float | None) -> float:
+        """The time up to which everyone has reported. Without `now`, silent ones are waited for too."""
+        waited = [o for o in self._known.values() if not o.final and (now is None or self._counts(o, now))]
+        return min((o.until for o in waited), default=math.inf if self.finished else -math.inf)
+
+    @property
+    def finished(self) -> bool:
+        return bool(self._known) and all(observer.final for observer in self._known.values())
+
+    @property
+    def furthest(self) -> float:
+        return max((observer.until for observer in self._known.values()), default=-math.inf)

@@ -1,0 +1,81 @@
+"""The encoder's sockets and clock."""
+
+import ipaddress
+import threading
+import time
+from dataclasses import replace
+
+import zmq
+
+from codedtrack.common import transport
+from codedtrack.common.core import MONITOR
+from codedtrack.common.limits import MAX_OBSERVATION_BYTES
+from codedtrack.common.messages import (
+    Assignment,
+    Handover,
+    Hello,
+    Observations,
+    Prior,
+    Progress,
+    Pulse,
+    Snapshot,
+)
+from codedtrack.common.options import Network
+from codedtrack.common.transport import Outbox, Transport
+from codedtrack.services.encoder.core import EncoderCore
+from codedtrack.services.encoder.settings import EncoderSettings
+
+
+def _addressed(hello: Hello, frame: zmq.Frame, network: Network) -> Hello:
+    """The hello with a numeric address. An encoder on loopback dials nothing beyond it."""
+    address = ipaddress.IPv4Address(hello.address or str(frame.get("Peer-Address")))  # type: ignore[arg-type]
+    if not hello.port or (transport.is_loopback(network.bind) and not address.is_loopback):
+        raise ValueError(f"worker {hello.worker} cannot be reached at {address}:{hello.port}")
+    return replace(hello, address=str(address))
+
+
+class _Workers:
+    """One PUSH per worker: a shared one would deal a frozen worker its share of every step."""
+
+    def __init__(self, sockets: Transport) -> None:
+        self._sockets = sockets
+        self._addresses: dict[str, tuple[str, int]] = {}
+        self.outboxes: dict[str, Outbox] = {}
+
+    def follow(self, hellos: dict[str, Hello]) -> None:
+        wanted = {name: (hello.address or "", hello.port) for name, hello in hellos.items()}
+        for name, address in self._addresses.items():
+            if wanted.get(name) != address:
+                self.outboxes.pop(name).socket.close()
+        for name in wanted.keys() - self.outboxes.keys():
+            self.outboxes[name] = self._sockets.push(transport.TASKS, wanted[name])
+        self._addresses = wanted
+
+
+def serve(settings: EncoderSettings, network: Network, stop: threading.Event) -> None:
+    core = EncoderCore(settings, time.time())
+    with Transport(network, "encoder", core.dropped) as sockets:
+        observations = sockets.listen(transport.OBSERVATIONS, Observations, limit=MAX_OBSERVATION_BYTES)
+        hellos = sockets.listen(transport.HELLOS, Hello, Snapshot)
+        broadcast = sockets.subscribe(Prior, Progress, Handover)
+        monitor, workers = sockets.push(transport.PLANS), _Workers(sockets)
+        while not stop.is_set():
+            inboxes = [hellos, broadcast, *([observations] if core.listening else [])]
+            transport.wait(inboxes, [monitor, *workers.outboxes.values()], core.wake() - time.time())
+            for inbox in inboxes:
+                for message, frame in inbox.drain():
+                    try:
+                        message = (
+                            _addressed(message, frame, network) if isinstance(message, Hello) else message
+                        )
+                    except (ValueError, zmq.ZMQError) as error:
+                        sockets.drop("malformed", str(error))
+                        continue
+                    core.receive(message, time.time())
+                    if inbox is observations and not core.listening:
+                        break
+            outgoing = core.tick(time.time())
+            workers.follow(core.roster.reachable())
+            for name, message in outgoing:
+                if (outbox := monitor if name == MONITOR else workers.outboxes.get(name)) is not None:
+                    sockets.post(outbox, message, keep=not isinstance(message, Pulse | Assignment))

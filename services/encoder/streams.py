@@ -1,0 +1,216 @@
+"""Who holds which stream, for schemes whose workers keep state.
+
+Each stream is a replicated state machine: a snapshot and a log of the tasks since. Any worker given
+both reaches the same state, so a stream survives the loss of all its holders.
+"""
+
+from collections import Counter, deque
+from dataclasses import dataclass, field, replace
+
+from codedtrack.common.core import Outgoing
+from codedtrack.common.messages import Snapshot, Task
+from codedtrack.common.pipeline.coder import Coded
+from codedtrack.common.schemes import Scheme
+from codedtrack.services.encoder.dispatch import WINDOW, Dispatcher, Live
+
+_SNAPSHOT_EVERY = 20  # steps
+_SLOW = 1.0  # seconds behind after which a stream gets another holder
+
+
+@dataclass
+class _Holder:
+    sent: int  # the last step sent
+    since: float  # when it last showed progress, or had all that was sent
+    joined: int  # the stream's newest step when it was given the stream
+    received: int = -1
+    done: int = -1
+    retiring: bool = False
+
+
+@dataclass
+class _Stream:
+    base: Snapshot
+    log: deque[Task] = field(default_factory=deque)
+    newer: list[Snapshot] = field(default_factory=list)  # not yet safe to trim the log to
+    holders: dict[str, _Holder] = field(default_factory=dict)  # in order of rank
+    count: int = 0  # tasks so far
+    saves: set[int] = field(default_factory=set)  # steps after which to take a snapshot
+    done: int = -1  # the furthest that any holder has got
+    cost: float = 1.0
+    ended: bool = False
+
+    @property
+    def head(self) -> int:
+        return self.log[-1].step if self.log else self.base.step
+
+    def behind(self, name: str) -> int:
+        """Steps that a holder has yet to do, not counting those from before it was given the stream."""
+        holder = self.holders[name]
+        return self.head - max(holder.done, holder.joined)
+
+
+class StreamDispatcher(Dispatcher):
+    def __init__(self, scheme: Scheme) -> None:
+        super().__init__(scheme)
+        self._streams: dict[int, _Stream] = {}
+        self._copies = 1
+        self._stalled = (-2, 0.0, 0)  # the monitor's closed step, since when, and how often redone
+
+    def accepts(self) -> bool:
+        # What is in a log is never given up, so steps wait in the encoder while workers are behind.
+        room = max(self.run.lag, WINDOW)
+        behind = (len(s.log) > room and s.log[-room].step > s.done for s in self._streams.values())
+        full = (len(s.log) > room + 20 * _SNAPSHOT_EVERY for s in self._streams.values())
+        return super().accepts() and not any(behind) and not any(full)
+
+    def streams_of(self, worker: str) -> list[int]:
+        return [share for share, stream in self._streams.items() if worker in stream.holders]
+
+    def spare(self, live: Live) -> int:
+        held = (sum(h.done >= s.base.step for h in s.holders.values()) for s in self._streams.values())
+        return max(0, min(held, default=1) - 1)
+
+    def keep(self, snapshot: Snapshot) -> None:
+        stream = self._streams.get(snapshot.share)
+        if stream and snapshot.step in stream.saves and snapshot.state is not None:
+            stream.saves.discard(snapshot.step)
+            stream.newer.append(snapshot)
+
+    def _loads(self, primaries: bool = False) -> dict[str, float]:
+        loads: dict[str, float] = Counter()  # type: ignore[assignment]
+        for stream in self._streams.values():
+            for name in list(stream.holders)[: 1 if primaries else None]:
+                loads[name] += stream.cost
+        return loads
+
+    def _task(self, stream: _Stream, name: str, task: Task) -> tuple[str, Task]:
+        rank = list(stream.holders).index(name)
+        save = task.step in stream.saves and (rank == 0 or len(stream.log) > 2 * _SNAPSHOT_EVERY + WINDOW)
+        stream.holders[name].sent = task.step
+        return name, replace(task, rank=rank, save=save, worker=name)
+
+    def _rebuild(self, stream: _Stream, name: str, now: float) -> Outgoing:
+        stream.holders[name] = _Holder(stream.base.step, now, stream.head)
+        return [(name, stream.base), *(self._task(stream, name, task) for task in stream.log)]
+
+    def _fill(self, stream: _Stream, live: Live, now: float) -> Outgoing:
+        out: Outgoing = []
+        while len(stream.holders) < min(self._copies, len(live)):
+            loads, first = self._loads(), self._loads(primaries=True) if not stream.holders else Counter()
+            name = min((n for n in live if n not in stream.holders), key=lambda n: (first[n], loads[n]))
+            out += self._rebuild(stream, name, now)
+        return out
+
+    def _place(self, coded: Coded, live: Live, now: float) -> Outgoing:
+        (encoded,), out = coded.encoded, Outgoing()
+        self._copies = encoded.copies
+        for share, stream in self._streams.items():
+            stream.ended = share not in encoded.tasks
+        for task in sorted(coded.tasks, key=lambda task: -encoded.costs.get(task.share, 1.0)):
+            if task.share not in self._streams:
+                self._streams[task.share] = _Stream(Snapshot(task.run, task.epoch, task.share, -1, None))
+            stream = self._streams[task.share]
+            stream.cost, stream.count = encoded.costs.get(task.share, 1.0), stream.count + 1
+            # Staggered, so that no step carries every stream's snapshot.
+            if (stream.count + 7 * task.share) % _SNAPSHOT_EVERY == 0:
+                stream.saves.add(task.step)
+            stream.log.append(task)
+            for name, holder in stream.holders.items():
+                if holder.received >= holder.sent:
+                    holder.since = now
+                out.append(self._task(stream, name, task))
+            out += self._fill(stream, live, now)
+        return sorted(out, key=lambda item: getattr(item[1], "rank", -1))
+
+    def _trim(self, stream: _Stream) -> None:
+        # Without deadlines the monitor needs every step's result, so keep the means to redo those it lacks.
+        safe = [s for s in stream.newer if self.run.live or s.step <= self.progress.closed]
+        if safe:
+            stream.base = max([stream.base, *safe], key=lambda snapshot: snapshot.step)
+            stream.newer = [snapshot for snapshot in stream.newer if snapshot.step > stream.base.step]
+            stream.saves = {step for step in stream.saves if step > stream.base.step}
+            while stream.log and stream.log[0].step <= stream.base.step:
+                stream.log.popleft()
+
+    def _follow(self, share: int, stream: _Stream, live: Live, now: float) -> Outgoing:
+        """Note each holder's progress, and send again from wherever it got stuck."""
+        out: Outgoing = []
+        for name, holder in list(stream.holders.items()):
+            if name not in live:
+                del stream.holders[name]
+                continue
+            received, holder.done = live[name].streams.get(share, (-1, -1))
+            stream.done = max(stream.done, holder.done)
+            if received != holder.received:
+                holder.received, holder.since = received, now
+            stuck = received < holder.sent and now - holder.since > self.patience
+            # A copy far behind skips to the snapshot. Otherwise its queue would grow without end.
+            outrun = 0 <= holder.done < stream.base.step - 2 * _SNAPSHOT_EVERY and self.run.live
+            if (stuck and received < stream.base.step) or (outrun and holder.received >= 0):
+                live[name].streams.pop(share, None)
+                out += self._rebuild(stream, name, now)
+            elif stuck:
+                holder.since = now
+                out += [self._task(stream, name, task) for task in stream.log if task.step > received]
+        return out
+
+    def _shed(self, stream: _Stream) -> None:
+        """Once a new holder has caught up, let go of the one that it replaces."""
+        holders = stream.holders
+        if len(holders) > self._copies and list(holders.values())[-1].done >= max(stream.done - 1, 0):
+            del holders[
+                min(list(holders)[:-1], key=lambda name: (not holders[name].retiring, holders[name].done))
+            ]
+        if len(holders) <= self._copies:
+            for holder in holders.values():
+                holder.retiring = False
+
+    def _move(self, live: Live, now: float) -> Outgoing:
+        """Start one stream on its way from a slow or overloaded worker to a better one."""
+        running = [stream for stream in self._streams.values() if not stream.ended]
+        moving = {list(s.holders)[-1] for s in running if len(s.holders) > self._copies}
+        slack = max(3.0, _SLOW / self.run.dt) if self.run.live else float("inf")
+        slow = {name for stream in running for name in stream.holders if stream.behind(name) > slack}
+        loads = self._loads()
+        for stream in running:
+            for name, holder in stream.holders.items():
+                loads[name] -= stream.cost * holder.retiring
+        for stream in sorted(running, key=lambda s: -max((loads[name] for name in s.holders), default=0.0)):
+            free = [name for name in live if name not in stream.holders and name not in slow | moving]
+            if not free or len(stream.holders) != self._copies:
+                continue
+            taker = min(free, key=lambda name: loads[name])
+            giver = max(stream.holders, key=lambda name: (name in slow, loads[name]))
+            if slow.issuperset(stream.holders) or loads[giver] - loads[taker] > 1.25 * stream.cost:
+                stream.holders[giver].retiring = True
+                return self._rebuild(stream, taker, now)
+        return []
+
+    def _redo(self, now: float) -> Outgoing:
+        """Without deadlines, a result that was lost on its way must be computed again."""
+        closed, _, tries = self._stalled
+        waited = [step for step in self.progress.planned if step not in self.progress.done]
+        if closed != self.progress.closed or not waited:
+            self._stalled = (self.progress.closed, now, 0)
+        if self.run.live or not waited or now - self._stalled[1] < self.patience * 2 ** min(tries, 5):
+            return []
+        self._stalled, step, out = (closed, now, tries + 1), min(waited), Outgoing()
+        for share, stream in self._streams.items():
+            lacking = (step, 0, share) not in self.progress.received and any(
+                t.step == step for t in stream.log
+            )
+            for name in [name for name, h in stream.holders.items() if lacking and h.done >= step][:1]:
+                out += self._rebuild(stream, name, now)
+        return out
+
+    def _mend(self, live: Live, now: float) -> Outgoing:
+        out: Outgoing = []
+        for share, stream in list(self._streams.items()):
+            self._trim(stream)
+            out += self._follow(share, stream, live, now)
+            if stream.ended and (stream.done if self.run.live else self.progress.closed) >= stream.head:
+                del self._streams[share]
+                continue
+            self._shed(stream)
+            out += self._fill(stream, live, now)
+        return out + self._move(live, now) + self._redo(now)

@@ -1,0 +1,36 @@
+"""Which worker answered which step, for the dashboard's strip and for `status`."""
+
+from dataclasses import replace
+
+from codedtrack.common.estimate import WorkerStatus
+from codedtrack.common.limits import MAX_WORKERS
+
+STEPS = 100
+
+
+class Answers:
+    def __init__(self) -> None:
+        self._marks: dict[int, dict[str, str]] = {}
+
+    def _of(self, step: int) -> dict[str, str]:
+        return self._marks.setdefault(step, {})
+
+    def asked(self, step: int, workers: list[str]) -> None:
+        for name in workers[:MAX_WORKERS]:
+            self._of(step).setdefault(name, "m")
+
+    def answered(self, step: int, worker: str, in_time: bool) -> None:
+        marks = self._of(step)
+        if marks.get(worker) != "a" and len(marks) < 2 * MAX_WORKERS:
+            marks[worker] = "a" if in_time else "l"
+
+    def published(self, step: int, workers: list[WorkerStatus]) -> None:
+        for worker in workers:
+            if worker.state != "live":
+                self._of(step).setdefault(worker.name, worker.state[0])
+        if len(self._marks) > 2 * STEPS:
+            self._marks = {at: marks for at, marks in self._marks.items() if at > step - STEPS}
+
+    def fill(self, workers: list[WorkerStatus], step: int) -> list[WorkerStatus]:
+        marks = [self._marks.get(at, {}) for at in range(max(0, step - STEPS + 1), step + 1)]
+        return [replace(w, answers="".join(each.get(w.name, "-") for each in marks)) for w in workers]

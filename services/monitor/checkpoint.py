@@ -1,0 +1,140 @@
+"""What a monitor keeps on disk to go on after a restart. docs/faults.md gives the format.
+
+The checkpoint holds the filter, and is replaced atomically about once a second. The cursor holds the
+last step published, and is written before each estimate goes out, so that none goes out twice.
+"""
+
+import hashlib
+import logging
+import os
+import struct
+import threading
+import zlib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from codedtrack.common import wire
+from codedtrack.common.errors import InputError
+from codedtrack.common.patience import Complaints
+from codedtrack.common.pipeline.ledger import Link
+from codedtrack.common.run import Run
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+_HEADER = struct.Struct(">8sIIQ")  # magic, version, CRC-32 and length of the body
+_MAGIC = b"CODEDTRK"
+
+
+@wire.record("cursor")
+@dataclass(frozen=True)
+class Cursor:
+    run: str
+    step: int
+    steps: dict[str, int] = field(default_factory=dict)
+
+
+@wire.record("checkpoint")
+@dataclass(frozen=True)
+class Checkpoint:
+    run: Run
+    link: Link
+    cursor: Cursor
+    counts: dict[str, float] = field(default_factory=dict)
+    observers: dict[str, int] = field(default_factory=dict)
+    cursor_is_exact: bool = False  # otherwise later steps may have been published too
+
+
+def to_bytes(value: Checkpoint | Cursor) -> bytes:
+    body = wire.dumps(value)
+    return _HEADER.pack(_MAGIC, FORMAT_VERSION, zlib.crc32(body), len(body)) + body
+
+
+def from_bytes(data: bytes, kind: type) -> Any:
+    """Raises ValueError with the cause."""
+    if len(data) < _HEADER.size or not data.startswith(_MAGIC):
+        raise ValueError("it is damaged, or not a checkpoint")
+    _, version, crc, length = _HEADER.unpack_from(data)
+    if version != FORMAT_VERSION:
+        raise ValueError(f"it has format version {version}, and this release reads version {FORMAT_VERSION}")
+    body = data[_HEADER.size : _HEADER.size + length]
+    if len(body) != length or zlib.crc32(body) != crc:
+        raise ValueError("it is damaged: its checksum does not match")
+    if not isinstance(value := wire.loads(body), kind):
+        raise ValueError("it is not a checkpoint")
+    return value
+
+
+def _file_name(run: Run) -> str:
+    # One file per model, so that tracking something else overwrites nothing.
+    return hashlib.sha256(wire.dumps(run.model)).hexdigest()[:12] + ".checkpoint"
+
+
+class Store:
+    """A folder of checkpoints. Saving happens in a thread, since fsync can outlast a deadline."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            self._cursor = os.open(folder / "cursor", os.O_RDWR | os.O_CREAT, 0o644)
+        except OSError as error:
+            raise InputError(f"--checkpoint {folder}: {error.strerror}") from None
+        self._saver: threading.Thread | None = None
+        self._loaded: str | None = None
+        self._complaints = Complaints(log)
+
+    def load(self) -> Checkpoint | None:
+        """The newest checkpoint. Any that cannot be read stops the monitor before it could overwrite it."""
+        newest: Checkpoint | None = None
+        for path in sorted(self._folder.glob("*.checkpoint"), key=lambda path: path.stat().st_mtime):
+            try:
+                newest = from_bytes(path.read_bytes(), Checkpoint)
+            except (ValueError, OSError) as error:
+                raise InputError(
+                    f"{path}: cannot resume, since {error}. The file is untouched; move it away to start afresh."
+                ) from None
+            self._loaded = path.name
+        if newest is None:
+            return None
+        try:
+            cursor = from_bytes(os.pread(self._cursor, 4096, 0), Cursor)
+        except ValueError:
+            return newest
+        if cursor.run != newest.run.id or cursor.step < newest.cursor.step:
+            return newest
+        return Checkpoint(newest.run, newest.link, cursor, newest.counts, newest.observers, True)
+
+    def _write(self, checkpoint: Checkpoint) -> None:
+        name = _file_name(checkpoint.run)
+        if self._loaded not in (None, name):
+            log.warning(
+                "%s is for another model: it is kept, and this run saves to %s",
+                self._folder / str(self._loaded),
+                name,
+            )
+        self._loaded, draft = name, self._folder / "draft"
+        try:
+            with draft.open("wb") as file:
+                file.write(to_bytes(checkpoint))
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(self._folder / name)
+        except (OSError, TypeError) as error:
+            self._complaints.warn("save", f"cannot save a checkpoint in {self._folder}: {error}")
+
+    def save(self, value: Checkpoint | Cursor) -> None:
+        if isinstance(value, Cursor):
+            try:
+                os.pwrite(self._cursor, to_bytes(value), 0)
+            except OSError as error:
+                self._complaints.warn("cursor", f"cannot write {self._folder / 'cursor'}: {error}")
+        elif self._saver is None or not self._saver.is_alive():
+            self._saver = threading.Thread(target=self._write, args=(value,))
+            self._saver.start()
+
+    def close(self) -> None:
+        if self._saver is not None:
+            self._saver.join()
+        os.close(self._cursor)

@@ -1,0 +1,258 @@
+"""The monitor's logic: follow the encoder's run, publish its steps, and report on the cluster."""
+
+import logging
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from codedtrack.common import schemes
+from codedtrack.common.core import BROADCAST, DISK, HEARTBEAT, Core, Outgoing
+from codedtrack.common.estimate import Health
+from codedtrack.common.limits import MAX_OPEN_STEPS
+from codedtrack.common.messages import Handover, Plan, Progress, Pulse, Result, Start, Summary
+from codedtrack.common.patience import Every
+from codedtrack.common.pipeline.ledger import BadResult
+from codedtrack.common.rows import Reference
+from codedtrack.services.monitor.answers import STEPS, Answers
+from codedtrack.services.monitor.checkpoint import Checkpoint
+from codedtrack.services.monitor.publisher import Publisher
+
+log = logging.getLogger(__name__)
+
+_ENCODER_SILENCE = 1.0
+_MAX_RESULTS = 8_192  # per step
+
+
+class MonitorCore(Core):
+    def __init__(
+        self,
+        now: float,
+        saved: Checkpoint | None = None,
+        scheme: str | None = None,
+        clock: Callable[[], float] | None = None,
+    ) -> None:
+        """`clock`, if given, is read after decoding, so that latency includes the time that took."""
+        super().__init__(log)
+        self._born, self._trusted, self._clock = now, scheme, clock
+        self.publisher: Publisher | None = None
+        self.error: str | None = None
+        self._pulse, self._heard = Pulse(0, None), -math.inf
+        self._answers = Answers()
+        self._handover = False
+        self._waiting_for: str | None = None
+        self._beat, self._repeat = Every(HEARTBEAT), Every(2 * HEARTBEAT)
+        self._report, self._summarise, self._save = Every(2 * HEARTBEAT), Every(1.0), Every(1.0)
+        self._log = Every(10.0)
+        self._logged: Counter[str] = Counter()
+        self._again = False
+        if saved is not None:
+            self.publisher = Publisher(schemes.load(saved.run, scheme), saved)
+            log.info("resumed run %s from its checkpoint at step %d", saved.run.id, saved.link.belief.step)
+            if saved.run.live:
+                self.publisher.skip_to(saved.run.step_at(now) + (not saved.cursor_is_exact))
+
+    def _start(self, start: Start, now: float) -> None:
+        run, current = start.run, self.publisher
+        if current is None or (run.id != current.run.id and run.made >= current.run.made):
+            self.publisher, self._answers = Publisher(schemes.load(run, self._trusted)), Answers()
+            self._logged.clear()
+            log.info("tracking run %s (%s)", run.id, run.scheme)
+            if run.live and run.made < self._born:
+                # An earlier monitor may have published any step up to the present one.
+                self.publisher.skip_to(run.step_at(now) + 1)
+            self._save.hurry()
+        self._follow(start.epoch)
+        self._beat.hurry()
+
+    def _follow(self, epoch: int) -> None:
+        if (publisher := self.publisher) is not None and epoch > publisher.ledger.epoch:
+            publisher.note_counts({"planned": publisher.unjudged()})
+            publisher.ledger.fence(epoch, publisher.encoder_counts["planned"])
+
+    def _hear(self, pulse: Pulse, now: float) -> None:
+        # An older epoch is a straggling message, unless the newer encoder has fallen silent.
+        if pulse.epoch < self._pulse.epoch and now - self._heard < _ENCODER_SILENCE:
+            self.dropped["stale"] += 1
+            return
+        if [(w.name, w.state) for w in pulse.workers] != [(w.name, w.state) for w in self._pulse.workers]:
+            self._report.hurry()
+        self._pulse, self._heard, publisher = pulse, now, self.publisher
+        self._handover |= pulse.joining
+        if pulse.joining:
+            self._follow(pulse.epoch)
+        if pulse.error and not (publisher and publisher.run.live):
+            self.error = pulse.error
+        if publisher and (pulse.run, pulse.epoch) == (publisher.run.id, publisher.ledger.epoch):
+            publisher.note_counts(pulse.counts)
+            publisher.observers, publisher.last = pulse.observers, pulse.last
+            if pulse.wants is not None and publisher.ledger.scheme.stateful:
+                self._repeat.hurry()
+
+    def _has_room(self, publisher: Publisher, step: int, now: float) -> bool:
+        entries, run = publisher.ledger.entries, publisher.run
+        if step in entries:
+            return sum(map(len, entries[step].results.values())) < _MAX_RESULTS
+        return step <= run.step_at(now) + STEPS if run.live else len(entries) < 2 * MAX_OPEN_STEPS
+
+    def _take(self, publisher: Publisher, message: Plan | Result, now: float) -> None:
+        run, step = publisher.run, message.step
+        expired = run.live and now > run.wall(step + 1 + run.lag)
+        recent = step > publisher.published - STEPS
+        if isinstance(message, Plan):
+            if publisher.ledger.add_plan(message):
+                publisher.note_counts(message.counts)
+                self._answers.asked(step, message.workers)
+        elif message.error is not None:
+            self._fail(message.error)
+        else:
+            if recent:
+                self._answers.answered(step, message.worker, not run.live or now <= run.wall(step + 1))
+            if not publisher.ledger.add_result(message) and expired:
+                self.dropped["stale"] += 1
+
+    def _fail(self, cause: str) -> None:
+        """Live, tracking goes on. A replay would wait for ever for what cannot be computed."""
+        self.dropped["failed"] += 1
+        if self.publisher and self.publisher.run.live:
+            self.complaints.warn("failed", cause)
+        else:
+            self.error = cause
+
+    def _receive(self, message: Any, now: float) -> None:
+        publisher = self.publisher
+        if isinstance(message, Pulse):
+            self._hear(message, now)
+        elif isinstance(message, Start):
+            self._start(message, now)
+        elif publisher and isinstance(message, Reference):
+            publisher.note_reference(message)
+        elif (
+            publisher
+            and (message.run, message.epoch) == (publisher.run.id, publisher.ledger.epoch)
+            and self._has_room(publisher, message.step, now)
+        ):
+            self._take(publisher, message, now)
+        else:
+            self.dropped["stale"] += 1
+
+    def health(self, now: float) -> Health:
+        pulse, publisher, silence = self._pulse, self.publisher, max(0.0, now - self._heard)
+        up = silence < _ENCODER_SILENCE
+        workers = [replace(worker, last_heard=worker.last_heard + silence) for worker in pulse.workers]
+        needs_workers = publisher is None or publisher.run.scheme != "central"
+        lacks = {
+            "the encoder": not up,
+            "a worker": needs_workers and not any(worker.state == "live" for worker in workers),
+            "an observer": not pulse.observers and pulse.last is None,
+        }
+        health = Health(
+            waiting_for=next((what for what, lacking in lacks.items() if lacking), None),
+            workers=workers,
+            spare=pulse.spare if up else 0,
+            observers=len(pulse.observers) if up else 0,
+            dropped=dict(self.dropped + Counter(pulse.dropped)),
+        )
+        if publisher is None:
+            return health
+        return replace(
+            health,
+            run=publisher.run.id,
+            scheme=publisher.run.scheme,
+            dt=publisher.run.dt,
+            step=publisher.published,
+            workers=self._answers.fill(workers, publisher.published),
+            steps={
+                key: publisher.steps[key]
+                for key in ("steps", "complete", "partial", "predicted", "on_time", "gap")
+            },
+            observations=publisher.observations(),
+            finished=publisher.finished,
+        )
+
+    def _narrate(self, health: Health, now: float) -> None:
+        if health.waiting_for != self._waiting_for:
+            self._waiting_for = health.waiting_for
+            meanwhile = "; publishing predictions meanwhile" if health.run else ""
+            log.info(
+                "%s",
+                f"waiting for {health.waiting_for}{meanwhile}" if health.waiting_for else "all is connected",
+            )
+        if health.run and self._log.due(now) and (new := Counter(health.steps) - self._logged)["steps"]:
+            self._logged = Counter(health.steps)
+            live = sum(worker.state == "live" for worker in health.workers)
+            counts = ", ".join(
+                f"{new[key]} {key.replace('_', ' ')}"
+                for key in ("on_time", "complete", "partial", "predicted")
+            )
+            log.info("step %d; of the last %d: %s; %d workers", health.step, new["steps"], counts, live)
+
+    def _publish(self, publisher: Publisher, now: float, out: Outgoing) -> None:
+        """At most one step, so that each goes out as soon as it is decoded."""
+        if (step := publisher.due(now)) is None:
+            publisher.tidy(now)
+            return
+        estimate = publisher.stamp(publisher.prepare(step), self._clock() if self._clock else now)
+        self._answers.published(step, self._pulse.workers)
+        out += [(DISK, publisher.cursor()), (BROADCAST, estimate)]
+        self._again = True
+        if not publisher.ledger.scheme.stateful or self._pulse.wants is not None:
+            self._repeat.hurry()
+        if not (publisher.run.live and publisher.run.lag):
+            publisher.tidy(now)
+        if not publisher.run.live:
+            self._beat.hurry()
+
+    def _tell(self, now: float, out: Outgoing) -> None:
+        """What the encoder and the workers need."""
+        publisher = self.publisher
+        if self._handover:
+            self._handover, handover = False, Handover(self._pulse.epoch)
+            if publisher and publisher.run.live:
+                belief, counts = publisher.ledger.base.belief, dict(publisher.encoder_counts)
+                handover = Handover(self._pulse.epoch, publisher.run, belief, counts, publisher.observers)
+            out.append((BROADCAST, handover))
+        wanted = publisher and (not publisher.ledger.scheme.stateful or self._pulse.wants is not None)
+        if self._repeat.due(now) and wanted and publisher and publisher.prior:
+            out.append((BROADCAST, publisher.prior))
+        if self._beat.due(now):
+            out.append((BROADCAST, publisher.progress() if publisher else Progress(None, 0)))
+
+    def _inform(self, now: float, out: Outgoing) -> None:
+        """What can wait until no step is due."""
+        publisher = self.publisher
+        if self._report.due(now):
+            health = self.health(now)
+            self._narrate(health, now)
+            out.append((BROADCAST, health))
+            final = bool(self.error or (publisher and publisher.finished))
+            if self._summarise.due(now) or final:
+                values = publisher.summary() | {"dropped_messages": health.dropped} if publisher else {}
+                out.append((BROADCAST, Summary(values, final, self.error)))
+        if publisher and publisher.run.live and self._save.due(now):
+            out.append((DISK, publisher.checkpoint()))
+
+    def tick(self, now: float) -> Outgoing:
+        out: Outgoing = []
+        self._again, publisher = False, self.publisher
+        try:
+            if publisher is not None:
+                was_finished = publisher.finished
+                self._publish(publisher, now, out)
+                if publisher.finished and not was_finished:
+                    self._report.hurry()
+            self._tell(now, out)
+            if not (self._again and publisher and publisher.run.live):
+                self._inform(now, out)
+        except BadResult as error:
+            self._again = True
+            self._fail(str(error))
+        return out
+
+    def wake(self) -> float:
+        if self._again:
+            return -math.inf
+        return min(
+            self._beat.next, self._report.next, self.publisher.deadline() if self.publisher else math.inf
+        )

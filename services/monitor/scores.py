@@ -1,0 +1,85 @@
+"""A run's figures of merit: its error against the truth, and how well the noise settings fit."""
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from codedtrack.common import metrics
+from codedtrack.common.arrays import Floats, Ints, Texts, locate
+from codedtrack.common.estimate import Points
+from codedtrack.common.models.base import Tally
+from codedtrack.common.models.fleet_belief import FleetBelief
+from codedtrack.common.rows import Reference, Rows
+
+_KEPT_STEPS = 100_000
+_FLAGS = {"gnss": "--sigma-gnss", "v2v": "--sigma-v2v", "speed": "--sigma-speed"}
+
+
+def _matched(truth: Rows, ids: Texts) -> tuple[Ints, Floats]:
+    """Which of these vehicles have a true position, and their true states."""
+    truth = truth.take(np.isfinite(truth.values[:, :2]).all(axis=1))
+    names, first = np.unique(truth.ids[truth.reporter], return_index=True)
+    row = locate(names, ids)
+    return np.flatnonzero(row >= 0), truth.values[first[row[row >= 0]]]
+
+
+def errors(belief: FleetBelief, reference: Reference, fixes: Points | None) -> dict[str, float]:
+    """This step's RMSE beside the reference filters' and the raw fixes', and its NEES."""
+    candidates = {"rmse": (belief.ids, belief.mean[:, 0])}
+    for name, rows in (("ideal", reference.ideal), ("alone", reference.alone)):
+        if rows is not None:
+            candidates[name] = (rows.ids[rows.reporter], rows.values)
+    if fixes is not None:
+        candidates["raw"] = (fixes.ids, fixes.xy)
+    found = {}
+    for name, (ids, positions) in candidates.items():
+        at, true = _matched(reference.truth, ids)
+        if len(at):
+            found[name] = metrics.position_rmse(positions[at], true)
+            if name == "rmse" and np.isfinite(true).all():
+                found["nees"] = belief.nees(at, true)
+    return found
+
+
+class Scores:
+    """The errors of the latest steps."""
+
+    def __init__(self) -> None:
+        self._series: dict[str, deque[float]] = {}
+
+    def add(self, values: dict[str, float]) -> None:
+        for name, value in values.items():
+            self._series.setdefault(name, deque(maxlen=_KEPT_STEPS)).append(value)
+
+    def _get(self, name: str) -> Floats:
+        return np.array(self._series.get(name, ()), np.float64)
+
+    def summary(self) -> dict[str, Any]:
+        nees, latency, age = self._get("nees"), self._get("latency"), self._get("age")
+        found: dict[str, Any] = {
+            "rmse_p90": metrics.rmse_p90(self._get("rmse")),
+            "ideal_rmse_p90": metrics.rmse_p90(self._get("ideal")),
+            "gnss_alone_rmse_p90": metrics.rmse_p90(self._get("alone")),
+            "nees": float(nees.mean()) if len(nees) else None,
+            "age": float(age.mean()) if len(age) else None,
+        }
+        if len(latency):
+            found["latency_p50"], found["latency_p99"] = np.percentile(latency, [50, 99]).tolist()
+        return found
+
+
+def innovations(tally: Tally, fleet: bool) -> dict[str, dict[str, Any]]:
+    """By kind of sensor: the mean squared normalised innovation, which is 1 if the settings fit."""
+    found = {}
+    for key, count in tally.items():
+        if key.startswith("dof:") and count:
+            kind = key.removeprefix("dof:")
+            ratio, advice = tally.get(f"nis:{kind}", 0.0) / count, None
+            knob, motion = (_FLAGS.get(kind), "--sigma-accel") if fleet else (f"R of {kind!r}", "Q")
+            if count >= 30 and ratio > 2:
+                advice = f"the data is noisier than the settings say: raise {knob}, or else {motion}"
+            elif count >= 30 and ratio < 0.3:
+                advice = f"the data is steadier than the settings say: lower {knob}, or else {motion}"
+            found[kind] = {"nis": ratio, "values": int(count), "advice": advice}
+    return found

@@ -1,0 +1,92 @@
+"""The monitor's sockets, clock and disk."""
+
+import threading
+import time
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from pathlib import Path
+
+import zmq
+
+from codedtrack.common import transport, wire
+from codedtrack.common.core import DISK
+from codedtrack.common.estimate import Estimate
+from codedtrack.common.messages import Plan, Pulse, Result, Start, Summary
+from codedtrack.common.options import Network
+from codedtrack.common.rows import Reference
+from codedtrack.common.settings import setting, text
+from codedtrack.common.transport import Socket, Transport
+from codedtrack.services.monitor.checkpoint import Store
+from codedtrack.services.monitor.core import MonitorCore
+from codedtrack.services.monitor.files import Files, Recorder
+
+_MAX_TOPICS = 1_000
+
+
+@dataclass(frozen=True)
+class Persistence:
+    """Restarts"""
+
+    checkpoint: str | None = setting(
+        None, text, "folder in which to keep the state, and resume from it", "DIR"
+    )
+
+
+class _Audience:
+    """What subscribers have asked for, so that a large message that nobody reads is never packed."""
+
+    def __init__(self, socket: Socket) -> None:
+        self.socket = socket
+        self._topics: set[bytes] = set()
+
+    def listen(self) -> None:
+        for _ in range(_MAX_TOPICS):
+            try:
+                note = self.socket.recv(zmq.NOBLOCK)
+            except zmq.Again:
+                return
+            if note.startswith(b"\x01"):
+                self._topics.add(note[1:64] if len(self._topics) < _MAX_TOPICS else b"")
+            elif note.startswith(b"\x00") and len(note) <= 64:
+                self._topics.discard(note[1:])
+
+    def wants(self, message: object) -> bool:
+        topic = wire.topic(type(message))
+        return any(topic.startswith(asked) or asked.startswith(topic) for asked in self._topics)
+
+
+def serve(
+    network: Network, files: Files, persistence: Persistence, scheme: str | None, stop: threading.Event
+) -> None:
+    with ExitStack() as stack:
+        sockets = stack.enter_context(Transport(network, "monitor"))
+        # The ports come first: a second monitor must fail before it touches the first one's files.
+        audience = _Audience(sockets.bind(zmq.XPUB, transport.BROADCAST))
+        inboxes = [
+            sockets.listen(transport.PLANS, Start, Pulse, Plan, Reference),
+            sockets.listen(transport.RESULTS, Result),
+        ]
+        store = (
+            stack.enter_context(closing(Store(Path(persistence.checkpoint))))
+            if persistence.checkpoint
+            else None
+        )
+        core = MonitorCore(time.time(), store and store.load(), scheme, time.time)
+        core.dropped = sockets.dropped
+        recorder = stack.enter_context(closing(Recorder(files)))
+        while not stop.is_set():
+            transport.wait(inboxes, [], core.wake() - time.time())
+            audience.listen()
+            for inbox in inboxes:
+                for message, _ in inbox.drain(64):
+                    core.receive(message, time.time())
+            for destination, message in core.tick(time.time()):
+                if isinstance(message, Summary) and message.final:
+                    recorder.close()  # Whoever hears that the run is over may read its files at once.
+                if destination == DISK:
+                    if store is not None:
+                        store.save(message)
+                elif audience.wants(message) and (frame := sockets.pack(message)) is not None:
+                    audience.socket.send(frame, zmq.NOBLOCK, copy=False)
+                if isinstance(message, Estimate):
+                    recorder.write(message)

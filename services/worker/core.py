@@ -1,0 +1,147 @@
+"""The worker's logic: queue tasks, do one at a time, and pause if asked to straggle."""
+
+import logging
+import math
+import random
+from typing import Any
+
+from codedtrack.common import schemes
+from codedtrack.common.core import ENCODER, MONITOR, Core, Outgoing
+from codedtrack.common.errors import CodedTrackError
+from codedtrack.common.messages import Assignment, Hello, Prior, Result, Snapshot, Start, Task
+from codedtrack.common.patience import Every
+from codedtrack.common.pipeline.runner import Runner, Stream
+
+log = logging.getLogger(__name__)
+
+_MAX_QUEUED = 20_000
+_ENCODER_SILENCE = 3.0
+
+
+class WorkerCore(Core):
+    def __init__(
+        self, name: str, stragglers: float = 0.0, seed: int | None = None, scheme: str | None = None
+    ) -> None:
+        """`scheme` is the one user's scheme that this worker may load."""
+        super().__init__(log)
+        self.name, self._trusted = name, scheme
+        self._stragglers, self._random = stragglers, random.Random(seed)
+        self._runner: Runner | None = None
+        self._epoch = 0
+        self._tasks: dict[tuple[int, int, int], Task] = {}  # stateless: by step, job and share
+        self._queues: dict[int, dict[int, Task]] = {}  # stateful: by share, then the step before
+        self._early_prior: Prior | None = None
+        self._closed = -1
+        self._heard = -math.inf
+        self._resume = -math.inf
+        self._owed = 0  # tasks left of those that were waiting when the last pause ended
+        self._pause_next = False
+        self._busy = False
+        self._remind = Every(10.0)
+
+    def hello(self) -> Hello:
+        streams = []
+        if self._runner is not None:
+            for share in self._runner.streams.keys() | self._queues.keys():
+                received = done = self._runner.streams.get(share, Stream()).step
+                queue = self._queues.get(share, {})
+                while received in queue:
+                    received = queue[received].step
+                streams.append((share, received, done))
+        run = self._runner and self._runner.scheme.run.id
+        return Hello(self.name, run=run, epoch=self._epoch, streams=streams, dropped=dict(self.dropped))
+
+    def _start(self, start: Start) -> None:
+        before = self._runner and self._runner.scheme.run
+        if before and (start.epoch, start.run.made) <= (self._epoch, before.made):
+            return
+        self._runner = Runner(schemes.load(start.run, self._trusted), self.name)
+        self._epoch, self._closed, self._tasks, self._queues = start.epoch, -1, {}, {}
+        if self._early_prior and self._early_prior.run == start.run.id:
+            self._runner.priors.add(self._early_prior.belief, self._early_prior.complete)
+        log.info("joined run %s (%s)", start.run.id, start.run.scheme)
+
+    def _queued(self) -> int:
+        return len(self._tasks) + sum(map(len, self._queues.values()))
+
+    def _take(self, runner: Runner, task: Task) -> None:
+        if task.worker != self.name or (runner.scheme.stateful and task.after >= task.step):
+            self.dropped["stale"] += 1
+        elif self._queued() >= _MAX_QUEUED:
+            self.dropped["overflow"] += 1
+        elif not runner.scheme.stateful:
+            self._tasks[task.step, task.job, task.share] = task
+        elif task.step > runner.streams.get(task.share, Stream()).step:
+            self._queues.setdefault(task.share, {})[task.after] = task
+
+    def _receive(self, message: Any, now: float) -> None:
+        runner = self._runner
+        if isinstance(message, Start):
+            self._start(message)
+        elif isinstance(message, Prior):
+            self._early_prior = message
+            if runner and message.run == runner.scheme.run.id and not runner.scheme.stateful:
+                runner.priors.add(message.belief, message.complete)
+            return
+        elif runner is None or (message.run, message.epoch) != (runner.scheme.run.id, self._epoch):
+            self.dropped["stale"] += 1
+        elif isinstance(message, Task):
+            self._take(runner, message)
+        elif isinstance(message, Snapshot):
+            runner.restore(message)
+            queue = self._queues.get(message.share, {})
+            self._queues[message.share] = {at: task for at, task in queue.items() if at >= message.step}
+        elif isinstance(message, Assignment):
+            self._closed, kept = message.closed, set(message.streams)
+            runner.streams = {share: stream for share, stream in runner.streams.items() if share in kept}
+            self._queues = {share: queue for share, queue in self._queues.items() if share in kept}
+        self._heard = now
+
+    def _runnable(self, runner: Runner, now: float) -> list[Task]:
+        run = runner.scheme.run
+        closed = max(self._closed, run.step_at(now) - 1 - run.lag) if run.live else self._closed
+        for key in [key for key in self._tasks if key[0] <= closed]:
+            del self._tasks[key]
+            self.dropped["stale"] += run.live  # In a replay, others have merely done it first.
+        heads = (queue.get(runner.streams.get(share, Stream()).step) for share, queue in self._queues.items())
+        return [task for task in (*self._tasks.values(), *heads) if task is not None and runner.can_run(task)]
+
+    def _do(self, runner: Runner, task: Task) -> Outgoing:
+        self._tasks.pop((task.step, task.job, task.share), None)
+        self._queues.get(task.share, {}).pop(task.after, None)
+        try:
+            out: Outgoing = [(MONITOR, runner.run(task))]
+            return [*out, (ENCODER, runner.save(task))] if task.save else out
+        except Exception as error:  # The task came from the network, and the scheme may be a user's.
+            cause = str(error) if isinstance(error, CodedTrackError) else f"{type(error).__name__}: {error}"
+            self.dropped["failed"] += 1
+            self.complaints.warn("failed", text := f"working on step {task.step} failed: {cause}")
+            return [
+                (
+                    MONITOR,
+                    Result(task.run, task.epoch, task.step, task.job, task.share, self.name, error=text),
+                )
+            ]
+
+    def tick(self, now: float) -> Outgoing:
+        if now - self._heard > _ENCODER_SILENCE and self._remind.due(now):
+            log.info("waiting for the encoder to give it a run")
+        self._busy = False
+        if self._pause_next:
+            self._pause_next, self._resume = False, now + self._random.expovariate(1 / self._stragglers)
+        if self._runner is None or now < self._resume:
+            return []
+        self._resume = -math.inf
+        if not (runnable := self._runnable(self._runner, now)):
+            self._owed = 0
+            return []
+        # A returning worker does all that it missed before it pauses again.
+        self._owed = (self._owed or self._queued()) - 1
+        out = self._do(self._runner, min(runnable, key=lambda task: (task.rank, task.step)))
+        self._busy = True
+        if self._stragglers and not (self._owed and self._runnable(self._runner, now)):
+            self._pause_next, self._owed = True, 0
+        return out
+
+    def wake(self) -> float:
+        return -math.inf if self._busy else math.inf if self._resume == -math.inf else self._resume

@@ -1,0 +1,76 @@
+"""The worker's sockets and clock."""
+
+import logging
+import os
+import secrets
+import socket
+import threading
+import time
+from dataclasses import replace
+
+import zmq
+
+from codedtrack.common import transport, wire
+from codedtrack.common.core import HEARTBEAT, MONITOR
+from codedtrack.common.messages import Assignment, Hello, Prior, Snapshot, Start, Task
+from codedtrack.common.options import Network
+from codedtrack.common.transport import Outbox, Transport
+from codedtrack.services.worker.core import WorkerCore
+
+log = logging.getLogger(__name__)
+
+
+def new_name() -> str:
+    """Distinct for each life: a restarted container has its old host name and process id."""
+    return f"{socket.gethostname()[:24]}-{secrets.token_hex(2)}-{os.getpid()}"
+
+
+class _Greeter(threading.Thread):
+    """Repeats the latest hello from a thread of its own, so that a long task does not look like death."""
+
+    def __init__(self, outbox: Outbox, hello: Hello) -> None:
+        super().__init__(daemon=True)
+        self._outbox, self._hello = outbox, hello
+        self._news = threading.Event()
+
+    def say(self, hello: Hello) -> None:
+        before, self._hello = self._hello, hello
+        if (hello.run, hello.epoch, hello.leaving) != (before.run, before.epoch, before.leaving):
+            self._news.set()
+
+    def run(self) -> None:
+        while True:
+            hello = self._hello
+            sent = self._outbox.offer(wire.pack(hello))
+            if hello.leaving:
+                self._outbox.socket.close(linger=200 if sent else 0)
+                return
+            self._news.wait(HEARTBEAT if sent else HEARTBEAT / 5)
+            self._news.clear()
+
+
+def serve(core: WorkerCore, network: Network, stop: threading.Event) -> None:
+    with Transport(network, "worker", core.dropped) as sockets:
+        tasks = sockets.listen(transport.TASKS, Start, Assignment, Task, Snapshot)
+        port = int(tasks.socket.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
+        inboxes = [tasks, sockets.subscribe(Prior)]
+        monitor, encoder = sockets.push(transport.RESULTS), sockets.push(transport.HELLOS)
+
+        def hello() -> Hello:
+            return replace(core.hello(), port=port, address=network.advertise)
+
+        greeter = _Greeter(sockets.push(transport.HELLOS), hello())
+        greeter.start()
+        log.info("%s listens on port %d", core.name, port)
+        try:
+            while not stop.is_set():
+                transport.wait(inboxes, [monitor, encoder], min(HEARTBEAT, core.wake() - time.time()))
+                for inbox in inboxes:
+                    for message, _ in inbox.drain():
+                        core.receive(message, time.time())
+                greeter.say(hello())
+                for name, message in core.tick(time.time()):
+                    sockets.post(monitor if name == MONITOR else encoder, message)
+        finally:
+            greeter.say(replace(hello(), leaving=True))
+            greeter.join()

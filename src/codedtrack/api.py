@@ -1,0 +1,216 @@
+"""codedtrack from Python. Keyword settings are the command line's flags, with underscores."""
+
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from codedtrack import client, measurements, replay
+from codedtrack.cluster import Cluster
+from codedtrack.common import schemes, settings
+from codedtrack.common.errors import CodedTrackError, InputError
+from codedtrack.common.estimate import Estimate
+from codedtrack.common.messages import Observations
+from codedtrack.common.models.linear_file import load_model
+from codedtrack.common.options import Coding, Filtering, Network, Safety, Workers
+from codedtrack.common.rows import Feed
+from codedtrack.common.run import plan_run, with_model
+from codedtrack.inprocess import InProcess
+from codedtrack.services.encoder.settings import EncoderSettings, Pacing
+from codedtrack.services.monitor import writers
+from codedtrack.services.monitor.files import Files
+from codedtrack.services.observer.logs import InputSettings
+from codedtrack.services.observer.reports import Report
+from codedtrack.services.observer.service import Uplink
+
+if TYPE_CHECKING:
+    import pandas
+    import pyarrow
+
+
+def _groups(caller: str, given: Mapping[str, Any], *groups: type) -> list[Any]:
+    settings.refuse_unknown(given, settings.names(*groups), caller)
+    return [settings.load(group, given, label=str) for group in groups]
+
+
+@dataclass(frozen=True)
+class Tracked:
+    """A finished run: the rows that `codedtrack track` would write, and its summary."""
+
+    table: "pyarrow.Table"
+    summary: dict[str, Any]
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        frame: pandas.DataFrame = self.table.to_pandas()
+        return frame
+
+    def __repr__(self) -> str:
+        return (
+            f"<Tracked: {self.summary['steps']} steps, {self.table.num_rows} rows; see .table and .summary>"
+        )
+
+
+def track(*logs: Any, **options: Any) -> Tracked:
+    """Track files, DataFrames, Arrow tables or dicts of columns on a local cluster.
+
+    `scheme="central"` does it in this process, which is quicker for small logs.
+    """
+    sources = [log for each in logs for log in (each if isinstance(each, list | tuple) else [each])]
+    if not sources:
+        raise InputError("track needs at least one log")
+    groups = (Files, replay.Tracking, Filtering, Coding, Workers, InputSettings, Safety)
+    files, *rest = _groups("track", options, *groups)
+    with tempfile.TemporaryDirectory(prefix="codedtrack-") as folder:
+        if files.output in (None, "-"):
+            files = replace(files, output=str(Path(folder) / "estimates.parquet"), output_format=None)
+        summary = replay.run(replay.Job(sources, files, *rest))
+        return Tracked(writers.read_output(Path(files.output)), summary)
+
+
+class Tracker:
+    """Step a filter by hand, inside a `with` block.
+
+    Without `workers` it runs in this process; with them, on a local cluster of that many. No deadline
+    applies, so every estimate is complete. Step k is at time `start + k * dt`.
+    """
+
+    def __init__(self, model: Any = None, *, start: float = 0.0, **options: Any) -> None:
+        filtering, coding, workers, safety = _groups(
+            "Tracker", {"model": model, "horizon": 0} | options, Filtering, Coding, Workers, Safety
+        )
+        self._workers: Workers = workers
+        scheme = coding.scheme or "replication"
+        schemes.check_name(scheme)
+        coding, filtering = replace(coding, scheme=scheme, rate=coding.rate or 1.0), with_model(filtering)
+        self._settings = EncoderSettings(filtering, coding, safety, Pacing(workers.workers or 1))
+        feed = Feed(start=float(start), time_format="step" if filtering.model else "seconds")
+        self._run = plan_run(filtering, coding, feed, live=False)
+        self._stack = ExitStack()
+        self._system: InProcess | tuple[Cluster, Uplink] | None = None
+        self._latest: Estimate | None = None
+        self._geodetic = False
+        self._step = 0
+
+    def __enter__(self) -> "Tracker":
+        self._step, self._latest, self._geodetic = 0, None, False
+        if self._workers.workers is None:
+            self._system = InProcess(self._settings, self._keep)
+            return self
+        with self._stack as stack:
+            pauses = self._workers.stragglers or 0.0
+            cluster = Cluster(self._settings, self._workers.workers, stragglers=pauses, hear=[Estimate])
+            stack.enter_context(cluster).wait_until_ready()
+            self._system = (cluster, stack.enter_context(closing(Uplink(cluster.network))))
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._system = None
+        self._stack.close()
+
+    def _keep(self, estimate: Estimate) -> None:
+        self._latest = estimate
+
+    def _has(self, step: int) -> bool:
+        return self._latest is not None and self._latest.step >= step
+
+    def _on_cluster(
+        self, cluster: Cluster, uplink: Uplink, report: Report, feed: Feed | None, step: int
+    ) -> None:
+        while cluster.receive(0.0) is not None:  # What piled up while the caller was away.
+            pass
+        uplink.feed = feed
+        uplink.send(report)
+        while not self._has(step):
+            uplink.drain(0.1)
+            if isinstance(message := cluster.receive(), Estimate):
+                self._keep(message)
+
+    def step(self, *observations: Any, sigma: Any = None) -> Estimate:
+        """Predict one step, update, and return the estimate. With no arguments, only predict.
+
+        With a model, give its values: an array with NaN for missing ones, or a mapping by observer;
+        `sigma` replaces R's standard deviations for this step. For a fleet, give `fixes` and `relative`.
+        """
+        if self._system is None:
+            raise CodedTrackError("use a Tracker inside a `with` block")
+        rows = measurements.gather(self._settings.filtering.model, observations, sigma, self._geodetic)
+        step, run = self._step, self._run
+        if rows is not None:
+            if rows.geodetic and step and not self._geodetic:
+                raise InputError("lat_lon must come with the first step, which fixes the frame of x and y")
+            if (rows.time > run.time(step + 1e-3)).any():
+                raise InputError(
+                    f"step {step} is at time {run.time(step):g}, and an observation is later than that"
+                )
+            rows = replace(rows, time=np.where(np.isnan(rows.time), run.time(step), rows.time))
+            if rows.geodetic and not step and not np.any(np.abs(rows.values[rows.target < 0, 1]) <= 90):
+                raise InputError("the first step needs a fix whose latitude is between -90 and 90")
+            self._geodetic = rows.geodetic
+        self._step += 1
+        if isinstance(self._system, InProcess):
+            self._system.send(Observations("tracker", rows, run.time(step), feed=run.feed))
+            self._system.run_until(lambda _: self._has(step))
+        else:
+            self._on_cluster(*self._system, Report(rows, run.time(step)), run.feed, step)
+        assert self._latest is not None
+        return self._latest
+
+
+class Sender:
+    """Send observations to a running cluster, inside a `with` block."""
+
+    def __init__(
+        self,
+        encoder: str = "127.0.0.1",
+        *,
+        model: Any = None,
+        keys: str | Path | None = None,
+        timeout: float = 10.0,
+    ) -> None:
+        (self._network,) = _groups("Sender", {"encoder": encoder, "keys": keys}, Network)
+        self._model, self._timeout = model and load_model(model), timeout
+        self._uplink: Uplink | None = None
+        self._geodetic = False
+
+    def __enter__(self) -> "Sender":
+        self._uplink = Uplink(self._network)
+        if not self._uplink.connect(self._timeout):
+            self._uplink.close()
+            raise CodedTrackError(
+                f"no encoder answered at {self._network.encoder} within {self._timeout:g} s"
+            )
+        return self
+
+    def send(self, *observations: Any, sigma: Any = None, until: float | None = None) -> None:
+        """Never blocks. Takes what `Tracker.step` takes; rows without a time count as now.
+
+        `until` says that all up to that time is sent, so the step need not wait for more.
+        """
+        if self._uplink is None:
+            raise CodedTrackError("use a Sender inside a `with` block")
+        rows = measurements.gather(self._model, observations, sigma, self._geodetic)
+        self._geodetic |= rows is not None and rows.geodetic
+        self._uplink.send(Report(rows, until))
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        uplink, self._uplink = self._uplink, None
+        assert uplink is not None
+        with closing(uplink):
+            uplink.send(Report(final=True))
+            if failure is None and not uplink.drain(self._timeout):
+                raise CodedTrackError(
+                    f"the encoder at {self._network.encoder} went away; some observations are unsent"
+                )
+
+
+def watch(
+    monitor: str = "127.0.0.1", *, keys: str | Path | None = None, timeout: float | None = None
+) -> Iterator[Estimate]:
+    """A running cluster's estimates from now on. Raises CodedTrackError after `timeout` seconds without one."""
+    (network,) = _groups("watch", {"monitor": monitor, "keys": keys}, Network)
+    return client.estimates(network, timeout)

@@ -1,0 +1,22 @@
+"""Seal each step's observations and spread them, with redundancy, over the live workers."""
+
+import argparse
+
+from codedtrack.cli import Settings
+from codedtrack.common import runtime, schemes
+from codedtrack.common.options import Coding, Filtering, Network, Safety
+from codedtrack.common.rows import Feed
+from codedtrack.common.run import plan_run, with_model
+from codedtrack.services.encoder.service import serve
+from codedtrack.services.encoder.settings import EncoderSettings, Pacing
+
+GROUPS = (Filtering, Coding, Safety, Pacing, Network)
+
+
+def run(args: argparse.Namespace, settings: Settings) -> int:
+    stop = runtime.become_role()
+    filtering, coding, pacing = with_model(settings[Filtering]), settings[Coding], settings[Pacing]
+    schemes.check_name(coding.scheme)
+    plan_run(filtering, coding, Feed(), live=pacing.replay is None)  # Refuses now what it would refuse later.
+    serve(EncoderSettings(filtering, coding, settings[Safety], pacing), settings[Network], stop)
+    return 0

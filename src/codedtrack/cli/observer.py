@@ -1,0 +1,101 @@
+"""Send observations to the encoder: logs at their own pace, a pipe (-), or else a simulated fleet."""
+
+import argparse
+import math
+import tempfile
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from codedtrack.cli import Settings
+from codedtrack.common import runtime
+from codedtrack.common.errors import InputError
+from codedtrack.common.options import Filtering, Network, Scenario
+from codedtrack.common.run import with_model
+from codedtrack.common.scenario import SimulatedFleet
+from codedtrack.common.settings import number, setting, text
+from codedtrack.services.observer import logs, reports, service
+
+
+def _part(value: Any) -> str:
+    part, _, parts = text(value).partition("/")
+    if not (part.isdecimal() and parts.isdecimal() and 1 <= int(part) <= int(parts)):
+        raise ValueError("must be I/N with I from 1 to N, such as 2/3")
+    return str(value)
+
+
+@dataclass(frozen=True)
+class Playing:
+    """Playing"""
+
+    log: str | None = setting(None, text, "a log to play, if none is given as an argument", "FILE")
+    duration: float | None = setting(None, number(above=True), "stop simulating after this long", "SECONDS")
+    part: str = setting("1/1", _part, "report only this share of the simulated fleet", "I/N")
+    start_at: float | None = setting(
+        None, number(), "Unix time of the first step; give observers of one fleet the same", "SECONDS"
+    )
+
+
+GROUPS = (Playing, Scenario, Filtering, logs.InputSettings, Network)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("logs", nargs="*", metavar="LOG", help="files to play, or - for a live pipe")
+    # How `track` hands over what it has already read.
+    parser.add_argument("--prepared", type=Path, help=argparse.SUPPRESS)
+    parser.add_argument("--prepared-truth", type=Path, help=argparse.SUPPRESS)
+    parser.add_argument("--unpaced", action="store_true", help=argparse.SUPPRESS)
+
+
+def _simulate(uplink: service.Uplink, settings: Settings, filtering: Filtering) -> None:
+    playing = settings[Playing]
+    if filtering.model is not None:
+        raise InputError("--model needs a log: only fleets are simulated")
+    fleet = SimulatedFleet(settings[Scenario], filtering)
+    part, parts = map(int, playing.part.split("/"))
+    if parts > 1 and playing.start_at is None:
+        raise InputError("--part needs --start-at, so that the observers agree on when each step happens")
+    steps = None if playing.duration is None else max(1, math.ceil(playing.duration / fleet.model.dt - 1e-6))
+    coming = reports.ready(reports.simulated(fleet, steps, part - 1, parts))
+    service.play(uplink, fleet.feed, coming, playing.start_at)
+
+
+def _play(
+    uplink: service.Uplink, recording: logs.Recording, args: argparse.Namespace, settings: Settings
+) -> None:
+    truth = args.prepared_truth and logs.Recording.open(args.prepared_truth)
+    coming = reports.recorded(recording, not args.unpaced, truth)
+    if args.unpaced:
+        service.replay(uplink, recording.feed, coming)
+    else:
+        given = {key: value for key, value in vars(settings[Filtering]).items() if key.startswith("sigma")}
+        feed = replace(recording.feed, **{key: value for key, value in given.items() if value is not None})
+        service.play(uplink, feed, coming, settings[Playing].start_at)
+
+
+def run(args: argparse.Namespace, settings: Settings) -> int:
+    stop, filtering = runtime.become_role(), with_model(settings[Filtering])
+    sources = args.logs or ([settings[Playing].log] if settings[Playing].log else [])
+    observers, reading = filtering.model and filtering.model.observers, settings[logs.InputSettings]
+    with closing(service.Uplink(settings[Network], stop)) as uplink:
+        if args.prepared:
+            _play(uplink, logs.Recording.open(args.prepared), args, settings)
+        elif sources == ["-"]:
+            # Apart from sys.stdin, whose lock a blocked reader would hold at exit.
+            pipe = open(0, "rb", closefd=False)  # noqa: SIM115
+            service.relay(uplink, logs.stream(pipe, reading, observers, filtering.dt), filtering.dt)
+        elif sources:
+            with tempfile.TemporaryDirectory(prefix="codedtrack-") as folder:
+                recording = logs.prepare(
+                    sources,
+                    Path(folder),
+                    reading,
+                    dt=filtering.dt,
+                    forget=filtering.forget,
+                    observers=observers,
+                )
+                _play(uplink, recording, args, settings)
+        else:
+            _simulate(uplink, settings, filtering)
+    return 0

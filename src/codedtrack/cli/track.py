@@ -1,0 +1,34 @@
+"""Track recorded logs on a local cluster. No deadline applies, so timing and failures change nothing."""
+
+import argparse
+import sys
+
+from codedtrack import replay, terminal
+from codedtrack.cli import Settings
+from codedtrack.common import runtime
+from codedtrack.common.errors import InputError
+from codedtrack.common.options import Coding, Filtering, Safety, Workers
+from codedtrack.replay import Tracking
+from codedtrack.services.monitor.files import Files
+from codedtrack.services.observer.logs import InputSettings
+
+GROUPS = (Files, Tracking, Filtering, Coding, Workers, InputSettings, Safety)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "logs", nargs="+", metavar="LOG", help="files to merge by time, or - for standard input"
+    )
+
+
+def run(args: argparse.Namespace, settings: Settings) -> int:
+    runtime.tune()
+    runtime.interrupt_on_termination()
+    if settings[Files].output is None and sys.stdout.isatty():
+        raise InputError("name a file for the estimates with --output, or use --output - to print them")
+    job = replay.Job(args.logs, *(settings[group] for group in GROUPS))
+    with terminal.progress_bar(enabled=not args.quiet) as progress:
+        summary = replay.run(job, progress)
+    if not args.quiet:
+        print("\n".join(terminal.summary_lines(summary)), file=sys.stderr)
+    return 0

@@ -1,0 +1,31 @@
+"""Compute a share of each step. Workers are identical: start as many as you like, at any time."""
+
+import argparse
+from dataclasses import dataclass
+
+from codedtrack.cli import Settings
+from codedtrack.common import runtime, schemes
+from codedtrack.common.options import Network, Trust
+from codedtrack.common.settings import integer, number, setting
+from codedtrack.services.worker.core import WorkerCore
+from codedtrack.services.worker.service import new_name, serve
+
+
+@dataclass(frozen=True)
+class Pauses:
+    """Injected pauses"""
+
+    stragglers: float = setting(
+        0.0, number(0.0, 3600.0), "mean of the exponential pause after each task (default: none)", "SECONDS"
+    )
+    pause_seed: int | None = setting(None, integer(), "seed of the pauses (default: random)", "N")
+
+
+GROUPS = (Pauses, Trust, Network)
+
+
+def run(args: argparse.Namespace, settings: Settings) -> int:
+    stop, pauses, scheme = runtime.become_role(), settings[Pauses], settings[Trust].scheme
+    schemes.check_name(scheme)
+    serve(WorkerCore(new_name(), pauses.stragglers, pauses.pause_seed, scheme), settings[Network], stop)
+    return 0

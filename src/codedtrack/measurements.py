@@ -1,0 +1,150 @@
+"""Observations from NumPy arrays and lists, for a Tracker or a Sender."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from codedtrack.common.arrays import Floats, Texts
+from codedtrack.common.errors import InputError
+from codedtrack.common.limits import MAX_ID_LENGTH
+from codedtrack.common.models.linear import LinearModel
+from codedtrack.common.rows import Rows
+from codedtrack.common.settings import refuse_unknown
+
+Ids = str | int | Sequence[str] | Sequence[int] | Texts
+
+
+def _numbers(name: str, value: Any) -> Floats:
+    try:
+        return np.ma.filled(np.ma.array(value, dtype=np.float64), np.nan)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers, with NaN or None for a missing one") from None
+
+
+def _ids(name: str, ids: Ids) -> Texts:
+    names = [str(each) for each in np.array(ids, object).ravel()]
+    if not all(0 < len(each) <= MAX_ID_LENGTH for each in names):
+        raise InputError(f"{name} must have 1 to {MAX_ID_LENGTH} characters each")
+    return np.array(names, np.str_)
+
+
+def _pairs(name: str, value: ArrayLike | None, count: int) -> Floats:
+    if value is None:
+        return np.full((count, 2), np.nan)
+    array = _numbers(name, value)
+    if array.shape != (count, 2) and not (count <= 1 and array.size == 2 * count):
+        raise InputError(f"{name} must have shape ({count}, 2), one pair per id, not {array.shape}")
+    return array.reshape(count, 2)
+
+
+def _each(name: str, value: ArrayLike | None, count: int) -> Floats:
+    array = _numbers(name, np.nan if value is None else value).ravel()
+    if len(array) not in (1, count):
+        raise InputError(f"{name} must be one number or {count}, not {len(array)}")
+    if name.startswith("sigma") and (array < 0).any():
+        raise InputError(f"{name} must not be negative")
+    return np.broadcast_to(array, count).copy()
+
+
+def fixes(
+    ids: Ids,
+    xy: ArrayLike | None = None,
+    *,
+    lat_lon: ArrayLike | None = None,
+    velocity: ArrayLike | None = None,
+    time: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
+    sigma_speed: ArrayLike | None = None,
+) -> Rows:
+    """Vehicles' own positions (metres east and north, or degrees) and velocities, each (n, 2).
+
+    `time` is in seconds, and by default the present step's. The sigmas default to the run's.
+    """
+    if xy is not None and lat_lon is not None:
+        raise InputError("give xy or lat_lon, not both")
+    names = _ids("ids", ids)
+    n = len(names)
+    position = _pairs("xy", xy, n) if lat_lon is None else _pairs("lat_lon", lat_lon, n)[:, ::-1]
+    values = np.hstack([position, _pairs("velocity", velocity, n)])
+    sigmas = np.column_stack([_each("sigma", sigma, n), _each("sigma_speed", sigma_speed, n)])
+    return Rows(
+        names, _each("time", time, n), np.arange(n), np.full(n, -1), values, sigmas, lat_lon is not None
+    )
+
+
+def relative(
+    ids: Ids,
+    targets: Ids,
+    offset: ArrayLike | None = None,
+    *,
+    velocity: ArrayLike | None = None,
+    time: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
+    sigma_speed: ArrayLike | None = None,
+) -> Rows:
+    """What each of `ids` measures of its target: the target's position and velocity minus its own."""
+    seen = _ids("targets", targets)
+    if len(names := _ids("ids", ids)) not in (1, len(seen)):
+        raise InputError(f"ids must be one id or one per target, not {len(names)} for {len(seen)}")
+    offset = _pairs("offset", offset, len(seen))
+    rows = fixes(
+        np.resize(names, len(seen)),
+        offset,
+        velocity=velocity,
+        time=time,
+        sigma=sigma,
+        sigma_speed=sigma_speed,
+    )
+    return replace(rows, ids=np.append(rows.ids, seen), target=rows.reporter + len(seen))
+
+
+def _by_observer(model: LinearModel, name: str, value: Any) -> Floats:
+    table = np.full((len(model.observers), model.width), np.nan)
+    sizes = {observer.name: len(observer.columns) for observer in model.observers}
+    if not isinstance(value, Mapping):
+        flat = _numbers(name, np.nan if value is None else value)
+        flat = (
+            np.full(sum(sizes.values()), flat)
+            if flat.ndim == 0 and (value is None or name == "sigma")
+            else flat
+        )
+        if flat.size != sum(sizes.values()) or flat.squeeze().ndim > 1:
+            raise InputError(
+                f"{name} must have {sum(sizes.values())} values, one per row of H, not shape {flat.shape}"
+            )
+        value = dict(zip(sizes, np.split(flat.ravel(), np.cumsum(list(sizes.values()))[:-1]), strict=True))
+    refuse_unknown(value, sizes, name)
+    for at, (observer, size) in enumerate(sizes.items()):
+        if value.get(observer) is not None:
+            given = _numbers(name, value[observer]).ravel()
+            if len(given) != size and not (name == "sigma" and len(given) == 1):
+                raise InputError(f"{name} of observer {observer!r} must have {size} values, not {len(given)}")
+            table[at, :size] = given
+    return table
+
+
+def readings(model: LinearModel, z: Any, sigma: Any = None) -> Rows:
+    """A general model's values for one step: all its columns in order, or a mapping by observer."""
+    values, sigmas = _by_observer(model, "z", z), _by_observer(model, "sigma", sigma)
+    if (sigmas < 0).any():
+        raise InputError("sigma must not be negative")
+    names, n = np.array([observer.name for observer in model.observers]), len(values)
+    rows = Rows(names, np.full(n, np.nan), np.arange(n), np.full(n, -1), values, sigmas)
+    return rows.take(~np.isnan(values).all(axis=1))
+
+
+def gather(model: LinearModel | None, given: Sequence[Any], sigma: Any, geodetic: bool) -> Rows | None:
+    """The arguments of `step` or `send` as one set of rows. `geodetic` is whether earlier ones were."""
+    if model is not None:
+        if len(given) > 1 or any(isinstance(each, Rows) for each in given):
+            raise InputError("with a model, give one array of values, or a mapping by observer")
+        return readings(model, given[0] if given else None, sigma)
+    if sigma is not None or not all(isinstance(each, Rows) for each in given):
+        raise InputError("without a model, give what codedtrack.fixes and codedtrack.relative return")
+    placed = {rows.geodetic for rows in given if np.isfinite(rows.values[rows.target < 0, :2]).any()}
+    if len(placed | ({True} if geodetic else set())) > 1:
+        raise InputError("one run takes xy or lat_lon, not both")
+    return replace(Rows.join(given), geodetic=geodetic or True in placed) if given else None
