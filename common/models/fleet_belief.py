@@ -184,7 +184,15 @@ class FleetBelief:
         for group in touched:
             at = np.searchsorted(members, group.members)
             at = np.append(at, at + m)
-            cov[:, at[:, None], at] = group.cov
+            if len(at) < m:
+                cov[:, at[:, None], at] = group.cov
+                continue
+            # For a group that is most of the whole, gathering is three times as fast as scattering.
+            source = np.full(2 * m, -1)
+            source[at] = np.arange(len(at))
+            lines = group.cov.take(source, 2)
+            lines[..., source < 0] = 0.0
+            cov[:, at] = lines
         return cov
 
     def last_seen(self, seen: Ints) -> "FleetBelief":

@@ -3,6 +3,7 @@
 A fleet is spread over as many streams as its size calls for; see `shards`. Anything else is one stream.
 """
 
+import importlib
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,6 +15,7 @@ from codedtrack.common.history import History, advance
 from codedtrack.common.models.base import Belief
 from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.models.fleet_belief import FleetBelief
+from codedtrack.common.run import Run
 from codedtrack.common.schemes.base import Decoded, Encoded, Scheme, Step, Worked
 from codedtrack.common.schemes.baselines import observer_operations
 from codedtrack.common.schemes.shards.blend import View, blend
@@ -23,6 +25,14 @@ from codedtrack.common.schemes.shards.dealer import StreamTask, deal
 
 class Replication(Scheme):
     stateful = True
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        if run.live and 0 < run.shard_size < run.feed.vehicles:
+            # Small fleets never need these, and loading them in the first step would miss its deadline.
+            warnings = ("codedtrack.common.collisions", "scipy.spatial") if run.safety.horizon else ()
+            for module in ("codedtrack.common.schemes.shards.graph", "scipy.special", *warnings):
+                importlib.import_module(module)
 
     def encode(self, step: Step) -> Encoded:
         run, model = self.run, self.run.model

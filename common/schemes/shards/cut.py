@@ -78,7 +78,9 @@ class Cut:
         home, wants, kept = np.full(n, -1), np.full(n, -1), place >= 0
         home[place[kept]], wants[place[kept]] = self.home[kept], self.wants[kept]
         seats = replace(self.seats, vehicle=place[self.seats.vehicle])
-        return Cut(home, wants, seats.take(seats.vehicle >= 0))
+        seats = seats.take(seats.vehicle >= 0)
+        # A shard left without seats has ended, and must not be revived by one who wanted it.
+        return Cut(home, np.where(np.isin(wants, seats.share), wants, home), seats)
 
 
 def _sizes(label: Ints) -> tuple[Ints, Ints]:
@@ -128,7 +130,7 @@ def _reshaped(cut: Cut, graph: "Graph", limits: Limits, unused: int) -> Ints:
     wants = cut.wants.copy()
     names, sizes = _sizes(wants)
     split = sizes > _FULL * limits.size - 1
-    # Otherwise change one thing at a time, and only once every shard has a core and is some's home.
+    # Otherwise change one thing at a time, and only once every shard has a core and is a home.
     calm = np.array_equal(names, _sizes(cut.home)[0])
     if calm and sizes.mean() > 1.15 * limits.core:
         split[sizes.argmax()] = True
@@ -137,15 +139,12 @@ def _reshaped(cut: Cut, graph: "Graph", limits: Limits, unused: int) -> Ints:
         for part in graph.divide(members, max(2, round(len(members) / limits.core)))[1:]:
             wants[part], unused = unused, unused + 1
     if calm and len(names) > 1 and not split.any():
-        smallest, next_smallest = np.sort(sizes)[:2]
+        smallest, seats = wants == names[sizes.argmin()], cut.seats
         spare = sizes.sum() < 1.05 * limits.core * (len(names) - 1)
-        # Without links to spread over, its vehicles must all fit in the next smallest.
-        overlaps = np.isin(
-            cut.seats.vehicle[cut.seats.share != cut.wants[cut.seats.vehicle]],
-            members := np.flatnonzero(wants == names[sizes.argmin()]),
-        )
-        if smallest + next_smallest < 1.1 * limits.core or (spare and overlaps.sum() > len(members) / 2):
-            wants[members] = -1
+        elsewhere = np.count_nonzero(smallest[seats.vehicle] & (seats.share != wants[seats.vehicle]))
+        # Its vehicles must have neighbouring shards to spread over, or else all fit in the next smallest.
+        if (spare and elsewhere > sizes.min() / 2) or np.sort(sizes)[:2].sum() < 1.1 * limits.core:
+            wants[smallest] = -1
     return wants
 
 
@@ -201,10 +200,5 @@ def recut(cut: Cut, graph: "Graph", arrivals: Ints, heard: Ints, limits: Limits,
 
     old = replace(cut.seats, score=_LINGER * cut.seats.score)
     ripe = old.take((wants[old.vehicle] == old.share) & (heard[old.vehicle] - old.since >= limits.maturity))
-    # Those who are leaving count as well, since not all of them may find room.
-    names, sizes = _sizes(home)
-    ripe = ripe.take(home[ripe.vehicle] != ripe.share)
-    taken = np.append(sizes, 0)[locate(names, ripe.share)]
-    ripe = ripe.take(_rank(ripe.share, ripe.score) < limits.size - taken)
     home[ripe.vehicle] = ripe.share
     return _seated(Cut(home, wants, old), offers.take(sharded[vehicle]), limits)
