@@ -166,7 +166,7 @@ class Ledger:
         planned = max(link.planned, entry.plan.counts.get("planned", 0.0))
         if not self.scheme.stateful:
             jobs = [(number, entry.plan.jobs[number]) for number in entry.finished]
-            used = sum(job.rows for number, job in jobs if number in entry.results or not job.shares)
+            used: float = sum(job.rows for number, job in jobs if number in entry.results or not job.shares)
             return replace(link, planned=planned, used=link.used + used)
         if not entry.done:
             return link

@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -63,6 +64,19 @@ def _interrupts_held() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
+@contextmanager
+def _unwinding_on_sigterm() -> Iterator[None]:
+    """Dying at once would leave the pool's semaphores for multiprocessing to complain about."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
 def _in_children(jobs: Sequence[Job], processes: int, bar: Bar, finished: Callable[[int, Any], None]) -> None:
     context = multiprocessing.get_context("spawn")
     done = context.RawArray("q", len(jobs))
@@ -108,6 +122,7 @@ def run_all(jobs: Sequence[Job], processes: int | None, finished: Callable[[int,
     processes = min(processes or cores(), len(jobs))
     with Bar(sum(job.steps for job in jobs)) as bar:
         if processes > 1:
-            _in_children(jobs, processes, bar, finished)
+            with _unwinding_on_sigterm():
+                _in_children(jobs, processes, bar, finished)
         else:
             _here(jobs, bar, finished)
