@@ -39,7 +39,7 @@ def _weights(who: Ints, n: int, mean: Floats, own: Floats, core: Bools) -> Float
     home[who] = np.arange(len(who))
     home[who[core]] = np.flatnonzero(core)
     gap = mean[:, 0] - mean[home[who], 0]
-    agrees = gap[:, 0] ** 2 + gap[:, 1] ** 2 <= _DISSENT**2 * np.minimum(variance, variance[home[who]])
+    agrees = gap[:, 0] ** 2 + gap[:, 1] ** 2 <= _DISSENT**2 * (variance + variance[home[who]])
     least = np.full(n, np.inf)
     np.minimum.at(least, who[agrees], variance[agrees])
     weight = agrees * np.maximum(1 - (variance / least[who] - 1) / _WIDTH, 0.0) ** 2

@@ -125,6 +125,11 @@ def adopt(cut: Cut, vehicles: Ints, hosts: Ints, limits: Limits) -> Cut:
     return _seated(Cut(home, wants, cut.seats), offers, limits)
 
 
+def visit(cut: Cut, vehicles: Ints, hosts: Ints, heard: Ints, limits: Limits) -> Cut:
+    """Give each vehicle a new seat in the home of its host, without waiting for the next cut."""
+    return _seated(cut, Seats(vehicles, cut.home[hosts], heard[vehicles], np.ones(len(vehicles))), limits)
+
+
 def _reshaped(cut: Cut, graph: "Graph", limits: Limits, unused: int) -> Ints:
     """What vehicles want after splitting full cores, or after giving up a small one (-1)."""
     wants = cut.wants.copy()

@@ -9,7 +9,7 @@ from codedtrack.common.arrays import Bools, Ints, Texts, expect, locate, no_ints
 from codedtrack.common.models.fleet_belief import FleetBelief
 from codedtrack.common.rows import Rows
 from codedtrack.common.schemes.base import NeedsPrior, Step
-from codedtrack.common.schemes.shards.cut import Limits
+from codedtrack.common.schemes.shards.cut import Limits, visit
 from codedtrack.common.schemes.shards.roster import Roster, arrange, enrol
 from codedtrack.common.schemes.shards.seating import Routed, Seating
 from codedtrack.common.wire import record
@@ -91,6 +91,22 @@ def _rearranged(step: Step, before: Deal, limits: Limits, patience: int) -> tupl
     return Deal(roster, seating, moved, exact), at, movers
 
 
+def _routed(now: Deal, reporter: Ints, target: Ints, limits: Limits) -> tuple[Deal, dict[int, Routed], int]:
+    """Route the rows. Leaving one out costs little, unless it is all that there is of a vehicle."""
+    routes, lost = now.seating.route(reporter, target)
+    if lost.any():
+        roster, measured = now.roster, np.zeros(len(now.roster.ids) + 1, bool)
+        measured[reporter[~lost]] = measured[target[~lost]] = True
+        ends, hosts = np.append(reporter[lost], target[lost]), np.append(target[lost], reporter[lost])
+        if (stranded := ~measured[ends]).any():
+            roster = replace(
+                roster, cut=visit(roster.cut, ends[stranded], hosts[stranded], roster.heard, limits)
+            )
+            now = replace(now, roster=roster, seating=Seating(roster))
+            routes, lost = now.seating.route(reporter, target)
+    return now, routes, int(lost.sum())
+
+
 def deal(step: Step, limits: Limits, patience: int) -> tuple[Deal, dict[int, StreamTask], int]:
     """The new memory, the tasks, and the number of rows that no stream holds."""
     before, inherited, rows = step.memory or Deal(), None, step.rows
@@ -108,7 +124,8 @@ def deal(step: Step, limits: Limits, patience: int) -> tuple[Deal, dict[int, Str
     if len(streams) == 1 and not len(now.roster.cut.seats.share):
         tasks, lost = {share: StreamTask(step.number, rows, earliest=earliest) for share in streams}, 0
     else:
-        routes, lost = now.seating.route(at[rows.reporter], np.append(at, -1)[rows.target])
+        now, routes, lost = _routed(now, at[rows.reporter], np.append(at, -1)[rows.target], limits)
+        streams = now.seating.streams
         tasks = {share: _task(step, s.ids, s.core, routes[share], earliest) for share, s in streams.items()}
     if now.seating is before.seating:
         return now, tasks, lost

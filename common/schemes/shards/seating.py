@@ -62,8 +62,8 @@ class Seating:
                 core, sizes = self._at_home[at], np.array([len(members)])
             self.streams[number] = Stream(members, roster.ids[members], core, _cost(sizes))
 
-    def route(self, reporter: Ints, target: Ints) -> tuple[dict[int, Routed], int]:
-        """Each stream's rows, and how many rows no stream holds. Vehicles are places in the roster."""
+    def route(self, reporter: Ints, target: Ints) -> tuple[dict[int, Routed], Bools]:
+        """Each stream's rows, and which rows no stream holds. Vehicles are places in the roster."""
         # Try the seats of the end that has fewer, since a roadside unit may sit in every shard.
         other = np.where(target < 0, reporter, target)
         swapped = self._count[other] < self._count[reporter]
@@ -84,4 +84,4 @@ class Seating:
         first, second = self._slot[mine], np.where(target[row] < 0, -1, self._slot[theirs])
         spans = zip(self.streams, _spans(self._stream[mine], len(self.streams)), strict=True)
         routed = {share: Routed(row[at], first[at], second[at], counted[at]) for share, at in spans}
-        return routed, int(np.count_nonzero(counter < 0))
+        return routed, counter < 0

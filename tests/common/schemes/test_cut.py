@@ -54,7 +54,7 @@ def cores(roster):
 
 
 def lost(roster, first, second):
-    return Seating(roster).route(first, second)[1] / len(first)
+    return Seating(roster).route(first, second)[1].mean()
 
 
 def test_diffusion_equals_powers_of_the_dense_walk():
@@ -138,7 +138,8 @@ def test_each_row_goes_to_every_stream_that_holds_both_its_ends():
         assert (members[route.target] == second[route.rows]).all()
         counted[route.rows] += route.counted
     assert counted.max() == counted[-1] == 1
-    assert nowhere == (counted == 0).sum() > 0
+    assert nowhere.tolist() == (counted == 0).tolist()
+    assert nowhere.any()
 
 
 def test_seats_need_longer_to_mature_when_the_filter_has_a_longer_memory():

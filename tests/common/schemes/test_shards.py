@@ -222,6 +222,16 @@ def test_a_roadside_unit_that_sees_everyone_sits_in_every_shard():
         assert "between_shards" not in pipeline.coded.tally
 
 
+def test_a_silent_target_is_followed_at_once_when_a_distant_shard_takes_it_over():
+    pipeline = Pipeline(make_run(shard_size=32))
+    for step, rows in enumerate(convoys(1, 100, 14)):
+        seer = 0 if step < 11 else 99
+        sighting = rows_of((step, f"v{seer:03}", "walker", (500 - 10 * seer, 5)))
+        belief = pipeline.step(step, Rows.join([rows, sighting])).belief
+        assert "between_shards" not in pipeline.coded.tally
+        assert belief.seen[-1] == step
+
+
 def test_rejected_rows_are_named_by_their_place_in_the_step_and_counted_once():
     pipeline = Pipeline(make_run(gate=0.999999, shard_size=32))
     for step, (rows, _) in enumerate(simulate(80, 11)):
