@@ -26,9 +26,16 @@ METHODS = ("Joint covariance", "Same estimates, taken as independent", "GNSS alo
 SETTLE, STEPS, EVERY = 30, 300, 5
 
 
-def drive(scenario: Scenario, steps: int) -> Iterator[tuple[Floats, FleetBelief, FleetBelief]]:
+def drive(
+    scenario: Scenario, steps: int, in_lane: bool = True
+) -> Iterator[tuple[Floats, FleetBelief, FleetBelief]]:
     """For each step: the true positions, the cooperative belief, and the one from own fixes alone."""
-    fleet = SimulatedFleet(scenario, Filtering())
+    fleet = SimulatedFleet(scenario, Filtering(), steering=in_lane)
+    if not in_lane:
+        # That vehicles sit in the middle of a lane is knowledge which the filter lacks.
+        fleet.truth += np.random.default_rng([scenario.seed, 1]).normal(
+            0, [3, 3, 0.5, 0.5], fleet.truth.shape
+        )
     run = plan_run(Filtering(), Coding(scheme="central"), fleet.feed)
     together, alone = CentralFilter(run), CentralFilter(run)
     for step in range(steps):
@@ -46,11 +53,11 @@ def probabilities(belief: FleetBelief) -> Floats:
     return table
 
 
-def trial(scenario: Scenario) -> tuple[Floats, Bools, Bools]:
+def trial(scenario: Scenario, in_lane: bool) -> tuple[Floats, Bools, Bools]:
     """Forecasts (method, case), and for each case whether it came too close and whether it began apart."""
     ahead, pairs = round(SAFETY.horizon / FleetModel().dt), np.triu_indices(scenario.vehicles, 1)
     offsets, forecasts = [], {}
-    for step, (truth, joint, alone) in enumerate(drive(scenario, STEPS + ahead)):
+    for step, (truth, joint, alone) in enumerate(drive(scenario, STEPS + ahead, in_lane)):
         offsets.append(truth[pairs[1]] - truth[pairs[0]])
         if SETTLE <= step < STEPS and step % EVERY == 0:
             beliefs = (joint, replace(joint, groups=[]), alone)
@@ -105,10 +112,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=100, help="runs of each layout (default: 100)")
     seeds = parser.parse_args().seeds
-    for scenario in (Scenario(), Scenario(32, layout="streets")):
-        trials = [trial(replace(scenario, seed=seed)) for seed in range(seeds)]
+    streets = Scenario(32, layout="streets")
+    for scenario, in_lane in ((Scenario(), True), (streets, True), (streets, False)):
+        trials = [trial(replace(scenario, seed=seed), in_lane) for seed in range(seeds)]
         forecasts, happened, apart = map(np.hstack, zip(*trials, strict=True))
-        print(f"{scenario.layout}: {apart.sum():,} cases began apart; {happened[apart].sum():,} came close\n")
+        name = scenario.layout + ("" if in_lane else " without lanes")
+        print(f"{name}: {apart.sum():,} cases began apart; {happened[apart].sum():,} came close\n")
         # Pairs that are already too close would be easy hits.
         print_skill(forecasts[:, apart], happened[apart])
         print()
