@@ -1,6 +1,7 @@
 """Rows of observations from the cells of a fleet log."""
 
 import re
+import unicodedata
 from dataclasses import replace
 
 import numpy as np
@@ -325,7 +326,8 @@ def _name(value: object, saved_as_text: bool) -> str:
         return ""
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
-    name = str(value).replace("\0", "").strip()
+    # Ids that look the same are the same, however they were typed or pasted.
+    name = unicodedata.normalize("NFC", str(value)).replace("\u00a0", " ").replace("\0", "").strip()
     return name[1:] if saved_as_text and _ESCAPED.match(name) else name
 
 

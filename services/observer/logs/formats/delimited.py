@@ -13,7 +13,7 @@ import pyarrow.csv
 from codedtrack.services.observer.logs import cells
 from codedtrack.services.observer.logs.cells import Batch
 from codedtrack.services.observer.logs.formats import MOST_LINES_ABOVE_HEADER, Context
-from codedtrack.services.observer.logs.formats.lines import BLOCK_BYTES, MAX_LINE_BYTES
+from codedtrack.services.observer.logs.formats.lines import BLOCK_BYTES, MAX_LINE_BYTES, count_lines
 from codedtrack.services.observer.logs.notes import NoRows, quoted
 
 _SEPARATORS = ",;\t| "
@@ -142,7 +142,7 @@ class _Parser:
         if self._separator == " ":
             block = re.sub(rb"(?m)^ +| +$", b"", block)
             block = block if b'"' in block else re.sub(rb"  +", b" ", block)
-        count = block.count(b"\n") + (not block.endswith(b"\n"))
+        count = count_lines(block) + (not block.endswith(b"\n"))
         batch = self._regular(block, count) or self._irregular(block)
         self._line += count
         return batch

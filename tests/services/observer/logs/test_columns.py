@@ -137,6 +137,10 @@ def test_ids_stay_text(read):
     assert read("time,id,x,y\n" + "".join(f"0,{name},1,2\n" for name in ids)).ids == ids
 
 
+def test_ids_that_look_the_same_are_one(read):
+    assert read("time,id,x,y\n0,Zoë 1,1,2\n1,Zoe\u0308\u00a01 ,1,2\n").ids == ["Zoë 1", "Zoë 1"]
+
+
 def test_logs_without_ids_are_one_vehicle_each(read, tmp_path):
     paths = [tmp_path / car / "drive.csv" for car in ("red", "blue")]
     for path in paths:
