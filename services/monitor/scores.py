@@ -76,7 +76,11 @@ def innovations(tally: Tally, fleet: bool) -> dict[str, dict[str, Any]]:
         if key.startswith("dof:") and count:
             kind = key.removeprefix("dof:")
             ratio, advice = tally.get(f"nis:{kind}", 0.0) / count, None
-            knob, motion = (_FLAGS.get(kind), "--sigma-accel") if fleet else (f"R of {kind!r}", "Q")
+            knob, motion = (
+                (f"{_FLAGS.get(kind)} (or the log's own sigmas)", "--sigma-accel")
+                if fleet
+                else (f"R of {kind!r}", "Q")
+            )
             if count >= 30 and ratio > 2:
                 advice = f"the data is noisier than the settings say: raise {knob}, or else {motion}"
             elif count >= 30 and ratio < 0.3:

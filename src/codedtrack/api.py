@@ -204,7 +204,7 @@ class Sender:
             uplink.send(Report(final=True))
             if failure is None and not uplink.drain(self._timeout):
                 raise CodedTrackError(
-                    f"the encoder at {self._network.encoder} went away; some observations are unsent"
+                    f"the encoder at {self._network.encoder} went away before all was sent"
                 )
 
 

@@ -96,9 +96,8 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
     statuses = ", ".join(
         f"{summary[key]} {key}" for key in ("complete", "partial", "predicted") if summary[key]
     )
-    rows = {
-        "steps": f"{steps} by {summary['scheme']}, {summary['settings']['dt']:g} s apart: {statuses or 'none'}"
-    }
+    kind = f"by {summary['scheme']}, {summary['settings']['dt']:g} s apart"
+    rows = {"steps": f"{steps} {kind}: {statuses or 'none'}"}
     if summary["on_time"] is not None and steps:
         latency = f"median latency {1000 * summary['latency_p50']:.0f} ms"
         rows["on time"] = f"{summary['on_time']} ({summary['on_time'] / steps:.1%}); {latency}"
