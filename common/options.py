@@ -134,3 +134,4 @@ class Network:
     )
     keys: str | None = setting(None, text, "folder made by `codedtrack keys`; encrypts every link", "DIR")
     insecure: bool = setting(False, switch, "allow --bind beyond loopback without keys")
+    health_file: str | None = setting(None, text, "a file that a working role touches every second", "FILE")

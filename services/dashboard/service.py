@@ -14,6 +14,7 @@ import uvicorn
 
 from codedtrack.common.errors import CodedTrackError, InputError
 from codedtrack.common.estimate import Estimate, Health
+from codedtrack.common.liveness import HealthFile
 from codedtrack.common.options import Network
 from codedtrack.common.subscriber import Subscriber
 from codedtrack.services.dashboard import access
@@ -43,10 +44,11 @@ class _Follower:
             return self._board.view(time.monotonic())
 
     def follow(self, server: uvicorn.Server) -> None:
-        said = None
+        said, alive = None, HealthFile(self._network.health_file)
         try:
             with Subscriber(self._network, Estimate, Health) as subscriber:
                 while not server.should_exit:
+                    alive.touch()
                     message = subscriber.receive(0.1)
                     with self._lock:
                         if message is not None:

@@ -10,6 +10,7 @@ import zmq
 from codedtrack.common import transport
 from codedtrack.common.core import MONITOR
 from codedtrack.common.limits import MAX_OBSERVATION_BYTES
+from codedtrack.common.liveness import HealthFile
 from codedtrack.common.messages import (
     Assignment,
     Handover,
@@ -59,7 +60,9 @@ def serve(settings: EncoderSettings, network: Network, stop: threading.Event) ->
         hellos = sockets.listen(transport.HELLOS, Hello, Snapshot)
         broadcast = sockets.subscribe(Prior, Progress, Handover)
         monitor, workers = sockets.push(transport.PLANS), _Workers(sockets)
+        alive = HealthFile(network.health_file)
         while not stop.is_set():
+            alive.touch()
             inboxes = [hellos, broadcast, *([observations] if core.listening else [])]
             transport.wait(inboxes, [monitor, *workers.outboxes.values()], core.wake() - time.time())
             for inbox in inboxes:

@@ -11,6 +11,7 @@ import zmq
 from codedtrack.common import transport, wire
 from codedtrack.common.core import DISK
 from codedtrack.common.estimate import Estimate
+from codedtrack.common.liveness import HealthFile
 from codedtrack.common.messages import Plan, Pulse, Result, Start, Summary
 from codedtrack.common.options import Network
 from codedtrack.common.rows import Reference
@@ -74,7 +75,9 @@ def serve(
         core = MonitorCore(time.time(), store and store.load(), scheme, time.time)
         core.dropped = sockets.dropped
         recorder = stack.enter_context(closing(Recorder(files)))
+        alive = HealthFile(network.health_file)
         while not stop.is_set():
+            alive.touch()
             transport.wait(inboxes, [], core.wake() - time.time())
             audience.listen()
             for inbox in inboxes:

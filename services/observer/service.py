@@ -18,6 +18,7 @@ import zmq
 from codedtrack.common import transport, wire
 from codedtrack.common.errors import InputError
 from codedtrack.common.limits import MAX_OBSERVATION_BYTES
+from codedtrack.common.liveness import HealthFile
 from codedtrack.common.options import Network
 from codedtrack.common.patience import Every
 from codedtrack.common.rows import Feed, Rows
@@ -41,6 +42,7 @@ class Uplink:
         self._sockets = Transport(network, "observer")
         self._outbox = self._sockets.push(transport.OBSERVATIONS)
         self._stop = stop or threading.Event()
+        self._alive = HealthFile(network.health_file)
         self._numbering = Numbering(f"{socket.gethostname()[:24]}-{secrets.token_hex(4)}-{os.getpid()}")
         self._where = "{}:{}".format(*transport.address(network, transport.OBSERVATIONS))
         self._remind, self._last_sent = Every(10.0), time.monotonic()
@@ -58,6 +60,7 @@ class Uplink:
     def connect(self, timeout: float = math.inf) -> bool:
         end = time.monotonic() + timeout
         while not self._outbox.socket.poll(50, zmq.POLLOUT):
+            self._alive.touch()
             if self.stopped or time.monotonic() > end:
                 return False
             self._say_waiting()
@@ -71,10 +74,12 @@ class Uplink:
             return
         self._outbox.send(wire.pack(self._numbering.message(report, self.feed)))
         self._last_sent = time.monotonic()
+        self._alive.touch()
 
     def idle(self, until: float, keep_alive: bool = True) -> None:
         """Wait until this Unix time, sending what is queued."""
         while (left := until - time.time()) > 0 and not self.stopped:
+            self._alive.touch()
             if self._outbox.waiting:
                 self._say_waiting()
                 transport.wait([], [self._outbox], min(left, 0.1))
@@ -87,6 +92,7 @@ class Uplink:
         """Wait until nothing is queued here."""
         end = time.monotonic() + timeout
         while self._outbox.waiting and not self.stopped and time.monotonic() < end:
+            self._alive.touch()
             transport.wait([], [self._outbox], 0.1)
         return not self._outbox.waiting
 

@@ -12,6 +12,7 @@ import zmq
 
 from codedtrack.common import transport, wire
 from codedtrack.common.core import HEARTBEAT, MONITOR
+from codedtrack.common.liveness import HealthFile
 from codedtrack.common.messages import Assignment, Hello, Prior, Snapshot, Start, Task
 from codedtrack.common.options import Network
 from codedtrack.common.transport import Outbox, Transport
@@ -62,8 +63,10 @@ def serve(core: WorkerCore, network: Network, stop: threading.Event) -> None:
         greeter = _Greeter(sockets.push(transport.HELLOS), hello())
         greeter.start()
         log.info("%s listens on port %d", core.name, port)
+        alive = HealthFile(network.health_file)
         try:
             while not stop.is_set():
+                alive.touch()
                 transport.wait(inboxes, [monitor, encoder], min(HEARTBEAT, core.wake() - time.time()))
                 for inbox in inboxes:
                     for message, _ in inbox.drain():
