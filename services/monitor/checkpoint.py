@@ -10,7 +10,7 @@ import os
 import struct
 import threading
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -66,6 +66,13 @@ def from_bytes(data: bytes, kind: type) -> Any:
     return value
 
 
+def resumed(checkpoint: Checkpoint, cursor: Cursor | None) -> Checkpoint:
+    """The checkpoint with the cursor that was written since, if this is one."""
+    if cursor is None or cursor.run != checkpoint.run.id or cursor.step < checkpoint.cursor.step:
+        return checkpoint
+    return replace(checkpoint, cursor=cursor, cursor_is_exact=True)
+
+
 def _file_name(run: Run) -> str:
     # One file per model, so that tracking something else overwrites nothing.
     return hashlib.sha256(wire.dumps(run.model)).hexdigest()[:12] + ".checkpoint"
@@ -99,12 +106,9 @@ class Store:
         if newest is None:
             return None
         try:
-            cursor = from_bytes(os.pread(self._cursor, 4096, 0), Cursor)
+            return resumed(newest, from_bytes(os.pread(self._cursor, 4096, 0), Cursor))
         except ValueError:
             return newest
-        if cursor.run != newest.run.id or cursor.step < newest.cursor.step:
-            return newest
-        return Checkpoint(newest.run, newest.link, cursor, newest.counts, newest.observers, True)
 
     def _write(self, checkpoint: Checkpoint) -> None:
         name = _file_name(checkpoint.run)

@@ -1,6 +1,6 @@
 """A run's figures of merit: its error against the truth, and how well the noise settings fit."""
 
-from collections import deque
+from array import array
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ _FLAGS = {"gnss": "--sigma-gnss", "v2v": "--sigma-v2v", "speed": "--sigma-speed"
 
 def _matched(truth: Rows, ids: Texts) -> tuple[Ints, Floats]:
     """Which of these vehicles have a true position, and their true states."""
-    truth = truth.take(np.isfinite(truth.values[:, :2]).all(axis=1))
+    truth = truth.take(np.isfinite(truth.values[:, 0] + truth.values[:, 1]))
     names, first = np.unique(truth.ids[truth.reporter], return_index=True)
     row = locate(names, ids)
     return np.flatnonzero(row >= 0), truth.values[first[row[row >= 0]]]
@@ -46,14 +46,17 @@ class Scores:
     """The errors of the latest steps."""
 
     def __init__(self) -> None:
-        self._series: dict[str, deque[float]] = {}
+        self._series: dict[str, array[float]] = {}
 
     def add(self, values: dict[str, float]) -> None:
         for name, value in values.items():
-            self._series.setdefault(name, deque(maxlen=_KEPT_STEPS)).append(value)
+            series = self._series.setdefault(name, array("d"))
+            series.append(value)
+            if len(series) > 1.1 * _KEPT_STEPS:
+                del series[:-_KEPT_STEPS]
 
     def _get(self, name: str) -> Floats:
-        return np.array(self._series.get(name, ()), np.float64)
+        return np.array(self._series.get(name, array("d")))[-_KEPT_STEPS:]
 
     def summary(self) -> dict[str, Any]:
         nees, latency, age = self._get("nees"), self._get("latency"), self._get("age")

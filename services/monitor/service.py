@@ -72,7 +72,7 @@ def serve(
             if persistence.checkpoint
             else None
         )
-        core = MonitorCore(time.time(), store and store.load(), scheme, time.time)
+        core = MonitorCore(time.time(), store.load() if store else None, scheme, time.time)
         core.dropped = sockets.dropped
         recorder = stack.enter_context(closing(Recorder(files)))
         alive = HealthFile(network.health_file)

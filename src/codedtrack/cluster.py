@@ -190,10 +190,10 @@ class Cluster:
             assert child.process.stdin is not None
             child.process.stdin.close()
             code = child.process.returncode
-            if (child.role == "worker" and code <= 0) or (child.role == "dashboard" and code <= 0):
+            if child.role in ("worker", "dashboard") and code <= 0:
                 if child.role == "worker" and self._replace_workers:
                     self._replace(child.obituary())
-            elif code or child.role != "observer":
+            elif code or child.role != "observer" or self._settings.pacing.replay:
                 raise CodedTrackError(child.obituary())
         if self.health is None or self.health.waiting_for != "a worker" or not self.health.run:
             self._staffed = time.monotonic()

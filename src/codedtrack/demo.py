@@ -5,6 +5,7 @@ import logging
 import os
 import random
 import signal
+import socket
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -118,6 +119,9 @@ def _open_dashboard(cluster: Cluster, web: Web, stack: contextlib.ExitStack) -> 
 
 def _free_port(web: Web) -> Web:
     """The usual port gives way to the next free one. One that was asked for does not."""
+    if not web.port:
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            return replace(web, port=probe.getsockname()[1])
     for port in range(web.port, web.port + (50 if web.port == Web().port else 1)):
         if is_free(port):
             return replace(web, port=port)
@@ -170,7 +174,7 @@ def run(demo: Demo, view: View) -> dict[str, Any]:
     with Drafts() as drafts, contextlib.ExitStack() as stack:
         summary_file = drafts.of(showing.summary) if showing.summary else None
         stack.enter_context(cluster)
-        buttons = web and _open_dashboard(cluster, web, stack)
+        buttons = _open_dashboard(cluster, web, stack) if web else None
         network = cluster.network
         log.info(
             "starting %d workers, an encoder at %s and a monitor at %s",

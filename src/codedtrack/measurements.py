@@ -133,7 +133,7 @@ def readings(model: LinearModel, z: Any, sigma: Any = None) -> Rows:
         raise InputError("sigma must not be negative")
     names, n = np.array([observer.name for observer in model.observers]), len(values)
     rows = Rows(names, np.full(n, np.nan), np.arange(n), np.full(n, -1), values, sigmas)
-    return rows.take(~np.isnan(values).all(axis=1))
+    return rows.take(np.flatnonzero(~np.isnan(values).all(axis=1)))
 
 
 def gather(model: LinearModel | None, given: Sequence[Any], sigma: Any, geodetic: bool) -> Rows | None:

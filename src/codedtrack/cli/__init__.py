@@ -10,7 +10,7 @@ import importlib
 import logging
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -48,6 +48,9 @@ class Settings:
     def __getitem__(self, group: type[T]) -> T:
         found: T = self._groups[group]
         return found
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._groups.values())
 
 
 def _module(command: str) -> ModuleType:

@@ -16,7 +16,7 @@ GROUPS = (Showing, Web, Scenario, Filtering, Coding, Workers, Safety)
 def run(args: argparse.Namespace, settings: Settings) -> int:
     runtime.interrupt_on_termination()
     with terminal.live_view(enabled=not args.quiet) as view:
-        summary = demo.run(demo.Demo(*(settings[group] for group in GROUPS)), view)
+        summary = demo.run(demo.Demo(*settings), view)
     if summary and not args.quiet:
         print("\n".join(terminal.summary_lines(summary)), file=sys.stderr)
     return 0

@@ -26,7 +26,7 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     runtime.interrupt_on_termination()
     if settings[Files].output is None and sys.stdout.isatty():
         raise InputError("name a file for the estimates with --output, or use --output - to print them")
-    job = replay.Job(args.logs, *(settings[group] for group in GROUPS))
+    job = replay.Job(args.logs, *settings)
     with terminal.progress_bar(enabled=not args.quiet) as progress:
         summary = replay.run(job, progress)
     if not args.quiet:
