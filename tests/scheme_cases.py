@@ -59,7 +59,9 @@ def _case(model, prior, rows, H, R, missing, random):
     values[:, 0] = rows.values[:, 0]  # No row is left empty.
     cells = np.flatnonzero(np.isfinite(values))
     batch = model.judge(prior, model.clean(replace(rows, values=values))[0].compact(), 1.0, {}).batch
-    return Case(model, prior, batch, *moments(prior), H[cells], R[np.ix_(cells, cells)], values.ravel()[cells], cells)
+    return Case(
+        model, prior, batch, *moments(prior), H[cells], R[np.ix_(cells, cells)], values.ravel()[cells], cells
+    )
 
 
 def fleet_case(seed, missing=0.0, n=4):

@@ -73,7 +73,9 @@ def simulated(fleet: SimulatedFleet, steps: int | None, part: int = 0, parts: in
         if part == 0:
             truth = Rows.of_states(time, fleet.ids, fleet.truth)
             own = rows.take(rows.target < 0)
-            references = [Reference(time, truth, estimate(ideal, rows) if ideal else None, estimate(alone, own))]
+            references = [
+                Reference(time, truth, estimate(ideal, rows) if ideal else None, estimate(alone, own))
+            ]
         mine = rows if parts == 1 else rows.take(rows.reporter % parts == part).compact()
         yield Report(mine, time, references=references, final=fleet.step + 1 == steps)
 

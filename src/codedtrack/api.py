@@ -203,14 +203,12 @@ class Sender:
         with closing(uplink):
             uplink.send(Report(final=True))
             if failure is None and not uplink.drain(self._timeout):
-                raise CodedTrackError(
-                    f"the encoder at {self._network.encoder} went away before all was sent"
-                )
+                raise CodedTrackError(f"the encoder at {self._network.encoder} went away before all was sent")
 
 
 def watch(
     monitor: str = "127.0.0.1", *, keys: str | Path | None = None, timeout: float | None = None
 ) -> Iterator[Estimate]:
-    """A running cluster's estimates from now on. Raises CodedTrackError after `timeout` seconds without one."""
+    """A running cluster's estimates from now on. Raises CodedTrackError after `timeout` s without one."""
     (network,) = _groups("watch", {"monitor": monitor, "keys": keys}, Network)
     return client.estimates(network, timeout)
