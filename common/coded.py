@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import blas, lapack
+import scipy
 
 from codedtrack.common.arrays import Floats
 from codedtrack.common.kalman import Gaussian
@@ -91,9 +91,13 @@ def error_root(
 
 def gram_factor(matrix: Floats) -> Floats | None:
     """The Cholesky factor of matrixᵀ·matrix, or None unless the columns are plainly independent."""
-    gram = blas.dsyrk(1.0, matrix.T, lower=1) if matrix.flags.c_contiguous else (matrix.T @ matrix).T
+    gram = (
+        scipy.linalg.blas.dsyrk(1.0, matrix.T, lower=1)
+        if matrix.flags.c_contiguous
+        else (matrix.T @ matrix).T
+    )
     scale = np.sqrt(gram.diagonal())
-    factor, failed = lapack.dpotrf(gram, lower=1, overwrite_a=1, clean=0)
+    factor, failed = scipy.linalg.lapack.dpotrf(gram, lower=1, overwrite_a=1, clean=0)
     return np.asarray(factor) if not failed and (factor.diagonal() > 1e-5 * scale).all() else None
 
 
@@ -108,9 +112,9 @@ def whiten(E: Floats, equations: Floats) -> Floats:
     tall = E.shape[0] > E.shape[1]
     factor = gram_factor(E if tall else E.T)
     if factor is not None and tall:
-        return np.asarray(lapack.dpotrs(factor, E.T @ equations, lower=1)[0])
+        return np.asarray(scipy.linalg.lapack.dpotrs(factor, E.T @ equations, lower=1)[0])
     if factor is not None:
-        return np.asarray(lapack.dtrtrs(factor, equations, lower=1)[0])
+        return np.asarray(scipy.linalg.lapack.dtrtrs(factor, equations, lower=1)[0])
     u, s, _ = np.linalg.svd(E, full_matrices=False)
     kept = s > s[0] * 1e-12
     return np.asarray(u[:, kept].T @ equations / s[kept, None])
@@ -126,11 +130,13 @@ def _least_squares(A: Floats, b: Floats) -> Floats:
     tall, limit = A.shape[0] >= A.shape[1], 10 * A.shape[1]
     factor = gram_factor(A if tall else A.T)
     if factor is not None and tall:
-        A = lapack.dtrtrs(factor, A.T, lower=1)[0].T
+        A = scipy.linalg.lapack.dtrtrs(factor, A.T, lower=1)[0].T
     elif factor is not None:
-        A, b = (lapack.dtrtrs(factor, side, lower=1)[0] for side in (A, b))
+        A, b = (scipy.linalg.lapack.dtrtrs(factor, side, lower=1)[0] for side in (A, b))
     x = lsmr(A, b, atol=1e-10, btol=1e-10, conlim=1e12, maxiter=limit)[0]
-    return np.asarray(lapack.dtrtrs(factor, x, lower=1, trans=1)[0] if factor is not None and tall else x)
+    return np.asarray(
+        scipy.linalg.lapack.dtrtrs(factor, x, lower=1, trans=1)[0] if factor is not None and tall else x
+    )
 
 
 def decode(B: Floats, estimates: Floats, E: Floats, guess: Floats) -> tuple[Floats, int]:

@@ -5,10 +5,10 @@ and `cov` (n, 3, axis), as in `Pairs`. Three sieves, each dearer and tighter tha
 cost linear: a search among neighbours, an upper bound on the probability, and the integral itself.
 """
 
-from functools import lru_cache
+from statistics import NormalDist
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+import scipy
 
 from codedtrack.common.arrays import Bools, Floats, Ints, locate
 from codedtrack.common.estimate import Warnings
@@ -22,12 +22,13 @@ _MAX_VARIANCE = np.array([[1000.0**2], [100.0**2]])
 _NEIGHBOURS = 24
 _CROWD_SLICES = 6
 _PAIRS_PER_VEHICLE = 8
+_FEW = 200
 
 # A rank-1 lattice of standard normal points (4, n). Being fixed, it makes warnings repeatable; being
 # even, it is about as accurate as ten times as many random points.
 _POINTS = 127
 _CELLS = (np.outer(np.arange(_POINTS), [1, 30, 11, 76]) + np.array([0, 42, 25, 18])) % _POINTS
-_LATTICE = ndtri((_CELLS.T + 0.5) / _POINTS)
+_LATTICE = np.vectorize(NormalDist().inv_cdf)((_CELLS.T + 0.5) / _POINTS)
 _BASIS = np.array([[np.ones(_POINTS), *_LATTICE[axis::2]] for axis in (0, 1)], np.float32)
 _CHUNK = 128  # pairs whose sample paths stay in the processor's cache
 
@@ -127,7 +128,7 @@ def _upper_bound(mean: Floats, cov: Floats, safety: Safety) -> Floats:
     pp, pv, vv = cov[..., 0].T * (nx * nx) + cov[..., 1].T * (ny * ny)
     ends = np.array([[0.0], [safety.horizon]])
     gap = nx * x + ny * y + ends * (nx * vx + ny * vy) - safety.safety_distance
-    behind: Floats = ndtr(-gap / np.sqrt(np.maximum(pp + ends * (2 * pv + ends * vv), 1e-18)))
+    behind: Floats = scipy.special.ndtr(-gap / np.sqrt(np.maximum(pp + ends * (2 * pv + ends * vv), 1e-18)))
     return np.asarray(behind[0] + behind[1])
 
 
@@ -153,28 +154,35 @@ def _candidates(belief: FleetBelief, safety: Safety) -> tuple[Ints, Ints]:
     reach = safety.safety_distance * (1 + 0.5 / max(safety.warn_above, 0.02))
     known = np.flatnonzero(~(belief.own[:, ::2] > _MAX_VARIANCE).reshape(-1, 4).any(axis=1))
     mean = belief.mean.take(known, 0)
-    few = len(known) <= 2 * _NEIGHBOURS
-    first, second = _all_pairs(len(known)) if few else _neighbours(mean, safety.horizon, reach)
+    search = _compare_all if len(known) <= _FEW else _neighbours
+    first, second = search(mean, safety.horizon, reach)
     near = closest_approach(mean.take(second, 0) - mean.take(first, 0), safety.horizon)[1] < reach
     return known[first[near]], known[second[near]]
 
 
-@lru_cache(maxsize=8)
-def _all_pairs(n: int) -> tuple[Ints, Ints]:
-    first, second = np.triu_indices(n, 1)
-    return first, second
+def _midway(mean: Floats, horizon: float, reach: float) -> tuple[Floats, Floats, Floats]:
+    """Where each is halfway, its speed, and the distance within which the faster of two finds the other."""
+    speed = np.hypot(mean[:, 1, 0], mean[:, 1, 1])
+    return mean[:, 0] + horizon / 2 * mean[:, 1], speed, speed * horizon + reach
+
+
+def _compare_all(mean: Floats, horizon: float, reach: float) -> tuple[Ints, Ints]:
+    """As `_neighbours`, for so few that a table of all distances is quicker than a tree."""
+    middle, _, radius = _midway(mean, horizon, reach)
+    x, y = middle.T.copy()
+    near = np.square(x[:, None] - x) + np.square(y[:, None] - y) < radius * radius
+    first, second = np.divmod(np.flatnonzero(near | near.T), max(len(mean), 1))
+    return first[first < second], second[first < second]
 
 
 def _neighbours(mean: Floats, horizon: float, reach: float) -> tuple[Ints, Ints]:
     """Pairs whose paths may come within `reach`, judged from where they are midway."""
     n = len(mean)
-    speed = np.hypot(mean[:, 1, 0], mean[:, 1, 1])
-    # Of two that meet, the faster finds the other within this distance.
-    radius = speed * horizon + reach
+    middle, speed, radius = _midway(mean, horizon, reach)
     # Searched apart, so that one jet does not widen the search of every car.
     fast = radius > 3 * np.median(radius)
     tiers = [np.flatnonzero(~fast), np.flatnonzero(fast)]
-    keys, crowded = _search(mean[:, 0] + horizon / 2 * mean[:, 1], radius, tiers)
+    keys, crowded = _search(middle, radius, tiers)
     if len(crowded):
         # Their nearest midway need not be those they meet, so look again along the way.
         span = horizon / _CROWD_SLICES
@@ -186,9 +194,7 @@ def _neighbours(mean: Floats, horizon: float, reach: float) -> tuple[Ints, Ints]
 
 def _search(points: Floats, radius: Floats, tiers: list[Ints]) -> tuple[list[Ints], Ints]:
     """Keys first·n + second of those within an asker's radius, and the askers that had too many."""
-    from scipy.spatial import KDTree
-
-    tree, keys, crowded = KDTree(points, balanced_tree=False), [], []
+    tree, keys, crowded = scipy.spatial.KDTree(points, balanced_tree=False), [], []
     for askers in filter(len, tiers):
         limit = radius[askers]
         distance, found = tree.query(points[askers], _NEIGHBOURS, distance_upper_bound=limit.max())

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy
 
 from codedtrack.common.arrays import Floats
 
@@ -35,7 +35,7 @@ def _correlation(cov: Floats) -> tuple[Floats, Floats]:
 
 
 def _safe_cholesky(correlation: Floats) -> Floats | None:
-    factor, failed = lapack.dpotrf(correlation, lower=1)
+    factor, failed = scipy.linalg.lapack.dpotrf(correlation, lower=1)
     return None if failed or factor.diagonal().min() < 1e-5 else np.asarray(factor)
 
 
@@ -61,7 +61,7 @@ def _whiten(noise: Floats, rows: Floats) -> tuple[Floats, Floats]:
     rows = rows / scale[:, None]
     factor = _safe_cholesky(correlation)
     if factor is not None:
-        return lapack.dtrtrs(factor, rows, lower=1)[0], rows[:0]
+        return scipy.linalg.lapack.dtrtrs(factor, rows, lower=1)[0], rows[:0]
     values, vectors = np.linalg.eigh(correlation)
     noisy = values > 1e-15 * len(noise)
     turned = vectors.T @ rows
@@ -75,10 +75,10 @@ def _triangle(matrix: Floats, right: Floats | None = None) -> tuple[Floats, Floa
     Sorting the rows and pivoting the columns keeps small rows accurate beside huge ones.
     """
     rows = np.argsort(-np.abs(matrix).max(axis=1), kind="stable")
-    packed, order, tau, _, _ = lapack.dgeqp3(matrix[rows], lwork=64 * (matrix.shape[1] + 1))
+    packed, order, tau, _, _ = scipy.linalg.lapack.dgeqp3(matrix[rows], lwork=64 * (matrix.shape[1] + 1))
     size = min(matrix.shape)
     if right is not None:
-        right = lapack.dormqr("L", "T", packed, tau, right[rows], 64 * right.shape[1])[0][:size]
+        right = scipy.linalg.lapack.dormqr("L", "T", packed, tau, right[rows], 64 * right.shape[1])[0][:size]
     return np.triu(packed[:size]), order - 1, right
 
 
@@ -124,7 +124,7 @@ def update(prior: Gaussian, H: Floats, noise: Floats, z: Floats) -> Gaussian:
     if len(noisy) and k:
         residual = np.vstack([noisy[:, d:] - noisy[:, :d] @ mean, np.zeros((k, z.shape[1]))])
         triangle, order, turned = _triangle(np.vstack([noisy[:, :d] @ root, np.eye(k)]), residual)
-        root = lapack.dtrtrs(triangle, root[:, order].T, trans=1)[0].T
+        root = scipy.linalg.lapack.dtrtrs(triangle, root[:, order].T, trans=1)[0].T
         mean = mean + root @ turned
     return Gaussian(prior.mean + mean, root)
 

@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import importlib
 import os
 import signal
 import sys
@@ -9,6 +10,8 @@ import threading
 
 # Set by a local cluster, whose children hold the read end of a pipe from it as standard input.
 SUPERVISED = "_CODEDTRACK_SUPERVISED"
+# Set for a role that has no deadline, and may never need SciPy: it then loads each part on first use.
+LAZY = "_CODEDTRACK_LAZY"
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _PR_SET_PDEATHSIG = 1
@@ -17,9 +20,9 @@ _PR_SET_PDEATHSIG = 1
 def tune() -> None:
     """One BLAS thread, and an allocator that reuses matrices' memory instead of faulting it in anew."""
     if os.environ.get("OPENBLAS_NUM_THREADS") != "1":
-        import scipy.linalg  # noqa: F401  Its BLAS must be loaded to be limited.
         from threadpoolctl import threadpool_limits
 
+        importlib.import_module("scipy.linalg")  # Its BLAS must be loaded to be limited.
         threadpool_limits(1)
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
@@ -48,6 +51,8 @@ def become_role() -> threading.Event:
         signal.signal(number, lambda *_: stop.set())
     follow_parent()
     tune()
+    for module in () if os.environ.get(LAZY) else ("scipy.linalg", "scipy.special"):
+        importlib.import_module(module)
     # What was imported lives for ever; scanning it again would stall a step for tens of milliseconds.
     gc.freeze()
     return stop

@@ -10,6 +10,7 @@ from functools import lru_cache
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+import scipy
 
 from codedtrack.common.arrays import Bools, Floats, Ints, Texts, expect
 from codedtrack.common.kalman import Gaussian
@@ -132,6 +133,4 @@ def gate_limits(probability: float, most: int) -> Floats:
     """The χ² quantile for 0 to `most` degrees of freedom, so that one probability suits any row."""
     if probability >= 1:
         return np.full(most + 1, np.inf)
-    from scipy.special import chdtri
-
-    return np.append(np.inf, chdtri(np.arange(1, most + 1), 1 - probability))
+    return np.append(np.inf, scipy.special.chdtri(np.arange(1, most + 1), 1 - probability))

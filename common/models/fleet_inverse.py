@@ -1,7 +1,7 @@
 """The inverse of a symmetric positive definite matrix, which is most of the cost of a large group."""
 
 import numpy as np
-from scipy.linalg import blas, lapack
+import scipy
 
 from codedtrack.common.arrays import Floats
 
@@ -22,13 +22,13 @@ def invert(matrix: Floats) -> Floats | None:
 
 
 def _by_cholesky(matrix: Floats, least: Floats) -> Floats | None:
-    factor, failed = lapack.dpotrf(matrix, lower=1)
+    factor, failed = scipy.linalg.lapack.dpotrf(matrix, lower=1)
     if failed or np.count_nonzero(np.square(factor.diagonal()) > least) < len(least):
         return None
     if len(matrix) <= _LEAF:
-        root = lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
-        return np.asarray(blas.dgemm(1.0, root, root, trans_a=1))
-    lower = lapack.dpotri(factor, lower=1, overwrite_c=1)[0]
+        root = scipy.linalg.lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
+        return np.asarray(scipy.linalg.blas.dgemm(1.0, root, root, trans_a=1))
+    lower = scipy.linalg.lapack.dpotri(factor, lower=1, overwrite_c=1)[0]
     full: Floats = np.add(lower, lower.T, order="F")
     full.ravel("F")[:: len(full) + 1] /= 2
     return full
@@ -43,11 +43,11 @@ def _by_halves(matrix: Floats, least: Floats) -> Floats | None:
     if first is None:
         return None
     B = np.asfortranarray(matrix[h:, :h])
-    C = blas.dgemm(1.0, B, first)
-    Z = _by_halves(blas.dgemm(-1.0, C, B, 1.0, matrix[h:, h:], trans_b=1), least[h:])
+    C = scipy.linalg.blas.dgemm(1.0, B, first)
+    Z = _by_halves(scipy.linalg.blas.dgemm(-1.0, C, B, 1.0, matrix[h:, h:], trans_b=1), least[h:])
     if Z is None:
         return None
-    corner, inverse = blas.dgemm(-1.0, Z, C), np.empty(matrix.shape, order="F")
-    inverse[:h, :h] = blas.dgemm(-1.0, C, corner, 1.0, first, trans_a=1, overwrite_c=1)
+    corner, inverse = scipy.linalg.blas.dgemm(-1.0, Z, C), np.empty(matrix.shape, order="F")
+    inverse[:h, :h] = scipy.linalg.blas.dgemm(-1.0, C, corner, 1.0, first, trans_a=1, overwrite_c=1)
     inverse[h:, :h], inverse[:h, h:], inverse[h:, h:] = corner, corner.T, Z
     return inverse

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from codedtrack.common import kalman
 from codedtrack.common.arrays import Floats, Ints, Texts, expect
@@ -157,7 +157,9 @@ class LinearModel:
                 noises.append(observer.correlation[np.ix_(present, present)] * scale)
         if all(noise.ndim == 1 for noise in noises):
             return np.vstack(blocks), np.concatenate(noises)
-        return np.vstack(blocks), block_diag(*(np.diag(n) if n.ndim == 1 else n for n in noises[1:]))
+        return np.vstack(blocks), scipy.linalg.block_diag(
+            *(np.diag(n) if n.ndim == 1 else n for n in noises[1:])
+        )
 
     def judge(self, predicted: LinearBelief, rows: Rows, gate: float, strikes: Strikes) -> Verdict:
         strikes, rejected = dict(strikes), np.zeros(len(rows), bool)

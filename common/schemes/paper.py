@@ -6,7 +6,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy
 
 from codedtrack.common import coded, kalman
 from codedtrack.common.arrays import Floats, Ints
@@ -51,7 +51,7 @@ class _Uncoded:
             # K = P·Hᵀ·R⁻¹, with P the covariance just after this observer.
             so_far = A[self.observers <= observer]
             information = so_far.T @ so_far + np.eye(A.shape[1])
-            solved = lapack.dposv(information, A[at].T / np.sqrt(self._noise(at)))[1]
+            solved = scipy.linalg.lapack.dposv(information, A[at].T / np.sqrt(self._noise(at)))[1]
             return np.asarray(self.problem.prior.root @ solved)
         # K is what the update makes of innovations that are the columns of I.
         root = self.root_after(np.flatnonzero(self.observers < observer))
@@ -179,5 +179,5 @@ def _heuristic(uncoded: _Uncoded, batch: Batch, gains: dict[str, Floats]) -> Flo
         if K is None or K.shape != H.T.shape:
             return None
         P = P - K @ (H @ P)
-    root, failed = lapack.dpotrf((P + P.T) / 2, lower=1)
+    root, failed = scipy.linalg.lapack.dpotrf((P + P.T) / 2, lower=1)
     return None if failed or not np.isfinite(root).all() else np.asarray(root)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from codedtrack.common.arrays import locate
+from codedtrack.common.collisions import close_pairs
 from codedtrack.common.history import History, advance
 from codedtrack.common.models.base import Belief
 from codedtrack.common.models.fleet import FleetModel
@@ -30,8 +31,7 @@ class Replication(Scheme):
         super().__init__(run)
         if run.live and 0 < run.shard_size < run.feed.vehicles:
             # Small fleets never need these, and loading them in the first step would miss its deadline.
-            warnings = ("codedtrack.common.collisions", "scipy.spatial") if run.safety.horizon else ()
-            for module in ("codedtrack.common.schemes.shards.graph", "scipy.special", *warnings):
+            for module in ("codedtrack.common.schemes.shards.graph", "scipy.spatial"):
                 importlib.import_module(module)
 
     def encode(self, step: Step) -> Encoded:
@@ -56,12 +56,8 @@ class Replication(Scheme):
         return Worked(result, done.history, done.tally, rejected[rejected >= 0])
 
     def _view(self, belief: FleetBelief, task: StreamTask) -> View:
-        core, pairs = np.append(np.asarray(task.core), False)[locate(task.rows.ids, belief.ids)], None
-        if self.run.safety.horizon > 0:
-            # It brings in SciPy's special functions, which other workers can do without.
-            from codedtrack.common.collisions import close_pairs
-
-            pairs = close_pairs(belief, self.run.safety, core)
+        core = np.append(np.asarray(task.core), False)[locate(task.rows.ids, belief.ids)]
+        pairs = close_pairs(belief, self.run.safety, core) if self.run.safety.horizon else None
         return View(replace(belief, groups=[], pairs=pairs), core)
 
     def decode(self, prior: Belief, notes: Any, results: Mapping[int, Any], memory: None) -> Decoded:

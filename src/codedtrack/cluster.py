@@ -143,10 +143,12 @@ class Cluster:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def _environment(self) -> dict[str, str]:
+    def _environment(self, role: str) -> dict[str, str]:
         # Children get their settings as flags; the variables have already had their say.
         environment = {key: value for key, value in os.environ.items() if not key.startswith("CODEDTRACK_")}
         environment |= {runtime.SUPERVISED: "1", "PYTHONSAFEPATH": "1", "OPENBLAS_NUM_THREADS": "1"}
+        if self._settings.pacing.replay and role != "worker":
+            environment[runtime.LAZY] = "1"
         if self._settings.coding.scheme not in (None, *BUILT_IN):
             environment["PYTHONPATH"] = os.pathsep.join(os.path.abspath(path) for path in sys.path)
         return environment
@@ -158,7 +160,7 @@ class Cluster:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.PIPE,
-                env=self._environment(),
+                env=self._environment(role),
                 pass_fds=pass_fds,
                 process_group=0,  # Ctrl-C reaches only the parent, which then stops them in order.
             )
