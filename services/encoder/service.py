@@ -56,14 +56,19 @@ class _Workers:
 def serve(settings: EncoderSettings, network: Network, stop: threading.Event) -> None:
     core = EncoderCore(settings, time.time())
     with Transport(network, "encoder", core.dropped) as sockets:
-        observations = sockets.listen(transport.OBSERVATIONS, Observations, limit=MAX_OBSERVATION_BYTES)
+        observations: transport.Inbox | None = None
         hellos = sockets.listen(transport.HELLOS, Hello, Snapshot)
         broadcast = sockets.subscribe(Prior, Progress, Handover)
         monitor, workers = sockets.push(transport.PLANS), _Workers(sockets)
         alive = HealthFile(network.health_file)
         while not stop.is_set():
             alive.touch()
-            inboxes = [hellos, broadcast, *([observations] if core.listening else [])]
+            if observations is None and core.listening:
+                # No sooner: an observer starts its clock on connecting, and its first steps would be lost.
+                observations = sockets.listen(
+                    transport.OBSERVATIONS, Observations, limit=MAX_OBSERVATION_BYTES
+                )
+            inboxes = [hellos, broadcast, *([observations] if observations and core.listening else [])]
             transport.wait(inboxes, [monitor, *workers.outboxes.values()], core.wake() - time.time())
             for inbox in inboxes:
                 for message, frame in inbox.drain():
