@@ -11,7 +11,7 @@ from codedtrack.common.errors import CodedTrackError
 from codedtrack.common.limits import MAX_JOINT_VEHICLES
 from codedtrack.common.models.fleet_belief import FleetBelief, Group, Pairs
 from codedtrack.common.models.fleet_equations import Equations
-from codedtrack.common.models.fleet_inverse import invert
+from codedtrack.common.models.fleet_information import inform
 
 # Below a centimetre, inverting beside an uninformative prior would cost too many digits.
 _MIN_FAST_VARIANCE = 1e-4
@@ -104,32 +104,11 @@ def _link(belief: FleetBelief, equations: Equations) -> FleetBelief:
     return replace(belief, groups=groups)
 
 
-def _inform(cov: Floats, own: Floats, a: Ints, b: Ints, links: Floats) -> Floats | None:
-    """(cov⁻¹ + HᵀR⁻¹H)⁻¹ for one axis.
-
-    `own` (c, m) and `links` (c, l) are the blocks of HᵀR⁻¹H on and off its diagonal, as pp and vv
-    and then, if any row is off the step, pv. Links join the slots `a` and `b`.
-    """
-    information = invert(cov.T)
-    if information is None:
-        return None
-    m, flat = own.shape[1], information.ravel("F")
-    low, high = np.minimum(a, b), np.maximum(a, b)
-    lower, stride = low * (2 * m) + high, 2 * m + 1
-    for start, diagonal, link in zip((0, m * stride, m), own, links, strict=False):
-        flat[start : start + m * stride : stride] += diagonal
-        np.subtract.at(flat[start:], lower, link)
-    if len(links) == 3:
-        np.subtract.at(flat[m:], high * (2 * m) + low, links[2])
-    inverse = invert(information)
-    return None if inverse is None else inverse.T
-
-
 def _quickly(group: Group, J: Floats, a: Ints, b: Ints, links: Floats) -> Floats | None:
-    """A group's new covariance, where `J` and `links` have an axis more than `_inform` takes."""
+    """A group's new covariance, where `J` and `links` have an axis more than `inform` takes."""
     axes, solved = J.shape[1], []
     for axis in range(max(axes, len(group.cov))):
-        cov = _inform(group.cov[axis % len(group.cov)], J[:, axis % axes], a, b, links[:, axis % axes])
+        cov = inform(group.cov[axis % len(group.cov)], J[:, axis % axes], a, b, links[:, axis % axes])
         if cov is None:
             return None
         solved.append(cov)

@@ -96,6 +96,10 @@ def missing_anything(rows, step, random):
     return replace(rows, values=np.where(random.random(rows.values.shape) < 0.3, NAN, rows.values))
 
 
+def no_velocity(rows, step, random):
+    return replace(rows, values=rows.values * [1, 1, NAN, NAN])
+
+
 def off_step(rows, step, random):
     return replace(rows, time=rows.time - 0.99 * random.random(len(rows)))
 
@@ -123,10 +127,22 @@ def test_equals_filterpy(change, neighbours):
     compare(make_run(), altered(change, neighbours=neighbours))
 
 
-@pytest.mark.parametrize("change", [unchanged, all_at_once])
-def test_a_group_large_enough_to_invert_by_halves(change):
+@pytest.mark.parametrize("change", [unchanged, missing_anything, own_noise, no_velocity, all_at_once])
+def test_a_group_large_enough_to_work_on_in_blocks(change):
     belief = compare(make_run(), altered(change, vehicles=31, steps=4, neighbours=1))
     assert belief.is_one_group
+
+
+@pytest.mark.parametrize("change", [unchanged, no_velocity])
+@pytest.mark.parametrize("settings", [{}, {"dt": 10.0}, {"sigma_v2v": 0.02, "sigma_accel": 0.01}])
+def test_blocks_gather_no_error_over_a_long_run(change, settings, monkeypatch):
+    steps, beliefs = list(altered(change, vehicles=30, steps=300, **settings)), []
+    for few in (0, 100):
+        monkeypatch.setattr("codedtrack.common.models.fleet_information._FEW", few)
+        central = CentralFilter(make_run(**settings))
+        beliefs.append([central.step(step, rows) for step, rows in enumerate(steps)][-1])
+    np.testing.assert_allclose(beliefs[0].mean, beliefs[1].mean, atol=1e-7)
+    np.testing.assert_allclose(beliefs[0].groups[0].cov, beliefs[1].groups[0].cov, rtol=1e-7, atol=1e-12)
 
 
 def test_several_groups_that_merge_as_they_drive():
