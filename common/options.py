@@ -9,6 +9,7 @@ from codedtrack.common.wire import record
 
 DEFAULT_GATE = 0.999999
 DEFAULT_SHARD_SIZE = 160
+BUILT_IN = ("central", "uncoded", "replication", "mds")
 GATE_OFF = 1.0
 
 
@@ -39,6 +40,15 @@ def _address(value: Any) -> str:
     return f"{host}:{port}" if colon else host
 
 
+def _scheme(value: Any) -> str:
+    name = text(value).strip()
+    if name.lower() in BUILT_IN:
+        return name.lower()
+    if not all(name.partition(":")):
+        raise ValueError(f"must be one of {', '.join(BUILT_IN)} or MODULE:CLASS")
+    return name
+
+
 @dataclass(frozen=True)
 class Filtering:
     """Filter"""
@@ -66,7 +76,7 @@ class Filtering:
 class Coding:
     """Coding"""
 
-    scheme: str | None = setting(None, text, "central, uncoded, replication, mds or MODULE:CLASS", "NAME")
+    scheme: str | None = setting(None, _scheme, "central, uncoded, replication, mds or MODULE:CLASS", "NAME")
     rate: float | None = setting(None, fraction, "code rate, such as 1/3", "RATE")
     decoder: str | None = setting(None, choice("optimal", "paper"), "optimal (default) or paper", "NAME")
     paper: bool = setting(False, switch, "the method as published: --decoder paper --lag 0")
@@ -86,7 +96,7 @@ class Trust:
     """Your own scheme"""
 
     scheme: str | None = setting(
-        None, text, "MODULE:CLASS that the encoder may ask for; built-in schemes need no flag", "NAME"
+        None, _scheme, "MODULE:CLASS that the encoder may ask for; built-in schemes need no flag", "NAME"
     )
 
 

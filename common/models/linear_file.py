@@ -116,10 +116,11 @@ class _Reader:
     def names(self, name: str, value: Any, count: int | None = None) -> list[str]:
         value = [value] if isinstance(value, str) else value
         if not (isinstance(value, list | tuple) and value and all(isinstance(item, str) for item in value)):
-            raise self.refuse(name, "must be a list of names")
+            raise self.refuse(name, "must be text" if count == 1 else "must be a list of names")
         names = [item.strip() for item in value]
-        if not all(0 < len(item) <= MAX_ID_LENGTH and item.isprintable() for item in names):
-            raise self.refuse(name, f"must be printable names of 1 to {MAX_ID_LENGTH} characters")
+        for item in names:
+            if not (0 < len(item) <= MAX_ID_LENGTH and item.isprintable()):
+                raise self.refuse(name, f"must have 1 to {MAX_ID_LENGTH} printable characters: {item[:40]!r}")
         if count is not None and len(names) != count:
             raise self.refuse(name, f"must have {count} names, not {len(names)}")
         return names

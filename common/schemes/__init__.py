@@ -5,19 +5,16 @@ import os
 import sys
 
 from codedtrack.common.errors import InputError
+from codedtrack.common.options import BUILT_IN
 from codedtrack.common.run import Run
 from codedtrack.common.schemes import baselines, mds, paper, replication
 from codedtrack.common.schemes.base import Decoded, Encoded, NeedsPrior, Scheme, Step, Worked
 
 __all__ = ["BUILT_IN", "Decoded", "Encoded", "NeedsPrior", "Scheme", "Step", "Worked", "check_name", "load"]
 
-BUILT_IN = ("central", "uncoded", "replication", "mds")
-
 
 def _custom(name: str) -> type[Scheme]:
     module, _, attribute = name.partition(":")
-    if not (module and attribute):
-        raise InputError(f"--scheme must be one of {', '.join(BUILT_IN)} or MODULE:CLASS, not {name!r}")
     # As with `python -m`, a module in the working directory needs no installing.
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())

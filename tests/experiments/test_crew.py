@@ -97,9 +97,10 @@ def test_pareto_pauses_have_the_same_mean_and_a_heavier_tail():
     assert (heavy > 1).sum() > 20 * (light > 1).sum()
 
 
-def test_a_trace_has_a_column_per_worker_and_repeats(tmp_path):
+@pytest.mark.parametrize("separator", ",;\t")
+def test_a_trace_has_a_column_per_worker_and_repeats(tmp_path, separator):
     path = tmp_path / "pauses.csv"
-    path.write_text("# recorded\na,b\n0.1, 1\n0.2,\n\n0.3,2\n")
+    path.write_text('# recorded\na,b\n"0.1", 1\n0.2,\n\n0.3,2\n'.replace(",", separator))
     trace = read_trace(str(path))
     assert trace == ((0.1, 0.2, 0.3), (1, 2))
     assert list(itertools.islice(pauses_of(Timing(), 0, trace, 0, 1), 5)) == [1, 2, 1, 2, 1]
@@ -107,7 +108,7 @@ def test_a_trace_has_a_column_per_worker_and_repeats(tmp_path):
 
 @pytest.mark.parametrize(
     ("content", "cause"),
-    [("pause\n", "no pauses"), ("0.1\n-1\n", "line 2"), ("0.1\nsoon\n", "line 2"), ("nan\n", "line 1")],
+    [("pause\n", "no pauses"), ("0.1\n-1\n", "line 2"), ("0.1\n#N/A,1\n", "line 2"), ("nan\n", "line 1")],
 )
 def test_a_bad_trace_is_refused(tmp_path, content, cause):
     (tmp_path / "t").write_text(content)

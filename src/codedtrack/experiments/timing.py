@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -69,11 +70,12 @@ def _is_number(cell: str) -> bool:
 
 
 def read_trace(path: str) -> Trace:
-    """Columns of pauses, split by commas or blanks. A header, `#` comments and empty cells are skipped."""
+    """Columns of pauses, split by commas, semicolons or blanks. A header and `#` lines are skipped."""
     columns: dict[int, list[float]] = {}
-    lines = [(at, line.partition("#")[0]) for at, line in enumerate(read_text(Path(path)).split("\n"), 1)]
-    for position, (at, line) in enumerate(item for item in lines if item[1].strip()):
-        cells = [cell.strip() for cell in line.split("," if "," in line else None)]
+    lines = enumerate(read_text(Path(path)).split("\n"), 1)
+    for position, (at, line) in enumerate(item for item in lines if not re.match(r"\s*(# |#?\s*$)", item[1])):
+        separator = next((mark for mark in ";\t," if mark in line), None)
+        cells = [cell.strip().strip('"') for cell in line.split(separator)]
         if position == 0 and not any(map(_is_number, cells)):
             continue
         for column, cell in enumerate(cells):
