@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from benchmarks.processes import ROLES, Watched, watch
+from benchmarks.processes import ROLES, Mishap, Watched, watch
 from benchmarks.tables import Target, show
 
 DT = 0.1
@@ -19,10 +19,10 @@ RUNS = (
 
 
 @cache
-def demo(scheme: str, vehicles: int, seconds: int, kill_at: int | None = None) -> Watched:
+def demo(scheme: str, vehicles: int, seconds: int, mishap: Mishap | None = None) -> Watched:
     fleet = ["--vehicles", str(vehicles), "--layout", "streets", "--duration", str(seconds)]
     cluster = ["--scheme", scheme, "--workers", "4", "--rate", "1/2", "--stragglers", "0"]
-    return watch(["demo", "--headless", *fleet, *cluster], kill_at)
+    return watch(["demo", "--headless", *fleet, *cluster], mishap)
 
 
 def _complete(watched: Watched) -> float:
@@ -67,7 +67,7 @@ def measure() -> list[Target]:
     memory = ([name, *(run.memory(role) or None for role in (*ROLES, None))] for name, run in runs.items())
     show("Live: peak MiB", [*header, "All, with the command"], memory)
 
-    steady, killed = demo(*RUNS[-1]), demo("replication", 1_000, 20, kill_at=100)
+    steady, killed = demo(*RUNS[-1]), demo("replication", 1_000, 20, Mishap(100))
     heard = {step for step, *_ in killed.published}
     return [
         Target("1,000 vehicles: % of steps complete at their deadline", 100 * _complete(steady), least=99),

@@ -29,6 +29,15 @@ def command(*arguments: str | float | Path) -> list[str]:
 
 
 @dataclass(frozen=True)
+class Mishap:
+    """What befalls the busiest workers once this step is published."""
+
+    step: int
+    killed: int = 1
+    frozen: int = 0
+
+
+@dataclass(frozen=True)
 class Sample:
     step: int
     cpu: dict[int, float]  # seconds so far, by process id
@@ -99,7 +108,15 @@ def _monitor_of(parent: psutil.Process) -> str:
     return words[words.index("--monitor") + 1] if "--monitor" in words else Network().monitor
 
 
-def _follow(process: "subprocess.Popen[bytes]", kill_at: int | None) -> Watched:
+def _strike(workers: list[psutil.Process], mishap: Mishap) -> None:
+    busiest = sorted(workers, key=lambda worker: -worker.cpu_times().user)
+    for worker in busiest[: mishap.killed]:
+        worker.kill()
+    for worker in busiest[mishap.killed :][: mishap.frozen]:
+        worker.suspend()
+
+
+def _follow(process: "subprocess.Popen[bytes]", mishap: Mishap | None) -> Watched:
     watched, parent, end = Watched(), psutil.Process(process.pid), time.monotonic() + _TIMEOUT
     members, sampled = dict[str, list[psutil.Process]](), 0.0
     with Subscriber(Network(monitor=_monitor_of(parent)), Estimate) as subscriber:
@@ -113,19 +130,19 @@ def _follow(process: "subprocess.Popen[bytes]", kill_at: int | None) -> Watched:
             if time.monotonic() > sampled + _SAMPLE_EVERY:
                 sampled = time.monotonic()
                 _sample(estimate.step, members, watched)
-            if kill_at is not None and watched.killed_at is None and estimate.step >= kill_at:
-                max(members["worker"], key=lambda worker: worker.cpu_times().user).kill()
+            if mishap and watched.killed_at is None and estimate.step >= mishap.step:
+                _strike(members["worker"], mishap)
                 watched.killed_at = estimate.step
     return watched
 
 
-def watch(arguments: Sequence[str | float | Path], kill_at: int | None = None) -> Watched:
-    """Run `demo` or `track`. Once step `kill_at` is published, its busiest worker is killed."""
+def watch(arguments: Sequence[str | float | Path], mishap: Mishap | None = None) -> Watched:
+    """Run `demo` or `track`."""
     with tempfile.TemporaryDirectory() as folder:
         summary = Path(folder, "summary.json")
         with subprocess.Popen(command(*arguments, "--summary", summary)) as process:
             try:
-                watched = _follow(process, kill_at)
+                watched = _follow(process, mishap)
             finally:
                 process.terminate()
         if process.returncode:

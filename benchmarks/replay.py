@@ -42,6 +42,24 @@ def measure_speed() -> list[Target]:
     return [Target("statsmodels' time over `track`'s, 100 vehicles", theirs / ours, least=6)]
 
 
+def measure_length() -> list[Target]:
+    found = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for steps in (5_000, 50_000):
+            run = watch(_log(folder, 10, steps, "ring"))
+            found[steps] = (run.summary["seconds"], run.memory())
+    show(
+        "Ten times the log, 10 vehicles",
+        ["Steps", "Seconds", "Peak MiB"],
+        ([n, *f] for n, f in found.items()),
+    )
+    short, long = found.values()
+    return [
+        Target("Time for a log ten times as long", long[0] / short[0], most=11),
+        Target("Memory for a log ten times as long", long[1] / short[1], most=1.1),
+    ]
+
+
 def _cpu(run: Watched) -> float:
     return sum(sum(run.cpu(role)) for role in ROLES)
 

@@ -8,13 +8,16 @@ import time
 
 import psutil
 
-from benchmarks import accuracy, filters, live, replay
+from benchmarks import accuracy, filters, live, replay, stragglers
 from benchmarks.tables import Target, show
 from codedtrack.common import runtime
 
 PARTS = {
     "filters": filters.measure,
     "track": replay.measure_speed,
+    "length": replay.measure_length,
+    "demo": stragglers.measure_demo,
+    "agreement": stragglers.measure_agreement,
     "live": live.measure,
     "growth": replay.measure_growth,
     "accuracy": accuracy.measure,
