@@ -1,0 +1,70 @@
+"""The images from which the Dockerfile builds with no network. They stay as a cache for the next run."""
+
+import hashlib
+import os
+import subprocess
+import sys
+import tempfile
+import tomllib
+from pathlib import Path
+
+from support import ROOT
+
+USUAL = "python:3.11-slim"
+STAND_IN = "codedtrack-test-base"
+WHEELS = "codedtrack-test-wheels"
+_DESCRIBE = (
+    "import platform as p; print('.'.join(p.python_version_tuple()[:2]), p.machine(), p.libc_ver()[1])"
+)
+
+
+def run(*command, timeout=600, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=timeout, **options)
+    assert done.returncode == 0, f"{command}\n{done.stdout[-3000:]}\n{done.stderr[-3000:]}"
+    return done.stdout.strip()
+
+
+def succeeds(*command):
+    return subprocess.run(command, capture_output=True, timeout=60).returncode == 0
+
+
+def _inspect(image, template):
+    if not succeeds("docker", "image", "inspect", image):
+        return None
+    return run("docker", "image", "inspect", "--format", template, image)
+
+
+def base_image():
+    """The usual base if the engine has it, and else a stand-in. Nothing is pulled."""
+    if named := os.environ.get("BASE_IMAGE"):
+        return named
+    for image in (USUAL, STAND_IN):
+        if _inspect(image, "{{.Id}}"):
+            return image
+    assert Path("/etc/debian_version").exists(), f"run `docker pull {USUAL}` first"
+    run(Path(__file__).with_name("stand-in-base"), STAND_IN)
+    return STAND_IN
+
+
+def build_image(base):
+    """The base with the locked wheels. The host downloads them, since only its pip may have a way out."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    needs = project["project"]["dependencies"] + project["build-system"]["requires"]
+    lock = ROOT / "requirements.lock"
+    key = hashlib.sha256(repr((_inspect(base, "{{.Id}}"), needs, lock.read_text())).encode()).hexdigest()
+    if _inspect(WHEELS, "{{.Config.Labels.key}}") == key:
+        return WHEELS
+    python, machine, glibc = run("docker", "run", "--rm", base, "python", "-c", _DESCRIBE).split()
+    platforms = ["manylinux2014", *(f"manylinux_2_{n}" for n in range(5, int(glibc.split(".")[1]) + 1))]
+    with tempfile.TemporaryDirectory() as folder:
+        run(
+            *(sys.executable, "-m", "pip", "download", "--dest", f"{folder}/wheels", "--constraint", lock),
+            *("--only-binary", ":all:", "--python-version", python),
+            *(f"--platform={name}_{machine}" for name in platforms),
+            *needs,
+        )
+        Path(folder, "Dockerfile").write_text(
+            f"FROM {base}\nCOPY wheels /wheels\nENV PIP_NO_INDEX=1 PIP_FIND_LINKS=/wheels\nLABEL key={key}\n"
+        )
+        run("docker", "build", "--force-rm", "--tag", WHEELS, folder)
+    return WHEELS
