@@ -38,9 +38,23 @@ class Core(ABC):
     @abstractmethod
     def _receive(self, message: Any, now: float) -> None: ...
 
-    @abstractmethod
     def tick(self, now: float) -> Outgoing:
         """Do what is due."""
+        try:
+            return self._tick(now)
+        except Exception as error:  # What a message left behind must not end a process either.
+            self.dropped["internal"] += 1
+            cause = f"{type(error).__name__}: {error}"
+            self.complaints.warn("internal", f"starting over, as after a restart, because of {cause}")
+            self._recover(cause, now)
+            return []
+
+    @abstractmethod
+    def _tick(self, now: float) -> Outgoing: ...
+
+    @abstractmethod
+    def _recover(self, cause: str, now: float) -> None:
+        """Forget whatever made a tick fail. The other roles mend that as they would a restart."""
 
     @abstractmethod
     def wake(self) -> float:

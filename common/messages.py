@@ -13,16 +13,26 @@ from codedtrack.common.rows import Feed, Reference, Rows
 from codedtrack.common.run import Run
 from codedtrack.common.wire import record
 
+MAX_COUNTS = 8192
 _MAX_STEP = 2**50
+# Far below the limit on a count, so that what observers claim cannot add up to one that is refused.
+_MAX_CLAIM = 2**36
 
 
 def _check(*steps: int, name: str = "", tally: dict[str, Any] | None = None) -> None:
-    if any(abs(step) > _MAX_STEP for step in steps):
+    if any(type(step) is not int or abs(step) > _MAX_STEP for step in steps):
         raise ValueError("a step or count is out of range")
     if len(name) > 256:
         raise ValueError("a name is too long")
-    if tally and (len(tally) > 8192 or not all(len(k) < 256 and 0 <= v < 1e18 for k, v in tally.items())):
+    if tally and (
+        len(tally) > MAX_COUNTS or not all(len(k) < 256 and 0 <= v < 1e18 for k, v in tally.items())
+    ):
         raise ValueError("a count is out of range")
+
+
+def _check_epoch(epoch: int) -> None:
+    if not 0 <= epoch < 2**62:  # A new encoder must be able to count on from it.
+        raise ValueError("an epoch is out of range")
 
 
 @record("observations")
@@ -45,6 +55,8 @@ class Observations:
             raise ValueError("until must be finite")
         if len(self.skipped) > 32:
             raise ValueError("too many reasons for skipping")
+        if self.sent < 0 or sum(self.skipped.values()) > _MAX_CLAIM:
+            raise ValueError("a count is out of range")
 
 
 @record("hello")
@@ -60,7 +72,11 @@ class Hello:
     leaving: bool = False
 
     def check(self) -> None:
-        _check(name=self.worker, tally=self.dropped)
+        _check(*(n for stream in self.streams for n in stream), name=self.worker, tally=self.dropped)
+        if not self.worker or self.worker.startswith(":"):
+            raise ValueError("not a worker's name")  # Those are the cores' names for each other.
+        if len(self.dropped) > 32 or sum(self.dropped.values()) > _MAX_CLAIM:
+            raise ValueError("a count is out of range")
         if not 0 <= self.port < 65536:
             raise ValueError("not a port")
 
@@ -72,6 +88,9 @@ class Start:
 
     epoch: int
     run: Run
+
+    def check(self) -> None:
+        _check_epoch(self.epoch)
 
 
 @record("assignment")
@@ -100,9 +119,10 @@ class Task:
     rank: int = 0  # 0 for the first copy; a worker does those first
     save: bool = False  # send the encoder a snapshot afterwards
     worker: str = ""
+    rows: int = 0  # stateful: its part of the job's rows, to count as failed if it cannot be done
 
     def check(self) -> None:
-        _check(self.step, self.target, self.after)
+        _check(self.step, self.target, self.after, self.rows)
 
 
 @record("snapshot")
@@ -162,9 +182,11 @@ class Plan:
     workers: list[str] = field(default_factory=list)  # who was given a task
     fixes: Points | None = None
     fix_rows: Ints = field(default_factory=no_ints)  # each fix's row, as results name rejected ones
+    observers: dict[str, int] = field(default_factory=dict)  # live: how many rows of each are in `counts`
 
     def check(self) -> None:
         _check(self.step, self.previous, tally=self.counts)
+        _check(*(n for job in self.jobs for n in (job.target, job.rows)), tally=self.observers)
         if self.previous >= self.step or not all(j.target <= self.step for j in self.jobs):
             raise ValueError("a plan's steps are out of order")
         if self.fix_rows.shape != (0 if self.fixes is None else len(self.fixes.ids),):
@@ -181,14 +203,16 @@ class Pulse:
     joining: bool = False  # asks for a Handover
     workers: list[WorkerStatus] = field(default_factory=list)
     spare: int = 0
-    observers: dict[str, int] = field(default_factory=dict)  # the live ones, with their rows so far
+    observers: dict[str, int] = field(default_factory=dict)  # those heard lately, with their rows so far
     counts: dict[str, float] = field(default_factory=dict)
     dropped: dict[str, int] = field(default_factory=dict)
     wants: int | None = None  # asks for this step's Prior
     last: int | None = None  # the run ends with this step
     error: str | None = None
+    reporting: int = 0  # observers that are neither silent nor finished
 
     def check(self) -> None:
+        _check_epoch(self.epoch)
         for tally in (self.counts, self.dropped, self.observers):
             _check(self.wants or 0, self.last or 0, tally=tally)
 
@@ -204,6 +228,9 @@ class Progress:
     planned: list[int] = field(default_factory=list)  # later steps whose plans it has
     done: list[int] = field(default_factory=list)  # those of them that need no more results
     received: list[tuple[int, int, int]] = field(default_factory=list)  # step, job and share, for the rest
+
+    def check(self) -> None:
+        _check_epoch(self.epoch)
 
 
 @record("prior")
@@ -232,6 +259,7 @@ class Handover:
 
     def check(self) -> None:
         _check(0 if self.run is None else self.belief.step, tally=self.counts)
+        _check(tally=self.observers)
 
 
 @record("summary")

@@ -43,6 +43,8 @@ class Run:
         sound = 0 < self.rate <= 1 and 0 <= self.lag <= MAX_OPEN_STEPS and 0.5 <= self.gate <= 1
         if not (sound and self.seed >= 0 and self.workers > 0 and math.isfinite(self.made + self.seal)):
             raise ValueError("a run's settings are out of range")
+        if self.live and not (self.dt >= MIN_LIVE_DT and math.isfinite(self.dt)):
+            raise ValueError("a live run's step is too short")
 
     @property
     def dt(self) -> float:

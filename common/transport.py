@@ -117,6 +117,11 @@ class Outbox:
         while self._queue and self.offer(self._queue[0]):
             self._bytes -= len(self._queue.popleft())
 
+    def close(self) -> None:
+        if self._queue:
+            self._dropped["unsent"] += len(self._queue)
+        self.socket.close()
+
 
 class Inbox:
     """A PULL or SUB socket that yields only well-formed messages of the expected kinds."""

@@ -151,7 +151,8 @@ def _build(name: Any, fields: dict[str, Any]) -> Any:
     if (cls := _RECORDS.get(name)) is None:
         raise ValueError("unknown kind of record")
     struct, own = _schema(cls)
-    plain, values = msgspec.convert(fields, struct), {}
+    plain: Any = msgspec.convert(fields, struct)
+    values = {}
     for key in fields.keys() & _field_names(cls):  # Unknown fields are ignored, for later releases' sake.
         try:
             values[key] = own[key](fields[key]) if key in own else getattr(plain, key)

@@ -48,9 +48,11 @@ class Coder:
         return coded
 
     def _tasks(self, step: int, number: int, job: Job, encoded: Encoded, after: int) -> list[Task]:
+        head, count = (self.run.id, self.epoch, step, number), len(encoded.tasks)
+        # Only the scheme knows which rows each task holds, so each is charged an even part.
         return [
-            Task(self.run.id, self.epoch, step, number, share, job.target, self._after(share, after), payload)
-            for share, payload in encoded.tasks.items()
+            Task(*head, share, job.target, self._after(share, after), payload, rows=(job.rows + at) // count)
+            for at, (share, payload) in enumerate(encoded.tasks.items())
         ]
 
     def _after(self, share: int, after: int) -> int:

@@ -14,6 +14,10 @@ from codedtrack.common.models.base import Batch, Belief, Tally, add
 from codedtrack.common.schemes import Scheme
 from codedtrack.common.wire import record
 
+# Among an encoder's counts: planned rows that were given up before it took over. A monitor that resumes
+# from an older checkpoint could not know.
+GIVEN_UP = "planned:lost"
+
 
 class BadResult(Exception):
     """Decoding failed. The results that caused it have been discarded, so trying again is safe."""
@@ -34,6 +38,12 @@ class Link:
     events: dict[str, float] = field(default_factory=dict)
     epoch: int = 0
     streams: dict[str, dict[str, float]] = field(default_factory=dict)  # each one's last tally
+    # Late rows that are in the belief but not yet in `planned`, by the later step that sealed them.
+    ahead: dict[str, float] = field(default_factory=dict)
+
+    def check(self) -> None:
+        if type(self.belief.step) is not int or not all(step.isdecimal() for step in self.ahead):
+            raise ValueError("a link's steps must be whole numbers")
 
 
 @dataclass(frozen=True)
@@ -67,16 +77,24 @@ class Ledger:
         self.entries: dict[int, Entry] = {}
         self._jobs: dict[int, list[tuple[Entry, int]]] = {}  # by the step that they count in
         self._links: dict[int, Link] = {}
+        self._following: dict[int, int] = {}  # each sealed step, by the one sealed before it
+        # Part of a job may improve an estimate that is incomplete anyway, but must never reach a complete
+        # one, which is the central filter's on whole rows. Without a lag there is no second chance to
+        # finish a job, so there the part is kept and the estimates say that they are not exact.
+        self._whole_jobs = scheme.exact and not scheme.stateful and self.run.lag > 0
 
     def add_plan(self, plan: Plan) -> bool:
         """False if it is stale or a repeat."""
         if plan.step <= self.closed or plan.epoch != self.epoch:
             return False
+        if self.scheme.stateful and [job.target for job in plan.jobs] != [plan.step]:
+            raise ValueError("a stateful scheme's plan has one job, for its own step")
         entry = self.entries.setdefault(plan.step, Entry())
         if entry.plan is not None:
             return False
         finished = {n for n, job in enumerate(plan.jobs) if self._is_finished(job, entry.results.get(n, {}))}
         entry.plan, entry.finished = plan, finished
+        self._following[plan.previous] = plan.step
         self._jobs.setdefault(plan.step, [])
         self._invalidate(plan.step)
         for number, job in enumerate(plan.jobs):
@@ -84,7 +102,7 @@ class Ledger:
                 self._jobs.setdefault(job.target, []).append((entry, number))
                 self._invalidate(job.target)
             else:
-                entry.finished.add(number)  # Older than a restored checkpoint; its rows count as lost.
+                entry.finished.add(number)  # Older than a restart, so its rows can no longer be used.
         return True
 
     def add_result(self, result: Result) -> bool:
@@ -115,36 +133,50 @@ class Ledger:
         while self._links and next(reversed(self._links)) >= step:
             self._links.popitem()
 
+    def _hole(self, step: int) -> int | None:
+        """The newest step that keeps this one from being complete."""
+        while (entry := self.entries.get(step)) is not None and entry.plan is not None and entry.done:
+            if self.scheme.stateful or entry.plan.previous <= self.closed:
+                return None
+            step = entry.plan.previous
+        return step
+
     def is_complete(self, step: int) -> bool:
         """Whether all the work planned up to this step, and not given up, has been done."""
-        entry = self.entries.get(step)
-        while entry is not None and entry.plan is not None and entry.done:
-            if self.scheme.stateful or entry.plan.previous <= self.closed:
-                return True
-            entry = self.entries.get(entry.plan.previous)
-        return False
+        return self._hole(step) is None
+
+    def done_after(self, step: int) -> int | None:
+        """The step that was sealed next after this one, if it needs no more results."""
+        following = self._following.get(step)
+        return following if following in self.entries and self.entries[following].done else None
+
+    @property
+    def last_planned(self) -> int:
+        return max([self.closed, *(at for at, entry in self.entries.items() if entry.plan is not None)])
 
     def _decode(self, link: Link, entry: Entry, number: int) -> Link:
         assert entry.plan is not None
         job, arrived = entry.plan.jobs[number], entry.results.get(number, {})
         results = {share: arrived[share].payload for share in job.shares if share in arrived}
         informed = max(link.informed, job.target) if job.rows else link.informed
-        if number in entry.recovered:
-            belief = apply(self.scheme.model, link.belief, entry.recovered[number])
-            return replace(link, belief=belief, informed=informed)
+        unfinished = number not in entry.finished and not self.scheme.stateful
         # What is missing from a step, once no more of it can come, is missing from every later estimate.
-        for_good = (
-            number not in entry.finished and entry.plan.step <= self.closed and not self.scheme.stateful
-        )
+        for_good = unfinished and entry.plan.step <= self.closed
+        if unfinished and self._whole_jobs and (for_good or job.target < entry.plan.step):
+            return link
         if job.shares and not results:
             return replace(link, exact=False) if for_good else link
         try:
+            if number in entry.recovered:
+                belief = apply(self.scheme.model, link.belief, entry.recovered[number])
+                return replace(link, belief=belief, informed=informed)
             decoded = self.scheme.decode(link.belief, job.notes, results, link.memory)
             decoded.belief.check()
             if type(decoded.belief) is not type(link.belief) or decoded.belief.step != job.target:
                 raise ValueError("decode returned the belief of another step or model")
         except Exception as error:  # The payloads came from the network, or from a user's scheme.
             entry.results.pop(number, None)
+            entry.recovered.pop(number, None)
             entry.finished.discard(number)
             if not job.shares:
                 self._jobs[job.target].remove((entry, number))
@@ -160,14 +192,23 @@ class Ledger:
             events=add(link.events, dict(decoded.events)) if decoded.events else link.events,
         )
 
-    def _account(self, link: Link, entry: Entry) -> Link:
-        """Count a step's rows as used, or as given up."""
+    def _count_jobs(self, link: Link, step: int, plan: Plan | None) -> Link:
+        """Stateless: count the rows of finished jobs as used, each with the step that sealed it."""
+        ahead = dict(link.ahead)
+        for entry, number in self._jobs[step]:
+            if entry.plan is not None and number in entry.finished:
+                sealed = str(entry.plan.step)
+                ahead[sealed] = ahead.get(sealed, 0.0) + entry.plan.jobs[number].rows
+        if plan is None:
+            return replace(link, ahead=ahead)
+        used = sum(ahead.pop(sealed) for sealed in list(ahead) if int(sealed) <= step)
+        planned = max(link.planned, plan.counts.get("planned", 0.0))
+        return replace(link, planned=planned, used=link.used + used, ahead=ahead)
+
+    def _count_streams(self, link: Link, entry: Entry) -> Link:
+        """Stateful: a finished step means that its encoder's streams hold all that it planned."""
         assert entry.plan is not None
         planned = max(link.planned, entry.plan.counts.get("planned", 0.0))
-        if not self.scheme.stateful:
-            jobs = [(number, entry.plan.jobs[number]) for number in entry.finished]
-            used: float = sum(job.rows for number, job in jobs if number in entry.results or not job.shares)
-            return replace(link, planned=planned, used=link.used + used)
         if not entry.done:
             return link
         judged, streams = link.judged, {}
@@ -175,7 +216,7 @@ class Ledger:
             before = link.streams.get(str(share), {})
             judged = add(judged, {key: value - before.get(key, 0.0) for key, value in result.tally.items()})
             streams[str(share)] = result.tally
-        used = link.used + planned - link.planned
+        used = planned - entry.plan.counts.get(GIVEN_UP, 0.0)
         return replace(link, planned=planned, used=used, judged=judged, streams=streams)
 
     def _steps(self, last: int) -> Iterator[int]:
@@ -183,9 +224,12 @@ class Ledger:
         known = next(reversed(self._links), self.base.belief.step)
         steps = sorted(step for step in self._jobs if known < step <= last)
         if self.scheme.stateful:
-            # A finished step stands for all before it.
-            finished = [at for at, step in enumerate(steps) if self.entries[step].done]
-            steps = steps[finished[-1] if finished else 0 :]
+            # A result stands for its stream's earlier ones. Decoding those too would slow the monitor
+            # just when the workers are behind.
+            finished = [step for step in steps if self.entries[step].done][-1:]
+            later = steps[steps.index(finished[0]) + 1 :] if finished else steps
+            newest = {share: step for step in later for share in self.entries[step].results.get(0, {})}
+            steps = finished + sorted(set(newest.values()))
         return iter(steps)
 
     def link(self, step: int) -> Link:
@@ -198,7 +242,10 @@ class Ledger:
             ):
                 link = self._decode(link, entry, number)
             entry = self.entries.get(at, Entry())
-            self._links[at] = link if entry.plan is None else self._account(link, entry)
+            stateful = self.scheme.stateful
+            self._links[at] = (
+                self._count_streams(link, entry) if stateful else self._count_jobs(link, at, entry.plan)
+            )
         return next((link for at, link in reversed(self._links.items()) if at <= step), self.base)
 
     def estimate(self, step: int) -> Outcome:
@@ -210,8 +257,11 @@ class Ledger:
 
     def settled(self, step: int) -> int:
         """The newest step up to this one that no result can change any more."""
-        steps = sorted((at for at in self.entries if self.closed < at <= step), reverse=True)
-        return next((at for at in steps if self.is_complete(at)), min(self.closed, step))
+        hole: int | None = step + 1
+        for at in sorted((at for at in self.entries if self.closed < at <= step), reverse=True):
+            if hole is not None and at < hole and (hole := self._hole(at)) is None:
+                return at
+        return min(self.closed, step)
 
     def close(self, step: int) -> None:
         """Take no more results up to this step, and forget what no late row can reach."""
@@ -221,24 +271,31 @@ class Ledger:
         for at, entry in self.entries.items():
             if before < at <= step and entry.plan is not None and not (entry.done or self.scheme.stateful):
                 first = min(job.target for job in entry.plan.jobs)
-                self._links |= {s: replace(k, exact=False) for s, k in self._links.items() if s >= first}
+                if not self._whole_jobs:
+                    self._links |= {s: replace(k, exact=False) for s, k in self._links.items() if s >= first}
+                elif entry.results:
+                    self._invalidate(at)  # Its part-decoded rows come out again.
         # A job sealed just after `closed` may hold rows from a whole lag before that.
         self._fold(step if self.scheme.stateful else step - self.run.lag)
 
     def _fold(self, step: int) -> None:
         self.base = self.link(step)
-        for table in (self.entries, self._jobs, self._links):
+        for at in [at for at in self.entries if at <= step]:
+            if (plan := self.entries.pop(at).plan) is not None:
+                self._following.pop(plan.previous, None)
+        for table in (self._jobs, self._links):
             for at in [at for at in table if at <= step]:
                 del table[at]
 
     def fence(self, epoch: int, planned: float) -> None:
         """A new encoder takes over: give up what the last one left open, of `planned` rows in all."""
-        last = max([self.closed, *(at for at, entry in self.entries.items() if entry.plan is not None)])
-        self.close(last)
+        self.close(last := self.last_planned)
         self._fold(last)
-        belief = self.scheme.model.predict(self.base.belief, last)
+        base = self.base
+        belief, used = self.scheme.model.predict(base.belief, last), base.used + sum(base.ahead.values())
+        planned = max(planned, base.planned)
         self.base = replace(
-            self.base, belief=belief, epoch=epoch, planned=max(planned, self.base.planned), streams={}
+            base, belief=belief, epoch=epoch, planned=planned, used=used, streams={}, ahead={}
         )
         self.epoch, self.entries = epoch, {}
 

@@ -48,6 +48,13 @@ class Runner:
             worked.rejected,
         )
 
+    def skip(self, task: Task) -> None:
+        """Move a stream past a task that failed, which would fail on every other worker too."""
+        if (stream := self.streams.get(task.share, Stream())).step == task.after:
+            self.streams[task.share] = Stream(
+                task.step, stream.state, add(stream.tally, {"failed": task.rows})
+            )
+
     def save(self, task: Task) -> Snapshot:
         """The stream's state just after this task."""
         stream = self.streams[task.share]

@@ -48,10 +48,11 @@ class Strangers:
 
     def meet(self, name: str, feed: Feed, declared: bool, run: Run, now: float) -> None:
         skew = _skew(feed, run)
+        # Within the lag, rows can still join their own steps, so they keep their times. Yet a declared clock
+        # that far off is another one, such as a restarted simulation's, and may be due a run of its own.
         same_clock = abs(skew) <= max(_TOLERANCE, run.lag * run.dt)
-        if (same_clock and (feed.origin is None) == (run.feed.origin is None)) or len(
-            self.feeds
-        ) >= MAX_OBSERVERS:
+        fits = abs(skew) <= _TOLERANCE if declared else same_clock
+        if (fits and (feed.origin is None) == (run.feed.origin is None)) or len(self.feeds) >= MAX_OBSERVERS:
             return
         self.feeds[name] = feed
         # An undeclared clock that is not Unix time is more likely broken than merely different.

@@ -1,6 +1,7 @@
 """The encoder's logic: join or start a run, keep the workers and the monitor informed, and drive it."""
 
 import logging
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -37,12 +38,9 @@ class EncoderCore(Core):
     def __init__(self, settings: EncoderSettings, now: float) -> None:
         super().__init__(log)
         self._settings = settings
-        self.epoch = round(now * 1e6)
         self._live = settings.pacing.replay is None
-        self.roster = Roster(self.epoch, _MISSING_LIVE if self._live else _MISSING_REPLAY)
-        self.tracking: Tracking | None = None
-        self.joining = True
-        self._runs = 0
+        self._rejoin(round(now * 1e6))
+        self._runs, self._made = 0, -math.inf
         self._unplaced = 0  # rows that came before any run could start
         self._strangers = clocks.Strangers()
         self._monitor_run: str | None = None
@@ -54,6 +52,15 @@ class EncoderCore(Core):
         )
         self._told: tuple[int | None, int | None] = (None, None)
         self._remind = Every(10.0)
+
+    def _rejoin(self, epoch: int) -> None:
+        self.epoch, self.joining = epoch, True
+        self.roster = Roster(epoch, _MISSING_LIVE if self._live else _MISSING_REPLAY)
+        self.tracking: Tracking | None = None
+
+    def _recover(self, cause: str, now: float) -> None:
+        self._error = None if self._live else cause
+        self._rejoin(max(self.epoch + 1, round(now * 1e6)))
 
     @property
     def listening(self) -> bool:
@@ -77,7 +84,7 @@ class EncoderCore(Core):
     def _track(self, run: Run, handover: Handover | None = None) -> Tracking:
         scheme = schemes.load(run, self._settings.coding.scheme)
         self.tracking = Tracking(scheme, self.epoch, self._settings.pacing.finish, handover)
-        self._strangers = clocks.Strangers()
+        self._strangers, self._made = clocks.Strangers(), run.made
         self._introduce.hurry()
         self._pulse.hurry()
         if self._settings.coding.scheme is None and run.scheme != "mds":
@@ -100,7 +107,8 @@ class EncoderCore(Core):
     def _begin(self, feed: Feed, now: float) -> Tracking:
         self._runs += 1
         try:
-            run = self._run_for(feed, f"{self.epoch // 1000:x}-{self._runs}", now)
+            # The others keep the run that was made last, so it must look so even if the clock was set back.
+            run = self._run_for(feed, f"{self.epoch // 1000:x}-{self._runs}", max(now, self._made + 1e-3))
         except InputError as error:
             self._error = str(error)
             raise
@@ -121,12 +129,15 @@ class EncoderCore(Core):
                 return
             tracking = self._begin(feed, now)
         elif self._live:
-            if not tracking.observers.knows(name) and (feed := clocks.feed_of(message, now)) is not None:
+            # Rows that queued while no encoder ran are old, and say nothing of an undeclared clock.
+            backlog = tracking.observers.inherited(name) and (message.feed or Feed()).wall is None
+            new = not (tracking.observers.has_heard(name) or backlog)
+            if new and (feed := clocks.feed_of(message, now)) is not None:
                 self._strangers.meet(name, feed, message.feed is not None, tracking.run, now)
             if (feed := self._strangers.feeds.get(name)) is not None:
                 # A log played again, or a simulation restarted, has a clock of its own. It gets a new
                 # run once the old one has no observer left.
-                if tracking.observers.active(now).keys() <= self._strangers.feeds.keys():
+                if tracking.observers.active(now) <= self._strangers.feeds.keys():
                     tracking = self._begin(feed, now)
                 else:
                     message = self._strangers.align(message)
@@ -146,7 +157,14 @@ class EncoderCore(Core):
             if self.joining and message.epoch == self.epoch:
                 self._join(message)
         elif isinstance(message, Progress):
-            self._monitor_run = message.run if message.epoch == self.epoch else None
+            if self.joining and message.epoch > self.epoch:
+                self._rejoin(message.epoch + 1)  # The last encoder's clock was ahead of ours.
+            before, self._monitor_run = (
+                self._monitor_run,
+                message.run if message.epoch == self.epoch else None,
+            )
+            if self._monitor_run != before:
+                self._introduce.hurry()  # A monitor that has lost the run misses steps until it is told.
             if tracking and ours and message.epoch == self.epoch:
                 tracking.dispatcher.hear(message, now)
         elif isinstance(message, Prior):
@@ -172,7 +190,8 @@ class EncoderCore(Core):
             pulse,
             run=run.id,
             spare=dispatcher.spare(live),
-            observers=tracking.observers.active(now),
+            observers=tracking.observers.sent(now),
+            reporting=len(tracking.observers.active(now)),
             counts=dict(tracking.intake.counts),
             wants=tracking.wants,
             last=tracking.last,
@@ -190,7 +209,7 @@ class EncoderCore(Core):
         names += [MONITOR] if self._monitor_run != run.id else []
         return [(name, Start(self.epoch, run)) for name in names]
 
-    def tick(self, now: float) -> Outgoing:
+    def _tick(self, now: float) -> Outgoing:
         out: Outgoing = []
         mend = self._mend.due(now)
         if mend:

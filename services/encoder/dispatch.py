@@ -52,12 +52,12 @@ class Dispatcher(ABC):
         out: Outgoing = []
         expired, planned = self.expired(now), set(self.progress.planned)
         for step, (plan, sent) in list(self._plans.items()):
+            lacking = step > self.progress.closed and step not in planned
             if step <= expired:
                 del self._plans[step]
-            elif step > self.progress.closed and step not in planned and now - sent > self.patience / 2:
-                if self.monitor_is_up(now):
-                    self._plans[step] = (plan, now)
-                    out.append((MONITOR, plan))
+            elif lacking and now - sent > self.patience / 2 and self.monitor_is_up(now):
+                self._plans[step] = (plan, now)
+                out.append((MONITOR, plan))
         return out + self._mend(live, now)
 
     def keep(self, snapshot: Snapshot) -> None:  # noqa: B027  Only streams have snapshots.

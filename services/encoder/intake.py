@@ -180,7 +180,7 @@ class Intake:
         self.buffered -= len(rows)
         if self._plane is not None:
             rows = self._plane.project(rows)
-            rows = self._without(rows, np.isnan(rows.values).all(axis=1), "empty")
+            rows = self._without(rows, np.asarray(np.isnan(rows.values).all(axis=1)), "empty")
         return Sealed(step, self._within_limits(rows, step).compact())
 
     def localise(self, reference: Reference) -> Reference:

@@ -9,6 +9,7 @@ from codedtrack.common.messages import Observations
 
 _SILENCE = 2.0  # seconds after which no step waits for an observer
 _FORGET = 600.0
+_MAX_MISSING = 2**36  # a wild claim must not take the counts past what a message can hold
 
 
 @dataclass
@@ -23,7 +24,8 @@ class _Observer:
 class Observers:
     def __init__(self, sent: dict[str, int] | None = None) -> None:
         """`sent` is how many rows of each an earlier encoder had accounted for."""
-        self._known = {name: _Observer(sent=count) for name, count in (sent or {}).items()}
+        self._inherited = dict(sent or {})
+        self._known: dict[str, _Observer] = {}
 
     def hear(self, message: Observations, now: float) -> int | None:
         """How many of this observer's rows never arrived, or None if the message is a repeat."""
@@ -31,25 +33,38 @@ class Observers:
             self._known = {name: o for name, o in self._known.items() if now - o.heard < _SILENCE}
             if len(self._known) >= MAX_OBSERVERS:
                 raise CodedTrackError(f"more than {MAX_OBSERVERS} observers")
-        observer, missing = self._known.setdefault(message.observer, _Observer()), 0
+        observer = self._known.get(message.observer) or _Observer(sent=self._inherited.get(message.observer))
+        missing = 0
         if message.serial is not None:
-            if message.serial <= observer.serial:
+            # A new encoder knows no serials, but can tell rows that the last one counted.
+            counted = observer.serial < 0 and 0 < message.sent < (observer.sent or 0)
+            if message.serial <= observer.serial or counted:
                 return None
-            missing = 0 if observer.sent is None else max(0, message.sent - observer.sent)
+            missing = 0 if observer.sent is None else min(max(0, message.sent - observer.sent), _MAX_MISSING)
             observer.serial = message.serial
             observer.sent = message.sent + len(message.rows or ()) + sum(message.skipped.values())
+        self._known[message.observer] = observer
+        self._inherited.pop(message.observer, None)
         observer.heard, observer.final = now, message.final
         if message.until is not None:
             observer.until = max(observer.until, message.until)
         return missing
 
-    def knows(self, name: str) -> bool:
+    def has_heard(self, name: str) -> bool:
         return name in self._known
 
-    def active(self, now: float) -> dict[str, int]:
-        """Those still reporting, with their rows so far."""
-        self._known = {name: o for name, o in self._known.items() if not _FORGET < now - o.heard < math.inf}
-        return {name: o.sent or 0 for name, o in self._known.items() if self._counts(o, now)}
+    def inherited(self, name: str) -> bool:
+        return name in self._inherited
+
+    def active(self, now: float) -> set[str]:
+        """Those still reporting."""
+        self._known = {name: o for name, o in self._known.items() if now - o.heard <= _FORGET}
+        return {name for name, o in self._known.items() if self._counts(o, now)}
+
+    def sent(self, now: float) -> dict[str, int]:
+        """The rows so far of those that number their messages, and were heard lately."""
+        known = self._known.items()
+        return {name: o.sent for name, o in known if o.sent is not None and now - o.heard < _SILENCE}
 
     @staticmethod
     def _counts(observer: _Observer, now: float) -> bool:

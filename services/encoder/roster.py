@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Literal
 
 from codedtrack.common.errors import CodedTrackError
@@ -15,6 +16,7 @@ log = logging.getLogger(__name__)
 GONE = 3.0  # seconds of silence after which its socket is closed
 _LISTED = 60.0
 _MAX_LISTED_GONE = 16
+_MAX_REASONS = 64
 
 
 @dataclass
@@ -23,6 +25,14 @@ class Member:
     heard: float
     state: Literal["live", "missing", "gone"] = "live"
     streams: dict[int, tuple[int, int]] = field(default_factory=dict)  # share: step received, step done
+
+
+def _added(total: Counter[str], member: Member) -> Counter[str]:
+    """Workers name their own reasons for dropping messages, so their number needs a bound."""
+    total = total.copy() if member.hello.dropped else total
+    for reason, count in member.hello.dropped.items():
+        total[reason if reason in total or len(total) < _MAX_REASONS else "other"] += count
+    return total
 
 
 class Roster:
@@ -61,7 +71,7 @@ class Roster:
         gone = sorted((m.heard, name) for name, m in self.members.items() if m.state == "gone")
         for at, (heard, name) in enumerate(gone):
             if now - heard > _LISTED or at < len(gone) - _MAX_LISTED_GONE:
-                self._dropped_by_departed.update(self.members.pop(name).hello.dropped)
+                self._dropped_by_departed = _added(self._dropped_by_departed, self.members.pop(name))
 
     def reachable(self) -> dict[str, Hello]:
         return {name: member.hello for name, member in self.members.items() if member.state != "gone"}
@@ -78,4 +88,4 @@ class Roster:
         return [WorkerStatus(name, m.state, max(0.0, now - m.heard)) for name, m in self.members.items()]
 
     def dropped(self) -> Counter[str]:
-        return sum((Counter(m.hello.dropped) for m in self.members.values()), self._dropped_by_departed)
+        return reduce(_added, self.members.values(), self._dropped_by_departed)

@@ -29,7 +29,7 @@ from codedtrack.services.encoder.settings import EncoderSettings
 
 def _addressed(hello: Hello, frame: zmq.Frame, network: Network) -> Hello:
     """The hello with a numeric address. An encoder on loopback dials nothing beyond it."""
-    address = ipaddress.IPv4Address(hello.address or str(frame.get("Peer-Address")))  # type: ignore[arg-type]
+    address = ipaddress.IPv4Address(hello.address or str(frame.get("Peer-Address")))
     if not hello.port or (transport.is_loopback(network.bind) and not address.is_loopback):
         raise ValueError(f"worker {hello.worker} cannot be reached at {address}:{hello.port}")
     return replace(hello, address=str(address))
@@ -47,7 +47,7 @@ class _Workers:
         wanted = {name: (hello.address or "", hello.port) for name, hello in hellos.items()}
         for name, address in self._addresses.items():
             if wanted.get(name) != address:
-                self.outboxes.pop(name).socket.close()
+                self.outboxes.pop(name).close()
         for name in wanted.keys() - self.outboxes.keys():
             self.outboxes[name] = self._sockets.push(transport.TASKS, wanted[name])
         self._addresses = wanted

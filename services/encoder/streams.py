@@ -60,8 +60,10 @@ class StreamDispatcher(Dispatcher):
         # What is in a log is never given up, so steps wait in the encoder while workers are behind.
         room = max(self.run.lag, WINDOW)
         behind = (len(s.log) > room and s.log[-room].step > s.done for s in self._streams.values())
-        full = (len(s.log) > room + 20 * _SNAPSHOT_EVERY for s in self._streams.values())
-        return super().accepts() and not any(behind) and not any(full)
+        return super().accepts() and not any(behind) and not any(map(self._is_full, self._streams.values()))
+
+    def _is_full(self, stream: _Stream) -> bool:
+        return len(stream.log) > max(self.run.lag, WINDOW) + 20 * _SNAPSHOT_EVERY
 
     def streams_of(self, worker: str) -> list[int]:
         return [share for share, stream in self._streams.items() if worker in stream.holders]
@@ -146,7 +148,10 @@ class StreamDispatcher(Dispatcher):
             stuck = received < holder.sent and now - holder.since > self.patience
             # A copy far behind skips to the snapshot. Otherwise its queue would grow without end.
             outrun = 0 <= holder.done < stream.base.step - 2 * _SNAPSHOT_EVERY and self.run.live
-            if (stuck and received < stream.base.step) or (outrun and holder.received >= 0):
+            # A full log gets no new task, and so no new snapshot: the lost ones must be made again.
+            idle = holder.done >= stream.head and now - holder.since > 2 * self.patience
+            unsaved = idle and self._is_full(stream) and not stream.newer
+            if (stuck and received < stream.base.step) or (outrun and holder.received >= 0) or unsaved:
                 live[name].streams.pop(share, None)
                 out += self._rebuild(stream, name, now)
             elif stuck:

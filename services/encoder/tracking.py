@@ -29,10 +29,11 @@ _STEPS_PER_TICK = 4
 class Tracking:
     def __init__(self, scheme: Scheme, epoch: int, finish: bool, handover: Handover | None = None) -> None:
         self.run, self._finish = scheme.run, finish
-        belief = handover and handover.belief
+        handover = handover or Handover(epoch)
+        belief = handover.belief
         self.coder = Coder(scheme, epoch, belief)
-        self.intake = Intake(self.run, belief.step + 1 if belief else 0, handover and handover.counts)
-        self.observers = Observers(handover and handover.observers)
+        self.intake = Intake(self.run, belief.step + 1 if belief else 0, handover.counts)
+        self.observers = Observers(handover.observers)
         self.dispatcher: Dispatcher = (StreamDispatcher if scheme.stateful else TaskDispatcher)(scheme)
         self.wants: int | None = None  # the estimate that the sealed step waits for
         self.error: str | None = None
@@ -46,7 +47,7 @@ class Tracking:
         missing = self.observers.hear(message, now)
         if missing is None:
             return False
-        for reason, count in {**message.skipped, "lost_in_transit": missing}.items():
+        for reason, count in (*message.skipped.items(), ("lost_in_transit", missing)):
             self.intake.count_unseen(reason.replace(":", "_"), count)
         if message.rows:
             self.intake.add(message.rows, now)
@@ -88,16 +89,15 @@ class Tracking:
         self.wake = run.wall(step if self._reported(step, now) else step + run.seal)
         return now >= self.wake
 
-    def _plan(self, sealed: Sealed, coded: Coded) -> Plan:
+    def _plan(self, sealed: Sealed, coded: Coded, now: float) -> Plan:
         rows, fixes, at = sealed.rows, None, np.empty(0, np.int64)
         if isinstance(self.run.model, FleetModel):
             at = np.flatnonzero((rows.target < 0) & np.isfinite(rows.values[:, 0] + rows.values[:, 1]))
             time = self.run.time(0) + rows.time[at] * self.run.dt
             fixes = Points(rows.ids[rows.reporter[at]], time, rows.values[at, :2], coded.rejected[at])
-        counts = dict(self.intake.counts)
-        return Plan(
-            self.run.id, self.coder.epoch, sealed.step, coded.previous, coded.jobs, counts, [], fixes, at
-        )
+        head = self.run.id, self.coder.epoch, sealed.step, coded.previous
+        observers = self.observers.sent(now) if self.run.live else {}
+        return Plan(*head, coded.jobs, dict(self.intake.counts), [], fixes, at, observers)
 
     def _encode(self, sealed: Sealed, live: Live, now: float) -> Outgoing:
         run = self.run
@@ -122,7 +122,7 @@ class Tracking:
         self._sealed = self.wants = None
         for key, value in coded.tally.items():
             self.intake.counts[key] += value
-        return self.dispatcher.send(self._plan(sealed, coded), coded, live, now)
+        return self.dispatcher.send(self._plan(sealed, coded, now), coded, live, now)
 
     def advance(self, live: Live, now: float) -> Outgoing:
         """Seal and send the steps that are due, as far as there are workers to take them."""

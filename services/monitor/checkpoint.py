@@ -45,6 +45,10 @@ class Checkpoint:
     observers: dict[str, int] = field(default_factory=dict)
     cursor_is_exact: bool = False  # otherwise later steps may have been published too
 
+    def check(self) -> None:
+        if type(self.link.belief) is not type(self.run.model.start(0)):
+            raise ValueError("the filter in it is of another model than its run")
+
 
 def to_bytes(value: Checkpoint | Cursor) -> bytes:
     body = wire.dumps(value)
@@ -61,7 +65,11 @@ def from_bytes(data: bytes, kind: type) -> Any:
     body = data[_HEADER.size : _HEADER.size + length]
     if len(body) != length or zlib.crc32(body) != crc:
         raise ValueError("it is damaged: its checksum does not match")
-    if not isinstance(value := wire.loads(body), kind):
+    try:
+        value = wire.loads(body)
+    except wire.WireError as error:
+        raise ValueError(f"its contents are not sound ({error})") from None
+    if not isinstance(value, kind):
         raise ValueError("it is not a checkpoint")
     return value
 
@@ -99,9 +107,8 @@ class Store:
             try:
                 newest = from_bytes(path.read_bytes(), Checkpoint)
             except (ValueError, OSError) as error:
-                raise InputError(
-                    f"{path}: cannot resume, since {error}. The file is untouched; move it away to start afresh."
-                ) from None
+                advice = "The file is untouched; move it away to start afresh."
+                raise InputError(f"{path}: cannot resume, since {error}. {advice}") from None
             self._loaded = path.name
         if newest is None:
             return None
@@ -125,7 +132,7 @@ class Store:
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(self._folder / name)
-        except (OSError, TypeError) as error:
+        except (OSError, TypeError, ValueError, OverflowError) as error:
             self._complaints.warn("save", f"cannot save a checkpoint in {self._folder}: {error}")
 
     def save(self, value: Checkpoint | Cursor) -> None:

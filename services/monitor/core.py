@@ -47,17 +47,24 @@ class MonitorCore(Core):
         self._log = Every(10.0)
         self._logged: Counter[str] = Counter()
         self._again = False
+        self._saved: Checkpoint | None = None
         if saved is not None:
-            self.publisher = Publisher(schemes.load(saved.run, scheme), saved)
-            log.info("resumed run %s from its checkpoint at step %d", saved.run.id, saved.link.belief.step)
-            if saved.run.live:
-                self.publisher.skip_to(saved.run.step_at(now) + (not saved.cursor_is_exact))
+            self._resume(saved, now)
+
+    def _resume(self, saved: Checkpoint, now: float) -> None:
+        self.publisher = Publisher(schemes.load(saved.run, self._trusted), saved)
+        log.info("resumed run %s from its checkpoint at step %d", saved.run.id, saved.link.belief.step)
+        if saved.run.live:
+            self.publisher.skip_to(saved.run.step_at(now) + (not saved.cursor_is_exact))
 
     def _start(self, start: Start, now: float) -> None:
         run, current = start.run, self.publisher
-        if current is None or (run.id != current.run.id and run.made >= current.run.made):
+        if current is None or (
+            run.id != current.run.id and (start.epoch, run.made) >= (current.ledger.epoch, current.run.made)
+        ):
             self.publisher, self._answers = Publisher(schemes.load(run, self._trusted)), Answers()
             self._logged.clear()
+            self.error = None  # An observer that could not start a run does not spoil the next one's.
             log.info("tracking run %s (%s)", run.id, run.scheme)
             if run.live and run.made < self._born:
                 # An earlier monitor may have published any step up to the present one.
@@ -67,8 +74,11 @@ class MonitorCore(Core):
         self._beat.hurry()
 
     def _follow(self, epoch: int) -> None:
-        if (publisher := self.publisher) is not None and epoch > publisher.ledger.epoch:
-            publisher.note_counts({"planned": publisher.unjudged()})
+        if (publisher := self.publisher) is None or epoch <= publisher.ledger.epoch:
+            return
+        # The fence moves the filter past every planned step, so those go out first. The encoder asks again.
+        if not publisher.run.live or publisher.ledger.last_planned < publisher.next:
+            publisher.note_counts({"planned": publisher.unjudged()}, {})
             publisher.ledger.fence(epoch, publisher.encoder_counts["planned"])
 
     def _hear(self, pulse: Pulse, now: float) -> None:
@@ -79,14 +89,14 @@ class MonitorCore(Core):
         if [(w.name, w.state) for w in pulse.workers] != [(w.name, w.state) for w in self._pulse.workers]:
             self._report.hurry()
         self._pulse, self._heard, publisher = pulse, now, self.publisher
-        self._handover |= pulse.joining
         if pulse.joining:
             self._follow(pulse.epoch)
+        self._handover = pulse.joining and (publisher is None or publisher.ledger.epoch == pulse.epoch)
         if pulse.error and not (publisher and publisher.run.live):
             self.error = pulse.error
         if publisher and (pulse.run, pulse.epoch) == (publisher.run.id, publisher.ledger.epoch):
-            publisher.note_counts(pulse.counts)
-            publisher.observers, publisher.last = pulse.observers, pulse.last
+            publisher.note_counts(pulse.counts, pulse.observers)
+            publisher.last = pulse.last
             if pulse.wants is not None and publisher.ledger.scheme.stateful:
                 self._repeat.hurry()
 
@@ -102,7 +112,7 @@ class MonitorCore(Core):
         recent = step > publisher.published - STEPS
         if isinstance(message, Plan):
             if publisher.ledger.add_plan(message):
-                publisher.note_counts(message.counts)
+                publisher.note_counts(message.counts, message.observers)
                 self._answers.asked(step, message.workers)
         elif message.error is not None:
             self._fail(message.error)
@@ -127,7 +137,8 @@ class MonitorCore(Core):
         elif isinstance(message, Start):
             self._start(message, now)
         elif publisher and isinstance(message, Reference):
-            publisher.note_reference(message)
+            if not publisher.note_reference(message):
+                self.dropped["unscored"] += 1
         elif (
             publisher
             and (message.run, message.epoch) == (publisher.run.id, publisher.ledger.epoch)
@@ -145,13 +156,13 @@ class MonitorCore(Core):
         lacks = {
             "the encoder": not up,
             "a worker": needs_workers and not any(worker.state == "live" for worker in workers),
-            "an observer": not pulse.observers and pulse.last is None,
+            "an observer": not pulse.reporting and pulse.last is None,
         }
         health = Health(
             waiting_for=next((what for what, lacking in lacks.items() if lacking), None),
             workers=workers,
             spare=pulse.spare if up else 0,
-            observers=len(pulse.observers) if up else 0,
+            observers=pulse.reporting if up else 0,
             dropped=dict(self.dropped + Counter(pulse.dropped)),
         )
         if publisher is None:
@@ -208,11 +219,10 @@ class MonitorCore(Core):
         """What the encoder and the workers need."""
         publisher = self.publisher
         if self._handover:
-            self._handover, handover = False, Handover(self._pulse.epoch)
-            if publisher and publisher.run.live:
-                belief, counts = publisher.ledger.base.belief, dict(publisher.encoder_counts)
-                handover = Handover(self._pulse.epoch, publisher.run, belief, counts, publisher.observers)
-            out.append((BROADCAST, handover))
+            self._handover, epoch = False, self._pulse.epoch
+            out.append(
+                (BROADCAST, publisher.handover() if publisher and publisher.run.live else Handover(epoch))
+            )
         wanted = publisher and (not publisher.ledger.scheme.stateful or self._pulse.wants is not None)
         if self._repeat.due(now) and wanted and publisher and publisher.prior:
             out.append((BROADCAST, publisher.prior))
@@ -231,9 +241,19 @@ class MonitorCore(Core):
                 values = publisher.summary() | {"dropped_messages": health.dropped} if publisher else {}
                 out.append((BROADCAST, Summary(values, final, self.error)))
         if publisher and publisher.run.live and self._save.due(now):
-            out.append((DISK, publisher.checkpoint()))
+            self._saved = publisher.checkpoint()
+            out.append((DISK, self._saved))
 
-    def tick(self, now: float) -> Outgoing:
+    def _recover(self, cause: str, now: float) -> None:
+        """Go back to the last checkpoint; if that has been tried, wait for the encoder to name its run."""
+        failed, saved, self._saved = self.publisher, self._saved, None
+        self.publisher, self._again, self._born = None, False, now
+        if failed is None or not failed.run.live:
+            self.error = cause if failed else None
+        elif saved is not None and saved.run is failed.run:
+            self._resume(replace(saved, cursor=failed.cursor(), cursor_is_exact=False), now)
+
+    def _tick(self, now: float) -> Outgoing:
         out: Outgoing = []
         self._again, publisher = False, self.publisher
         try:

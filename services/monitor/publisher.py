@@ -10,10 +10,11 @@ import numpy as np
 
 from codedtrack.common import collisions, geodesy
 from codedtrack.common.estimate import Estimate, Points
-from codedtrack.common.messages import Prior, Progress
+from codedtrack.common.limits import MAX_OBSERVERS
+from codedtrack.common.messages import MAX_COUNTS, Handover, Prior, Progress
 from codedtrack.common.models.base import Tally, add
 from codedtrack.common.models.fleet import FleetModel
-from codedtrack.common.pipeline.ledger import Ledger, Outcome
+from codedtrack.common.pipeline.ledger import GIVEN_UP, Ledger, Outcome
 from codedtrack.common.rows import Reference
 from codedtrack.common.schemes import Scheme
 from codedtrack.services.monitor import scores
@@ -30,7 +31,7 @@ _MAX_REFERENCES = 1_000
 class Publisher:
     def __init__(self, scheme: Scheme, saved: Checkpoint | None = None) -> None:
         self.run = scheme.run
-        self.ledger = Ledger(scheme, saved and saved.link)
+        self.ledger = Ledger(scheme, saved.link if saved else None)
         self.published = saved.cursor.step if saved else -1
         self.steps = Counter(saved.cursor.steps if saved else {})
         self.encoder_counts: Tally = dict(saved.counts) if saved else {}
@@ -57,23 +58,30 @@ class Publisher:
             self.steps["gap"] += step - self.next
             self._skipped_to = step - 1
 
-    def note_counts(self, counts: Tally) -> None:
+    def note_counts(self, counts: Tally, observers: dict[str, int]) -> None:
+        """Both come in one message, so that a new encoder counts no row twice and misses none."""
         # Each only grows, so the larger is the newer, whichever message came first.
-        self.encoder_counts |= {k: max(v, self.encoder_counts.get(k, 0.0)) for k, v in counts.items()}
+        known = self.encoder_counts
+        if len(known.keys() | counts.keys()) > MAX_COUNTS:
+            raise ValueError("too many kinds of count")
+        known |= {key: max(value, known.get(key, 0.0)) for key, value in counts.items()}
+        for name, rows in observers.items():
+            self.observers[name] = max(rows, self.observers.pop(name, 0))
+        while len(self.observers) > MAX_OBSERVERS:
+            del self.observers[next(iter(self.observers))]  # The longest silent.
 
-    def note_reference(self, reference: Reference) -> None:
-        if self.next <= reference.time and len(self._references) < _MAX_REFERENCES:
+    def note_reference(self, reference: Reference) -> bool:
+        """False if its step is over, or there is no room."""
+        if wanted := self.next <= reference.time and len(self._references) < _MAX_REFERENCES:
             self._references[int(reference.time)] = reference
+        return wanted
 
     def due(self, now: float) -> int | None:
         """The step to publish now, if any."""
         if self.finished:
             return None
         if not self.run.live:
-            entries = self.ledger.entries.items()
-            return next(
-                (s for s, e in entries if e.done and e.plan and e.plan.previous == self.published), None
-            )
+            return self.ledger.done_after(self.published)
         if self.run.step_at(now) - self.next > _MAX_BACKLOG:
             self.skip_to(self.run.step_at(now))
         return (
@@ -171,6 +179,11 @@ class Publisher:
             ],
         )
 
+    def handover(self) -> Handover:
+        base = self.ledger.base
+        counts = self.encoder_counts | {GIVEN_UP: max(base.planned - base.used, 0.0)}
+        return Handover(self.ledger.epoch, self.run, base.belief, counts, dict(self.observers))
+
     def unjudged(self) -> float:
         """Rows that the encoder read and did not itself leave out."""
         counts = self.encoder_counts
@@ -191,7 +204,7 @@ class Publisher:
 
     def checkpoint(self) -> Checkpoint:
         link = self.ledger.link(self.ledger.settled(self.published))
-        return Checkpoint(self.run, link, self.cursor(), dict(self.encoder_counts), self.observers)
+        return Checkpoint(self.run, link, self.cursor(), dict(self.encoder_counts), dict(self.observers))
 
     def summary(self) -> dict[str, Any]:
         run, model, origin = self.run, self.run.model, self.run.feed.origin

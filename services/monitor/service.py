@@ -84,7 +84,7 @@ def serve(
                 for message, _ in inbox.drain(64):
                     core.receive(message, time.time())
             for destination, message in core.tick(time.time()):
-                if isinstance(message, Summary) and message.final:
+                if isinstance(message, Summary) and message.final and core.publisher:
                     recorder.close()  # Whoever hears that the run is over may read its files at once.
                 if destination == DISK:
                     if store is not None:

@@ -48,15 +48,16 @@ class WorkerCore(Core):
                 while received in queue:
                     received = queue[received].step
                 streams.append((share, received, done))
-        run = self._runner and self._runner.scheme.run.id
-        return Hello(self.name, run=run, epoch=self._epoch, streams=streams, dropped=dict(self.dropped))
+        run = self._runner.scheme.run.id if self._runner else None
+        return Hello(self.name, run=run, epoch=self._epoch, streams=streams, dropped=dict(+self.dropped))
 
     def _start(self, start: Start) -> None:
         before = self._runner and self._runner.scheme.run
         if before and (start.epoch, start.run.made) <= (self._epoch, before.made):
             return
         self._runner = Runner(schemes.load(start.run, self._trusted), self.name)
-        self._epoch, self._closed, self._tasks, self._queues = start.epoch, -1, {}, {}
+        self._epoch = start.epoch
+        self._forget_tasks()
         if self._early_prior and self._early_prior.run == start.run.id:
             self._runner.priors.add(self._early_prior.belief, self._early_prior.complete)
         log.info("joined run %s (%s)", start.run.id, start.run.scheme)
@@ -116,14 +117,20 @@ class WorkerCore(Core):
             cause = str(error) if isinstance(error, CodedTrackError) else f"{type(error).__name__}: {error}"
             self.dropped["failed"] += 1
             self.complaints.warn("failed", text := f"working on step {task.step} failed: {cause}")
-            return [
-                (
-                    MONITOR,
-                    Result(task.run, task.epoch, task.step, task.job, task.share, self.name, error=text),
-                )
-            ]
+            if runner.scheme.stateful and runner.scheme.run.live:
+                runner.skip(task)
+            result = Result(task.run, task.epoch, task.step, task.job, task.share, self.name, error=text)
+            return [(MONITOR, result)]
 
-    def tick(self, now: float) -> Outgoing:
+    def _recover(self, cause: str, now: float) -> None:
+        self._runner, self._early_prior, self._epoch, self._busy = None, None, 0, False
+        self._forget_tasks()
+
+    def _forget_tasks(self) -> None:
+        self.dropped["stale"] += self._queued()
+        self._closed, self._tasks, self._queues = -1, {}, {}
+
+    def _tick(self, now: float) -> Outgoing:
         if now - self._heard > _ENCODER_SILENCE and self._remind.due(now):
             log.info("waiting for the encoder to give it a run")
         self._busy = False
