@@ -18,7 +18,8 @@ def demo(stack):
 
 
 def test_it_tracks_the_fleet_with_mds_on_six_workers(stack, demo):
-    assert len(workers := stack.containers("worker")) == 6
+    workers = stack.containers("worker")
+    assert len(workers) == 6
     demo.sees(workers)
     estimate = demo.estimate(lambda each: each.status == "complete" and each.step > 20 and each.errors)
     assert len(estimate.names) == 10
