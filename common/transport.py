@@ -75,6 +75,8 @@ class _Admitted:
     def __init__(self, keys: Keys, link: Link, dropped: Counter[str], complaints: Complaints) -> None:
         self._known = {keys.public(role) for role in link.clients}
         self._link, self._dropped, self._complaints = link, dropped, complaints
+        # The authenticator has its own thread, which must not add a key while the role reads the counts.
+        dropped["unknown_key"] += 0
 
     def callback(self, domain: str, key: bytes) -> bool:
         if key not in self._known:

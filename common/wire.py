@@ -24,6 +24,7 @@ _DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
 # An empty container is one byte on the wire and some 60 in memory, so bytes alone bound nothing.
 _MAX_ITEMS = 4_000_000
 _CONTAINER_COST = 8
+_HEAD_BYTES = 128
 _ARRAY_DTYPES: dict[Any, np.dtype[Any]] = {
     Floats: np.dtype(np.float64),
     Ints: np.dtype(np.int64),
@@ -209,17 +210,26 @@ def pack(message: Any) -> bytes:
     return data
 
 
+def _check_head(data: bytes | memoryview) -> None:
+    head = msgpack.Unpacker(max_buffer_size=_HEAD_BYTES)
+    head.feed(data[:_HEAD_BYTES])
+    try:
+        size, kind, version = head.read_array_header(), head.unpack(), head.unpack()
+    except (ValueError, TypeError, msgpack.UnpackException):
+        size = kind = version = None
+    if size != 3 or type(kind) is not str or type(version) is not int:
+        raise WireError("malformed", "a message is [kind, version, fields]")
+    if version != PROTOCOL_VERSION:
+        raise WireError("version", f"protocol version {version}; this is {PROTOCOL_VERSION}")
+
+
 def unpack(data: bytes | memoryview) -> Any:
     """The message in a frame. Raises WireError and nothing else."""
     if len(data) > MAX_MESSAGE_BYTES:
         raise WireError("oversize", f"{len(data)} bytes")
-    frame = loads(data)
-    if not (isinstance(frame, list) and len(frame) == 3 and type(frame[1]) is int):
-        raise WireError("malformed", "a message is [kind, version, fields]")
-    kind, version, fields = frame
-    if version != PROTOCOL_VERSION:
-        raise WireError("version", f"protocol version {version}; this is {PROTOCOL_VERSION}")
-    if not (isinstance(kind, str) and kind in _RECORDS and isinstance(fields, dict)):
+    _check_head(data)  # First, since another version's fields need not make sense to this one.
+    kind, _, fields = loads(data)
+    if not (kind in _RECORDS and isinstance(fields, dict)):
         raise WireError("malformed", "unknown kind of message")
     try:
         return _build(kind, fields)
