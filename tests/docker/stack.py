@@ -5,9 +5,9 @@ import os
 import secrets
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
-from images import run, succeeds
+from images import base_image, build_image, run, succeeds
 from support import ROOT
 
 from codedtrack.cluster import reserve_ports
@@ -23,6 +23,7 @@ class Audience:
 
     def __init__(self, network):
         self.estimates, self.healths = [], []
+        self.arrivals = {}  # Unix times, by id() of the message
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._listen, args=(network,))
         self._thread.start()
@@ -31,6 +32,7 @@ class Audience:
         with Subscriber(network, Estimate, Health) as subscriber:
             while not self._stop.is_set():
                 if (message := subscriber.receive(0.1)) is not None:
+                    self.arrivals[id(message)] = time.time()
                     (self.estimates if isinstance(message, Estimate) else self.healths).append(message)
 
     def close(self):
@@ -57,11 +59,11 @@ class Audience:
 
     def sees(self, containers):
         """Wait until the live workers are those of just these containers."""
-
-        def live(health):
-            return {worker.name.partition("-")[0] for worker in health.workers if worker.state == "live"}
-
         self.health(lambda now: live(now) == set(containers) and now.waiting_for != "the encoder")
+
+
+def live(health):
+    return {worker.name.partition("-")[0] for worker in health.workers if worker.state == "live"}
 
 
 class Stack:
@@ -122,6 +124,17 @@ class Stack:
     def close(self):
         with self._claim:
             self.compose("down", "--volumes", "--rmi=local")
+
+
+@contextmanager
+def built(folder):
+    """A project with its image built, and nothing running."""
+    base = base_image()
+    with closing(Stack(folder, BASE_IMAGE=base, BUILD_IMAGE=build_image(base))) as stack:
+        stack.compose("build", "--force-rm")
+        # A second name keeps the layers for the next run.
+        run("docker", "tag", run("docker", "images", "-q", f"{stack.name}?worker"), "codedtrack-test-cache")
+        yield stack
 
 
 def inspect(*containers):
