@@ -216,7 +216,7 @@ class Publisher:
             "scheme": run.scheme,
             **{key: self.steps[key] for key in ("steps", "complete", "partial", "predicted", "gap")},
             "on_time": self.steps["on_time"] if run.live else None,
-            **self._scores.summary(),
+            **self._scores.summary(self.finished),
             "exact": self.exact,
             "observations": self.observations(),
             "innovations": scores.innovations(self.tally(), fleet),

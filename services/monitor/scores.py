@@ -47,8 +47,11 @@ class Scores:
 
     def __init__(self) -> None:
         self._series: dict[str, array[float]] = {}
+        self._summary: dict[str, Any] = {}
+        self._summed = self._added = 0
 
     def add(self, values: dict[str, float]) -> None:
+        self._added += 1
         for name, value in values.items():
             series = self._series.setdefault(name, array("d"))
             series.append(value)
@@ -58,7 +61,13 @@ class Scores:
     def _get(self, name: str) -> Floats:
         return np.array(self._series.get(name, array("d")))[-_KEPT_STEPS:]
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self, final: bool) -> dict[str, Any]:
+        """Until the end it may be 2% behind: summing up hours of steps every second would cost deadlines."""
+        if final or self._added - self._summed >= min(self._summed, _KEPT_STEPS) // 50:
+            self._summary, self._summed = self._sum_up(), self._added
+        return self._summary
+
+    def _sum_up(self) -> dict[str, Any]:
         nees, latency, age = self._get("nees"), self._get("latency"), self._get("age")
         found: dict[str, Any] = {
             "rmse_p90": metrics.rmse_p90(self._get("rmse")),
