@@ -49,7 +49,10 @@ def _draw(axes: Axes, scores: Scores, part: str, curve: Curve, key: str, **style
 def _logarithmic(axes: Axes, ticks: tuple[float, ...]) -> None:
     low, high = axes.dataLim.intervaly * (0.94, 1.06)
     axes.set_yscale("log")
-    axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
+    apart = [ticks[0]]  # Over a wide range, close labels would overlap.
+    for tick in ticks[1:]:
+        apart += [tick] * bool(tick / apart[-1] > (high / low) ** 0.05)
+    axes.set_yticks(apart, [f"{tick:g}" for tick in apart])
     axes.yaxis.set_minor_locator(NullLocator())
     axes.set_ylim(low, high)
 
