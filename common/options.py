@@ -28,9 +28,18 @@ def _shard_size(value: Any) -> int:
     return int(integer(16, MAX_JOINT_VEHICLES)(value))
 
 
+def default_forget(dt: float) -> float:
+    return max(30.0, 20 * dt)
+
+
 def _model(value: Any) -> Any:
     # The Python API may pass the model itself, as a mapping or a LinearModel.
-    return value if hasattr(value, "keys") or hasattr(value, "wire_name") else text(value)
+    if hasattr(value, "keys") or hasattr(value, "wire_name"):
+        return value
+    try:
+        return text(value)
+    except ValueError:
+        raise ValueError("must be a file's name, or a dict of F, Q, H, R, x0 and P0") from None
 
 
 def _address(value: Any) -> str:
@@ -58,6 +67,9 @@ class Filtering:
         None, number(1e-9), "step length (default: 0.1 when simulated, inferred for logs)", "SECONDS"
     )
     sigma_accel: float | None = setting(None, number(), "process noise, m/s²", "SIGMA")
+    sigma_drift: float | None = setting(
+        None, number(), "further noise of position, m per step, for turns and stops within long ones", "SIGMA"
+    )
     sigma_gnss: float | None = setting(None, number(), "noise of a position fix, m", "SIGMA")
     sigma_v2v: float | None = setting(None, number(), "noise of a relative position, m", "SIGMA")
     sigma_speed: float | None = setting(None, number(), "noise of a velocity, m/s", "SIGMA")

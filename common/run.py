@@ -8,7 +8,15 @@ from codedtrack.common.limits import MAX_JOINT_VEHICLES, MAX_OPEN_STEPS, MAX_VEH
 from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.models.linear import LinearModel
 from codedtrack.common.models.linear_file import load_model
-from codedtrack.common.options import DEFAULT_GATE, DEFAULT_SHARD_SIZE, GATE_OFF, Coding, Filtering, Safety
+from codedtrack.common.options import (
+    DEFAULT_GATE,
+    DEFAULT_SHARD_SIZE,
+    GATE_OFF,
+    Coding,
+    Filtering,
+    Safety,
+    default_forget,
+)
 from codedtrack.common.rows import Feed
 from codedtrack.common.settings import flag
 from codedtrack.common.wire import record
@@ -18,6 +26,7 @@ _MDS_COMFORTABLE_ROWS = 300
 _MDS_COMFORTABLE_VEHICLES = 64
 MAX_DENSE_VALUES = 4_000
 MAX_DENSE_VEHICLES = 500
+_HELD = 2.0  # seconds for which a real vehicle keeps an acceleration
 
 
 @record("run")
@@ -75,7 +84,7 @@ def with_model(filtering: Filtering) -> Filtering:
     """The settings with their model, if any, read and checked."""
     if filtering.model is None:
         return filtering
-    for name in ("sigma_accel", "sigma_gnss", "sigma_v2v", "sigma_speed", "forget"):
+    for name in ("sigma_accel", "sigma_drift", "sigma_gnss", "sigma_v2v", "sigma_speed", "forget"):
         if getattr(filtering, name) is not None:
             raise InputError(f"{flag(name)} is for fleets; with --model, the model's Q and R apply")
     return replace(filtering, model=load_model(filtering.model))
@@ -86,13 +95,18 @@ def fleet_model(filtering: Filtering, feed: Feed) -> FleetModel:
     dt = _first(filtering.dt, feed.dt, 0.1)
     # Acceleration is held for a whole step, and no vehicle holds 2 m/s² for minutes.
     accel = min(2.0, 2.0 / math.sqrt(dt), 10.0 / dt)
+    # With one acceleration per step, velocities would fix the position, and true fixes be rejected. This is
+    # what a new one every `_HELD` seconds adds. Whoever names an acceleration gets the paper's model.
+    named = filtering.sigma_accel is not None or feed.sigma_accel is not None
+    drift = 0.0 if named else accel * dt * math.sqrt(max(dt * dt - _HELD**2, 0.0) / 12)
     return FleetModel(
         dt,
         _first(filtering.sigma_accel, feed.sigma_accel, accel),
         _first(filtering.sigma_gnss, feed.sigma_gnss, 5.0),
         _first(filtering.sigma_v2v, feed.sigma_v2v, 0.5),
         _first(filtering.sigma_speed, feed.sigma_speed, 0.5),
-        _first(filtering.forget, max(30.0, 20 * dt)),
+        _first(filtering.forget, default_forget(dt)),
+        _first(filtering.sigma_drift, drift),
     )
 
 

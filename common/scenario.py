@@ -38,7 +38,7 @@ class SimulatedFleet:
     def __init__(self, scenario: Scenario, filtering: Filtering, steering: bool = True) -> None:
         n, paper = scenario.vehicles, FleetModel()
         self._neighbours = neighbour_count(scenario)
-        sigmas = {key: value for key, value in vars(paper).items() if key.startswith("sigma")}
+        sigmas = {key: value for key, value in vars(paper).items() if "sigma" in key and hasattr(Feed, key)}
         feed = Feed(paper.dt, 0.0, vehicles=n, rows_per_step=n * (1 + self._neighbours), **sigmas)
         self.model = fleet_model(filtering, feed)
         self.feed = replace(feed, dt=self.model.dt, **{key: getattr(self.model, key) for key in sigmas})
@@ -77,6 +77,8 @@ class SimulatedFleet:
             rate = min(_STEERING, 0.2 / dt)
             accel -= self._across * (rate**2 * (position - self._lanes) + 2 * rate * velocity)
         self.truth = np.hstack([position + dt * velocity + dt * dt / 2 * accel, velocity + dt * accel])
+        if self.model.sigma_drift:
+            self.truth[:, :2] += self._random.normal(0.0, self.model.sigma_drift, position.shape)
 
     def _targets(self) -> Ints:
         """(n, neighbours)"""

@@ -74,7 +74,7 @@ def switch(value: Any) -> bool:
 
 def text(value: Any) -> str:
     if not isinstance(value, str | Path):
-        raise ValueError("must be text")
+        raise ValueError("must be text, such as a file's name")
     return str(value)
 
 
@@ -108,6 +108,15 @@ def refuse_unknown(keys: Iterable[str], known: Collection[str], where: str) -> N
             raise InputError(f"{where}: unknown key {key!r}. {hint}")
 
 
+def misspelt(environment: Iterable[str], known: Collection[str]) -> dict[str, str]:
+    """Variables that are nearly a setting's. Others may be anyone's: Kubernetes makes some of its own."""
+    ours = [name.removeprefix(variable("")).lower() for name in environment if name.startswith(variable(""))]
+    close = {
+        name: difflib.get_close_matches(name, list(known), 1, 0.85) for name in ours if name not in known
+    }
+    return {variable(name): variable(found[0]) for name, found in close.items() if found}
+
+
 def read_file(path: str, known: Collection[str]) -> dict[str, Any]:
     try:
         table = tomllib.loads(read_text(Path(path)))
@@ -116,6 +125,9 @@ def read_file(path: str, known: Collection[str]) -> dict[str, Any]:
     values = {key.strip().lower().replace("-", "_"): value for key, value in table.items()}
     if len(values) < len(table):
         raise InputError(f"{path}: a setting is given twice, in two spellings")
+    for key, value in values.items():
+        if isinstance(value, dict) and key not in known:
+            raise InputError(f"{path}: settings go at the top of the file, with no [{key}] above them")
     refuse_unknown(values, known, path)
     return values
 
@@ -141,7 +153,9 @@ def load(
                 try:
                     values[name] = field.metadata["parse"](value)
                 except ValueError as error:
-                    raise InputError(f"{where} {error}, not {value!r}") from None
+                    plain = isinstance(value, str | int | float | list)
+                    shown = repr(value) if plain else f"a {type(value).__name__}"
+                    raise InputError(f"{where} {error}, not {shown}") from None
     return group(**values)
 
 

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from datetime import datetime
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from pyproj import Geod
 
 import codedtrack
 from codedtrack import InputError, Tracker, fixes, relative
+from codedtrack.services.worker.core import WorkerCore
 
 F, Q = np.array([[1.0, 1.0], [0.0, 1.0]]), np.array([[0.25, 0.5], [0.5, 1.0]])
 H, R = np.array([[1.0, 0.0], [1.0, 2.0]]), np.array([[4.0, 1.0], [1.0, 2.0]])
@@ -89,6 +91,50 @@ def test_a_fleet_by_hand_with_degrees_and_a_target_that_never_reports():
     assert (bearing, distance) == pytest.approx((np.degrees(np.arctan2(30, 40)), 50), abs=1e-3)
 
 
+@pytest.mark.parametrize("options", [{}, {"scheme": "central"}, {"workers": 1}])
+def test_a_receiver_may_start_without_a_fix(options):
+    with Tracker(dt=1, **options) as tracker:
+        blind = [tracker.step(), *(tracker.step(fixes("a", lat_lon=[v, v])) for v in (0, np.nan))]
+        found = [tracker.step(fixes("a", lat_lon=[60.0, 10.0])), tracker.step()]
+    assert [(e.step, e.mean.shape) for e in blind] == [(k, (0, 4)) for k in range(3)]
+    assert [(e.step, e.time) for e in found] == [(3, 3.0), (4, 4.0)]
+    assert found[1].lat_lon[0] == pytest.approx([60, 10])
+
+
+def test_editing_an_estimate_leaves_the_filter_alone():
+    with Tracker({"F": 1, "Q": 0, "x0": 0, "P0": 1, "H": 1, "R": 1}) as tracker:
+        first = tracker.step(10.0)
+        first.mean[:], first.cov[:] = 1e3, 1e3
+        assert tracker.step(10.0).mean[0] == pytest.approx(20 / 3)
+
+
+@pytest.mark.parametrize(
+    "time",
+    [
+        np.datetime64("2024-01-01T00:01"),
+        np.array(["2024-01-01T00:01"], "datetime64[ns]"),
+        pd.Timestamp("2024-01-01T01:01+01:00"),
+        pd.Series([pd.Timestamp("2024-01-01T01:01+01:00")]),
+        datetime(2024, 1, 1, 0, 1),
+    ],
+)
+def test_dates_are_unix_time(time):
+    assert fixes("a", [0, 0], time=time).time.tolist() == [1704067260]
+
+
+@pytest.mark.parametrize("scheme", ["central", "replication", "mds"])
+def test_a_model_that_overflows_fails_and_says_why(scheme):
+    model = {"F": 1e30, "Q": 1, "H": 1, "R": 4, "x0": 0, "P0": 1}
+    with pytest.raises(codedtrack.CodedTrackError, match="overflows at step 5"):
+        codedtrack.track({"z0": [None] * 20 + [1]}, model=model, scheme=scheme, workers=1)
+
+
+def test_a_filter_that_cannot_go_on_raises_and_does_not_hang(monkeypatch):
+    monkeypatch.setattr(WorkerCore, "_take", lambda *_: None)
+    with Tracker(MODEL) as tracker, pytest.raises(codedtrack.CodedTrackError, match="progress"):
+        tracker.step([1, 2])
+
+
 def test_track_takes_a_dataframe_and_keeps_ids_as_text():
     frame = pd.DataFrame({"time": np.arange(20), "id": "007", "x": 10.0 * np.arange(20), "y": 1.0})
     result = codedtrack.track(frame, scheme="central")
@@ -101,6 +147,9 @@ def test_track_takes_a_dataframe_and_keeps_ids_as_text():
     ("call", "message"),
     [
         (lambda: Tracker(sigma_gps=1), "unknown key 'sigma_gps'. Did you mean 'sigma_gnss'"),
+        (lambda: Tracker(MODEL | {"P0": 1e300}), "P0 must be finite and below 1e300"),
+        (lambda: Tracker(object()), "model must be a file's name, or a dict"),
+        (lambda: Tracker().__enter__().step(fixes("a", lat_lon=[120, 30])), "latitude ±90"),
         (lambda: Tracker(dt=-1), "dt must be at least"),
         (lambda: Tracker(MODEL).__enter__().step([1, 2, 3]), "z must have 2 values"),
         (lambda: Tracker().__enter__().step([1, 2]), "without a model"),

@@ -22,6 +22,13 @@ def test_settings_rank_defaults_file_variables_flags(tmp_path, monkeypatch):
     assert settings[Coding].rate == 0.25
 
 
+def test_a_misspelt_variable_is_named_and_other_commands_are_not(monkeypatch, caplog):
+    for name in ("SIGMA_GNNS", "MONITOR_PORT", "STEPS"):
+        monkeypatch.setenv(f"CODEDTRACK_{name}", "3")
+    Settings([Filtering, Coding], argparse.Namespace(config=None))
+    assert caplog.messages == ["CODEDTRACK_SIGMA_GNNS is not a setting. Did you mean CODEDTRACK_SIGMA_GNSS?"]
+
+
 @pytest.fixture
 def run(capsys, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)

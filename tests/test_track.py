@@ -189,6 +189,43 @@ def test_a_wild_fix_is_forgotten_even_if_it_is_the_first(wild):
     assert summary["observations"]["rejected"] in (1, 2)
 
 
+@pytest.mark.parametrize("dt", [10, 30, 60])
+def test_true_velocities_in_long_steps_cost_no_fix_of_a_car_that_stops_between_them(dt):
+    log = car(np.arange(20) * dt, speed=10.0).assign(vx=10.0, vy=0.0)
+    log.loc[8:, "x"] -= 10.0 * dt * 2 / 3
+    out, summary = track(log)
+    assert summary["observations"] == {"read": 20, "used": 20}
+    assert np.abs(out["x"] - log["x"]).max() < 10
+
+
+def test_drift_is_position_noise_beside_the_papers_q():
+    log = car(np.arange(12) * 10.0).assign(vx=29.0, vy=0.0)
+    G, F = np.array([[50.0], [10.0]]), np.array([[1.0, 10.0], [0.0, 1.0]])
+    for options in ({}, {"sigma_drift": 7.0}):
+        Q = 0.01 * G @ G.T + np.diag([options.get("sigma_drift", 0.0) ** 2, 0.0])
+        x, P = np.array([0.0, 29.0]), np.diag([25.0, 0.25])
+        for z in log[["x", "vx"]].to_numpy()[1:]:
+            x, P = update(*predict(x, P, F, Q), z, np.diag([25.0, 0.25]), np.eye(2))
+        last = track(log, sigma_accel=0.1, gate="off", **options)[0].iloc[-1]
+        assert (last["x"], last["sigma_x"]) == pytest.approx((x[0], P[0, 0] ** 0.5), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("log", "warning"),
+    [
+        (car(range(60)).assign(vx=108.0, vy=0.0), "units of speed"),
+        (car(range(60)).assign(time=0.0), "no vehicle reports at two different times"),
+        (car(range(60)).assign(id=range(60)), "is the id a row number"),
+        (car(range(60), speed=1e-4).assign(x=lambda log: log["x"] + 6.08, y=50.77), "lon=x,lat=y"),
+        (car(range(60)), None),
+    ],
+)
+def test_a_log_that_is_probably_misread_gets_a_warning(log, warning, caplog):
+    track(log)
+    said = " ".join(record.getMessage() for record in caplog.records if record.levelname == "WARNING")
+    assert warning in said if warning else not said
+
+
 def test_noise_settings_that_do_not_fit_name_the_flag_to_change():
     log = car(range(300))
     log[["x", "y"]] += np.random.default_rng(0).normal(0, 20, (300, 2))

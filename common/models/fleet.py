@@ -31,6 +31,7 @@ class FleetModel:
     sigma_v2v: float = 0.5
     sigma_speed: float = 10.0
     forget: float = 30.0
+    sigma_drift: float = 0.0  # metres per step that the step's change of velocity does not explain
 
     def check(self) -> None:
         if not (self.dt > 0 and all(0 <= value < 1e15 for value in vars(self).values())):
@@ -69,7 +70,7 @@ class FleetModel:
         if step == belief.step:
             return belief
         remembered = belief.take(belief.seen >= step - self.memory)
-        return fleet_filter.predict(remembered, step, self.dt, self.sigma_accel)
+        return fleet_filter.predict(remembered, step, (self.dt, self.sigma_accel, self.sigma_drift))
 
     def judge(self, predicted: FleetBelief, rows: Rows, gate: float, strikes: Strikes) -> Verdict:
         return fleet_gate.judge(predicted, rows, gate, strikes, self.dt, self.sigma_accel)

@@ -18,29 +18,33 @@ _MIN_FAST_VARIANCE = 1e-4
 # Up to this many vehicles, two products with a dense F take less time than the slices that avoid them.
 _FEW = 16
 
+Motion = tuple[float, float, float]  # dt, sigma_accel, sigma_drift
+
 
 @lru_cache(maxsize=64)
-def _motion(steps: int, dt: float, sigma_accel: float) -> tuple[Floats, Floats, Floats]:
+def _motion(steps: int, motion: Motion) -> tuple[Floats, Floats, Floats]:
     """F and Q of one axis, with an acceleration that is constant within each step; and F·P·Fᵀ as a
     matrix that multiplies a flattened `own`."""
+    dt, sigma_accel, sigma_drift = motion
     n, T = steps, steps * dt
     pp, pv, vv = (sigma_accel * dt) ** 2 * np.array([dt * dt * (n**3 / 3 - n / 12), dt * n * n / 2, n])
+    pp += n * sigma_drift**2
     spread = np.kron(np.array([[1, 0, 0], [2 * T, 1, 0], [T * T, T, 1]]), np.eye(2))
     return np.array([[1.0, T], [0.0, 1.0]]), np.array([[pp, pv], [pv, vv]]), spread
 
 
 @lru_cache(maxsize=64)
-def _dense_motion(m: int, steps: int, dt: float, sigma_accel: float) -> tuple[Floats, Floats]:
-    F, Q, _ = _motion(steps, dt, sigma_accel)
+def _dense_motion(m: int, steps: int, motion: Motion) -> tuple[Floats, Floats]:
+    F, Q, _ = _motion(steps, motion)
     return np.asarray(np.kron(F, np.eye(m)), float), np.asarray(np.kron(Q, np.eye(m)), float)
 
 
-def _predict_group(group: Group, steps: int, dt: float, sigma_accel: float) -> Group:
+def _predict_group(group: Group, steps: int, motion: Motion) -> Group:
     m = len(group.members)
     if m <= _FEW:
-        F, Q = _dense_motion(m, steps, dt, sigma_accel)
+        F, Q = _dense_motion(m, steps, motion)
         return Group(group.members, F @ group.cov @ F.T + Q)
-    F, Q, _ = _motion(steps, dt, sigma_accel)
+    F, Q, _ = _motion(steps, motion)
     cov = (F @ group.cov.reshape(len(group.cov), 2, -1)).reshape(group.cov.shape)
     cov[:, :, :m] += F[0, 1] * cov[:, :, m:]
     flat, stride = cov.reshape(len(cov), -1), 2 * m + 1
@@ -49,10 +53,10 @@ def _predict_group(group: Group, steps: int, dt: float, sigma_accel: float) -> G
     return Group(group.members, cov)
 
 
-def predict(belief: FleetBelief, step: int, dt: float, sigma_accel: float) -> FleetBelief:
+def predict(belief: FleetBelief, step: int, motion: Motion) -> FleetBelief:
     """Constant velocity."""
-    steps = step - belief.step
-    _, Q, spread = _motion(steps, dt, sigma_accel)
+    steps, dt = step - belief.step, motion[0]
+    _, Q, spread = _motion(steps, motion)
     noise = Q.take((0, 0, 1, 1, 3, 3))
 
     def move(mean: Floats, cov: Floats, noise: Floats) -> tuple[Floats, Floats]:
@@ -60,7 +64,7 @@ def predict(belief: FleetBelief, step: int, dt: float, sigma_accel: float) -> Fl
         mean[:, 0] += steps * dt * mean[:, 1]
         return mean, (cov.reshape(-1, 6) @ spread + noise).reshape(-1, 3, 2)
 
-    groups = [_predict_group(group, steps, dt, sigma_accel) for group in belief.groups]
+    groups = [_predict_group(group, steps, motion) for group in belief.groups]
     pairs = belief.pairs
     if pairs is not None:
         pairs = Pairs(pairs.first, pairs.second, *move(pairs.mean, pairs.cov, 2 * noise))

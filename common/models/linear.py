@@ -9,6 +9,7 @@ import scipy
 
 from codedtrack.common import kalman
 from codedtrack.common.arrays import Floats, Ints, Texts, expect
+from codedtrack.common.errors import CodedTrackError
 from codedtrack.common.kalman import Gaussian
 from codedtrack.common.limits import MAX_MAGNITUDE, UNUSED_VARIANCE
 from codedtrack.common.models.base import (
@@ -22,6 +23,8 @@ from codedtrack.common.models.base import (
 )
 from codedtrack.common.rows import Rows
 from codedtrack.common.wire import record
+
+_OVERFLOW = 1e152  # sums of squares of anything larger are infinite
 
 
 @record("observer")
@@ -63,6 +66,10 @@ class LinearBelief:
 
 
 def _belief(step: int, gaussian: Gaussian) -> LinearBelief:
+    if not all((np.abs(part) < _OVERFLOW).all() for part in (gaussian.mean, gaussian.root)):
+        raise CodedTrackError(
+            f"the state or its covariance overflows at step {step}: F makes a state grow that is not measured"
+        )
     return LinearBelief(step, gaussian.mean[:, 0], gaussian.root)
 
 
@@ -168,7 +175,7 @@ class LinearModel:
             row = rows.take(slice(at, at + 1))
             z = row.values[np.isfinite(row.values)][:, None]
             squares, freedom = kalman.surprise(predicted.gaussian, *self._equations(row), z)
-            innovations[name][0][at] = min(squares, MAX_COUNTED_NIS * freedom)
+            innovations[name][0][at] = np.fmin(squares, MAX_COUNTED_NIS * freedom)
             innovations[name][1][at] = freedom
             if squares <= gate_limits(gate, self.width)[freedom]:
                 strikes.pop(name, None)

@@ -77,8 +77,8 @@ class _Reader:
         return array
 
     def finite(self, name: str, array: Floats) -> Floats:
-        if not (np.abs(array) <= UNUSED_VARIANCE).all():
-            raise self.refuse(name, "must be finite; for a state that is unknown, a variance of 1e18 will do")
+        if not (np.abs(array) < UNUSED_VARIANCE).all():
+            raise self.refuse(name, "must be finite and below 1e300; for an unknown state, 1e18 will do")
         return array
 
     def square(self, name: str, array: Floats, size: int, per: str, diagonal: bool = True) -> Floats:

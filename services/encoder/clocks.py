@@ -56,9 +56,11 @@ class Strangers:
             return
         self.feeds[name] = feed
         # An undeclared clock that is not Unix time is more likely broken than merely different.
-        if not same_clock and (declared or abs((feed.start or 0.0) - now) <= _TOLERANCE):
+        is_present = abs((feed.start or 0.0) - now) <= _TOLERANCE
+        if not same_clock and (declared or is_present):
             self._shifts[name] = round(skew / run.dt) * run.dt
-            log.warning(
+            # One that merely stamps its rows with the present has done nothing to be warned of.
+            (log.info if is_present else log.warning)(
                 "observer %s has its own clock, %+.1f s from the run's; shifting its times", name, skew
             )
 

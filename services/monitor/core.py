@@ -64,7 +64,8 @@ class MonitorCore(Core):
         ):
             self.publisher, self._answers = Publisher(schemes.load(run, self._trusted)), Answers()
             self._logged.clear()
-            self.error = None  # An observer that could not start a run does not spoil the next one's.
+            # An observer that could not start a run does not spoil the next one's. A failed replay stays so.
+            self.error = None if run.live else self.error
             log.info("tracking run %s (%s)", run.id, run.scheme)
             if run.live and run.made < self._born:
                 # An earlier monitor may have published any step up to the present one.

@@ -141,24 +141,30 @@ class Tracker:
         rows = measurements.gather(self._settings.filtering.model, observations, sigma, self._geodetic)
         step, run = self._step, self._run
         if rows is not None:
-            if rows.geodetic and step and not self._geodetic:
-                raise InputError("lat_lon must come with the first step, which fixes the frame of x and y")
+            if rows.geodetic and self._latest is not None and not self._geodetic:
+                raise InputError("one run takes xy or lat_lon, not both")
             if (rows.time > run.time(step + 1e-3)).any():
                 raise InputError(
-                    f"step {step} is at time {run.time(step):g}, and an observation is later than that"
+                    f"step {step} is at time {run.time(step):.15g}, and an observation is later than that. "
+                    "Step k is at start + k * dt: give Tracker(start=..., dt=...) those of your data."
                 )
             rows = replace(rows, time=np.where(np.isnan(rows.time), run.time(step), rows.time))
-            if rows.geodetic and not step and not np.any(np.abs(rows.values[rows.target < 0, 1]) <= 90):
-                raise InputError("the first step needs a fix whose latitude is between -90 and 90")
-            self._geodetic = rows.geodetic
+        # The first position fixes the frame of x and y, so the run cannot start before it.
+        waiting = self._latest is None and not (self._settings.filtering.model or measurements.places(rows))
         self._step += 1
+        if waiting:
+            nothing = np.empty(0, np.str_), np.empty((0, 4)), np.empty((0, 4, 4))
+            return Estimate(run.id, step, run.time(step), "complete", *nothing, run.dt)
+        self._geodetic |= rows is not None and rows.geodetic
         if isinstance(self._system, InProcess):
             self._system.send(Observations("tracker", rows, run.time(step), feed=run.feed))
             self._system.run_until(lambda _: self._has(step))
         else:
             self._on_cluster(*self._system, Report(rows, run.time(step)), run.feed, step)
-        assert self._latest is not None
-        return self._latest
+        latest = self._latest
+        assert latest is not None
+        # The caller may edit these, and the filter goes on from the originals.
+        return replace(latest, names=latest.names.copy(), mean=latest.mean.copy(), cov=latest.cov.copy())
 
 
 class Sender:

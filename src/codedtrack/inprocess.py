@@ -14,6 +14,7 @@ from codedtrack.services.monitor.publisher import Publisher
 from codedtrack.services.worker.core import WorkerCore
 
 _ROUND = 0.004  # seconds of pretended time, which only the heartbeats need
+_PATIENCE = 5_000  # rounds; all work is done within one, so this many without an estimate is a deadlock
 
 
 class InProcess:
@@ -24,9 +25,11 @@ class InProcess:
         self._workers = [] if scheme == "central" else [WorkerCore("worker", scheme=scheme)]
         self._cores: dict[str, Core] = {ENCODER: self._encoder, **{w.name: w for w in self._workers}}
         self._cores[MONITOR] = self._monitor
+        self._idle = 0
 
     def _deliver(self, destination: str, message: Any) -> None:
         if isinstance(message, Estimate):
+            self._idle = 0
             self._publish(message)
         elif destination == BROADCAST and isinstance(message, Prior | Progress | Handover):
             for core in (self._encoder, *(self._workers if isinstance(message, Prior) else ())):
@@ -36,6 +39,9 @@ class InProcess:
 
     def _round(self) -> None:
         self._now += _ROUND
+        self._idle += 1
+        if self._idle > _PATIENCE:
+            raise CodedTrackError("the filter has stopped making progress; see the warnings above")
         for worker in self._workers:
             self._encoder.receive(worker.hello(), self._now)
         for core in self._cores.values():
@@ -48,6 +54,7 @@ class InProcess:
                     break
 
     def send(self, message: Observations) -> None:
+        self._idle = 0
         while not self._encoder.listening:
             self._round()
         self._encoder.receive(message, self._now)

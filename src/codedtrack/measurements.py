@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import UTC
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,16 @@ def _each(name: str, value: ArrayLike | None, count: int) -> Floats:
     return np.broadcast_to(array, count).copy()
 
 
+def _seconds(time: Any) -> Any:
+    """Dates as Unix time. NumPy would cast them to a count of their own unit."""
+    if hasattr(time, "timestamp"):
+        return time.timestamp() if time.tzinfo else time.replace(tzinfo=UTC).timestamp()
+    kind = getattr(getattr(time, "dtype", None), "kind", "")
+    if kind == "M":
+        return (np.asarray(time, "datetime64[us]") - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    return np.asarray(time) / np.timedelta64(1, "s") if kind == "m" else time
+
+
 def fixes(
     ids: Ids,
     xy: ArrayLike | None = None,
@@ -61,7 +72,7 @@ def fixes(
 ) -> Rows:
     """Vehicles' own positions (metres east and north, or degrees) and velocities, each (n, 2).
 
-    `time` is in seconds, and by default the present step's. The sigmas default to the run's.
+    `time` is seconds or dates, by default the step's. The sigmas default to the run's.
     """
     if xy is not None and lat_lon is not None:
         raise InputError("give xy or lat_lon, not both")
@@ -71,7 +82,13 @@ def fixes(
     values = np.hstack([position, _pairs("velocity", velocity, n)])
     sigmas = np.column_stack([_each("sigma", sigma, n), _each("sigma_speed", sigma_speed, n)])
     return Rows(
-        names, _each("time", time, n), np.arange(n), np.full(n, -1), values, sigmas, lat_lon is not None
+        names,
+        _each("time", _seconds(time), n),
+        np.arange(n),
+        np.full(n, -1),
+        values,
+        sigmas,
+        lat_lon is not None,
     )
 
 
@@ -99,6 +116,19 @@ def relative(
         sigma_speed=sigma_speed,
     )
     return replace(rows, ids=np.append(rows.ids, seen), target=rows.reporter + len(seen))
+
+
+def places(rows: Rows | None) -> bool:
+    """Whether these rows can start a fleet's run. Receivers write latitude and longitude 0 for no fix."""
+    if rows is None:
+        return False
+    positions = rows.values[rows.target < 0, :2]
+    if not rows.geodetic:
+        return bool(np.isfinite(positions).any())
+    positions = positions[np.isfinite(positions).all(axis=1) & positions.any(axis=1)]
+    if len(positions) and not (np.abs(positions) <= (360, 90)).all(axis=1).any():
+        raise InputError("the first lat_lon must lie within latitude ±90 and longitude ±360")
+    return len(positions) > 0
 
 
 def _by_observer(model: LinearModel, name: str, value: Any) -> Floats:

@@ -157,6 +157,17 @@ def _ideal(
     return found
 
 
+def _doubt_gate(counts: dict[str, int], fleet: bool) -> None:
+    rejected = counts.get("rejected", 0)
+    if rejected > max(5, 0.1 * (judged := rejected + counts["used"])):
+        advice = (
+            "check the times, the ids and the units of speed and course; if they are right, raise "
+            "--sigma-accel, --sigma-drift or --sigma-gnss"
+        )
+        what = f"the gate rejected {rejected:,} of {judged:,} observations, too many to be outliers"
+        log.warning("%s: %s", what, advice if fleet else "check the model's Q and R")
+
+
 def run(job: Job, progress: Progress = lambda what, share: None) -> dict[str, Any]:
     """Track, write the files, and return the summary. A failed run leaves earlier files as they were."""
     began, workers, tracking = time.monotonic(), job.workers.workers or default_workers(), job.tracking
@@ -188,6 +199,7 @@ def run(job: Job, progress: Progress = lambda what, share: None) -> dict[str, An
             raise InputError(
                 "no vehicle has a position: the logs need x and y, or lat and lon, for at least one"
             )
+        _doubt_gate(summary["observations"], fleet)
         summary["ideal_rmse_p90"] = _ideal(read, settings, summary, progress)
         summary |= {"input": read.recording.understood, "seconds": round(time.monotonic() - began, 3)}
         write_json(summary_path := Path(summary_file or folder / "summary.json"), summary)

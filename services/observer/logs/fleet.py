@@ -71,6 +71,8 @@ class FleetConverter:
             self._notes.leave_out_rows("no_id", "rows without an id", faulty & timed, lines)
         read = _Values(batch, roles, usable, self._numbers, self._notes)
         own = np.stack([*self._position(read), *self._velocity(read)], axis=1)
+        if is_first and self.geodetic is False:
+            self._doubt_metres(own[:, :2])
         relative = np.stack([read.measure(role) for role in ("dx", "dy", "dvx", "dvy")], axis=1)
         has_own, has_relative = _any_value(own) & usable, _any_value(relative) & usable
         read.leave_out("no_target", "relative values without a target", has_relative & (target < 0))
@@ -151,6 +153,18 @@ class FleetConverter:
                 "If a column tells vehicles apart, name it with --columns id=NAME."
             )
 
+    def _doubt_metres(self, positions: Floats) -> None:
+        """GIS tools call longitude and latitude X and Y."""
+        known = positions[~np.isnan(positions).any(axis=1)]
+        if len(known) < 5 or (np.abs(known) > (180, 90)).any() or np.abs(known).min() < 1:
+            return
+        if 0 < np.ptp(known, axis=0).max() < 1:
+            x, y = (self._roles[role].name for role in "xy")
+            self._notes.warn(
+                f"{x!r} and {y!r} are read as metres, yet span less than one. "
+                f"If they are degrees, pass --columns lon={x},lat={y}."
+            )
+
     def _settle_speed(self, roles: dict[str, Column]) -> None:
         if course := roles.get("course"):
             roles["course"] = replace(course, unit=self._settings.course_unit or course.unit)
@@ -227,7 +241,7 @@ class FleetConverter:
         zero = (np.abs(lat) < 1e-7) & (np.abs(lon) < 1e-7)
         read.leave_out("damaged", "fixes with an unreadable latitude", broken & np.isnan(lat), "lat")
         read.leave_out("damaged", "fixes with an unreadable longitude", broken & ~np.isnan(lat), "lon")
-        what = "fixes beyond latitude ±90 or longitude ±180; if the two are swapped, pass --columns"
+        what = "fixes beyond latitude ±90 or longitude ±180; they must be degrees, and --columns swaps them"
         read.leave_out("out_of_range", what, outside, "lat" if (np.abs(lat) > 90).any() else "lon")
         read.leave_out("null_island", "fixes at latitude and longitude 0", zero)
         lost = broken | outside | zero

@@ -11,6 +11,7 @@ import numpy as np
 
 from codedtrack.common.errors import InputError
 from codedtrack.common.limits import MAX_ROWS_PER_STEP, MAX_VEHICLES
+from codedtrack.common.options import default_forget
 from codedtrack.common.rows import Feed, TimeFormat
 from codedtrack.services.observer.logs import columns, strays, survey
 from codedtrack.services.observer.logs.fleet import FleetConverter
@@ -23,6 +24,23 @@ from codedtrack.services.observer.logs.sources import Source, list_sources
 from codedtrack.services.observer.logs.spool import REPORTER, TIME, VALUES, Sorter, Table
 
 _READING_SHARE = 0.8  # of the progress bar; the rest is sorting
+
+
+def _infer_step(table: Table, forget: float | None) -> float:
+    gaps = survey.intervals(table)
+    if not len(gaps):
+        log.warning(
+            "no vehicle reports at two different times, so there is nothing to follow. Were the times "
+            "rounded, or is the id a row number? --columns id= reads a log as one vehicle."
+        )
+        return 1.0
+    dt = survey.tidy_step(gaps)
+    log.info("steps of %g s, as vehicles report every %.4g s (--dt overrides)", dt, np.median(gaps))
+    if forget is None and gaps.max() > (silence := default_forget(dt)):
+        log.info(
+            "a vehicle that is silent for %g s is dropped, and starts afresh (--forget overrides)", silence
+        )
+    return dt
 
 
 class Intake:
@@ -183,14 +201,9 @@ class Intake:
     def _feed(self, table: Table, forget: float | None) -> Feed:
         start, dt = table.time(table.first), self._dt
         if dt is None:
-            gaps = survey.intervals(table)
-            dt = survey.tidy_step(gaps) if len(gaps) else 1.0
-            basis = (
-                f"vehicles report every {np.median(gaps):.4g} s" if len(gaps) else "no vehicle reports twice"
-            )
-            log.info("steps of %g s, as %s (--dt overrides)", dt, basis)
+            dt = _infer_step(table, forget)
         # Rounding to steps at either end keeps a vehicle for up to two steps more.
-        memory = (forget or max(30.0, 20 * dt)) + 2 * dt
+        memory = (forget or default_forget(dt)) + 2 * dt
         vehicles, rows_per_step = survey.load(table, len(self._sorter.names), start, dt, memory)
         if vehicles > MAX_VEHICLES:
             raise InputError(

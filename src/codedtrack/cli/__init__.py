@@ -44,6 +44,9 @@ class Settings:
         path = args.config or os.environ.get("CODEDTRACK_CONFIG")
         file = (path, settings.read_file(path, _all_setting_names())) if path else ("", {})
         self._groups: dict[type, Any] = {g: settings.load(g, vars(args), os.environ, file) for g in groups}
+        for name, meant in settings.misspelt(os.environ, settings.names(*groups)).items():
+            if name not in map(settings.variable, _all_setting_names()):
+                logging.getLogger(__name__).warning("%s is not a setting. Did you mean %s?", name, meant)
 
     def __getitem__(self, group: type[T]) -> T:
         found: T = self._groups[group]

@@ -57,7 +57,10 @@ def _from_columns(items: Iterable[tuple[Any, Any]], context: Context) -> Any:
     names, arrays = [], []
     for name, values in items:
         if isinstance(values, str) or not hasattr(values, "__len__") or getattr(values, "ndim", 1) != 1:
-            raise context.notes.error(f"column {name!r} must be a sequence with one value per row")
+            raise context.notes.error(
+                f"column {name!r} must be a sequence with one value per row; "
+                "put a list of records in a DataFrame first"
+            )
         try:
             arrays.append(
                 values
