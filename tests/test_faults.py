@@ -76,6 +76,15 @@ def test_losing_the_spare_workers_costs_nothing(scheme):
     assert {estimate.status for estimate in story.between(0, 4)} == {"complete"}
 
 
+def test_a_spare_copy_that_waits_still_makes_the_deadline(monkeypatch):
+    monkeypatch.setattr(World, "spare_wait", 0.6)
+    story = Story("replication", Fault("kill worker", 2.1, 60), workers=2, steps=16)
+    assert story.play().observations == {"read": 64, "used": 64}
+    assert {(estimate.status, estimate.on_time) for estimate in story.between(0, 4)} == {("complete", True)}
+    waited = [estimate.time for estimate in story.between(0.5, 4) if estimate.latency >= 0.6 * DT]
+    assert waited and all(2 < time < 3 for time in waited)
+
+
 @SCHEMES
 def test_one_worker_of_six_is_enough_within_a_second(scheme):
     faults = [*[Fault("kill worker", 2.1, 60)] * 4, Fault("freeze worker", 2.1, 60)]

@@ -108,9 +108,17 @@ class World:
             saved = self.checkpoint and resumed(from_bytes(self.checkpoint, Checkpoint), self.cursor)
             self._add(name, MonitorCore(self.now, saved))
 
+    spare_wait = 0.0
+
     def add_worker(self):
         name = f"w{next(self._hired)}"
-        self._greet(name, self._add(name, WorkerCore(name, self.stragglers, self.random.getrandbits(32))))
+        self._greet(
+            name,
+            self._add(
+                name,
+                WorkerCore(name, self.stragglers, self.random.getrandbits(32), spare_wait=self.spare_wait),
+            ),
+        )
         return name
 
     def kill(self, name):

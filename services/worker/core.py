@@ -20,9 +20,17 @@ _ENCODER_SILENCE = 3.0
 
 class WorkerCore(Core):
     def __init__(
-        self, name: str, stragglers: float = 0.0, seed: int | None = None, scheme: str | None = None
+        self,
+        name: str,
+        stragglers: float = 0.0,
+        seed: int | None = None,
+        scheme: str | None = None,
+        spare_wait: float = 0.0,
     ) -> None:
-        """`scheme` is the one user's scheme that this worker may load."""
+        """`scheme` is the one user's scheme that this worker may load.
+
+        Live, a task of which another worker has the first copy waits until `spare_wait` of its step is over.
+        """
         super().__init__(log)
         self.name, self._trusted = name, scheme
         self._stragglers, self._random = stragglers, random.Random(seed)
@@ -34,6 +42,7 @@ class WorkerCore(Core):
         self._closed = -1
         self._heard = -math.inf
         self._resume = -math.inf
+        self._spare_wait, self._held = spare_wait, math.inf
         self._owed = 0  # tasks left of those that were waiting when the last pause ended
         self._pause_next = False
         self._busy = False
@@ -133,7 +142,7 @@ class WorkerCore(Core):
     def _tick(self, now: float) -> Outgoing:
         if now - self._heard > _ENCODER_SILENCE and self._remind.due(now):
             log.info("waiting for the encoder to give it a run")
-        self._busy = False
+        self._busy, self._held = False, math.inf
         if self._pause_next:
             self._pause_next, self._resume = False, now + self._random.expovariate(1 / self._stragglers)
         if self._runner is None or now < self._resume:
@@ -142,13 +151,22 @@ class WorkerCore(Core):
         if not (runnable := self._runnable(self._runner, now)):
             self._owed = 0
             return []
+        run, task = self._runner.scheme.run, min(runnable, key=lambda task: (task.rank, task.step))
+        if (
+            self._spare_wait
+            and task.rank
+            and run.live
+            and now < (due := run.wall(task.step + self._spare_wait))
+        ):
+            self._held = due
+            return []
         # A returning worker does all that it missed before it pauses again.
         self._owed = (self._owed or self._queued()) - 1
-        out = self._do(self._runner, min(runnable, key=lambda task: (task.rank, task.step)))
+        out = self._do(self._runner, task)
         self._busy = True
         if self._stragglers and not (self._owed and self._runnable(self._runner, now)):
             self._pause_next, self._owed = True, 0
         return out
 
     def wake(self) -> float:
-        return -math.inf if self._busy else math.inf if self._resume == -math.inf else self._resume
+        return -math.inf if self._busy else self._held if self._resume == -math.inf else self._resume

@@ -40,6 +40,10 @@ _MAX_REPLACEMENTS = 100
 _NICENESS = {"worker": 5, "dashboard": 10}
 
 
+def cores() -> int:
+    return (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()) or 1
+
+
 def is_free(port: int) -> bool:
     with socket.socket() as probe:
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -105,6 +109,7 @@ class Cluster:
         stragglers: float = 0.0,
         seed: int = 0,
         monitor_flags: Sequence[str] = (),
+        worker_flags: Sequence[str] = (),
         hear: Sequence[type] = (),
         usual_ports: bool = False,
         replace_workers: bool = True,
@@ -112,7 +117,7 @@ class Cluster:
         self._settings, self._stragglers, self._seed = settings, stragglers, seed
         self._size = 0 if settings.coding.scheme == "central" else workers
         self._monitor_flags, self._hear, self._usual_ports = monitor_flags, hear, usual_ports
-        self._replace_workers = replace_workers
+        self._worker_flags, self._replace_workers = worker_flags, replace_workers
         self._started = 0
         self._staffed = time.monotonic()
         self._stack = contextlib.ExitStack()
@@ -180,7 +185,8 @@ class Cluster:
             f"--stragglers={self._stragglers}",
             f"--pause-seed={self._seed % 2**40 * 1000 + self._started}",
         ]
-        return self.spawn("worker", *pauses, *as_flags(Trust(self._settings.coding.scheme)))
+        trust = as_flags(Trust(self._settings.coding.scheme))
+        return self.spawn("worker", *pauses, *self._worker_flags, *trust)
 
     @property
     def workers(self) -> list[Child]:

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from codedtrack.cluster import Child, Cluster, is_free
+from codedtrack.cluster import Child, Cluster, cores, is_free
 from codedtrack.common import schemes
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimate import Health
@@ -168,8 +168,16 @@ def run(demo: Demo, view: View) -> dict[str, Any]:
         0.1 if demo.workers.stragglers is None else demo.workers.stragglers,
     )
     web = None if showing.headless else _free_port(demo.web)
+    # Shards keep the cores busy, and a spare copy that shares one delays the first.
+    crowded = size >= cores() and not stragglers and 0 < settings.coding.shard_size < demo.scenario.vehicles
     cluster = Cluster(
-        settings, size, stragglers=stragglers, seed=seed, usual_ports=True, replace_workers=False
+        settings,
+        size,
+        stragglers=stragglers,
+        seed=seed,
+        worker_flags=["--spare-wait=0.6"] * crowded,
+        usual_ports=True,
+        replace_workers=False,
     )
     with Drafts() as drafts, contextlib.ExitStack() as stack:
         summary_file = drafts.of(showing.summary) if showing.summary else None

@@ -1,7 +1,6 @@
 """Track recorded logs: what `codedtrack track` and `codedtrack.track` both do."""
 
 import logging
-import os
 import tempfile
 import time
 from collections.abc import Callable, Sequence
@@ -12,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from codedtrack.cluster import Cluster
+from codedtrack.cluster import Cluster, cores
 from codedtrack.common import schemes
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimate import Estimate
@@ -71,8 +70,7 @@ class _Logs:
 
 
 def default_workers() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, 8)
+    return min(cores(), 8)
 
 
 def _settings(job: Job, workers: int) -> EncoderSettings:

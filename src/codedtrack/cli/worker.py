@@ -13,12 +13,18 @@ from codedtrack.services.worker.service import new_name, serve
 
 @dataclass(frozen=True)
 class Pauses:
-    """Injected pauses"""
+    """Pauses"""
 
     stragglers: float = setting(
         0.0, number(0.0, 3600.0), "mean of the exponential pause after each task (default: none)", "SECONDS"
     )
     pause_seed: int | None = setting(None, integer(), "seed of the pauses (default: random)", "N")
+    spare_wait: float = setting(
+        0.0,
+        number(0.0, 1.0),
+        "share of a step for which spare copies leave the cores to first copies (default: 0)",
+        "FRACTION",
+    )
 
 
 GROUPS = (Pauses, Trust, Network)
@@ -27,5 +33,6 @@ GROUPS = (Pauses, Trust, Network)
 def run(args: argparse.Namespace, settings: Settings) -> int:
     stop, pauses, scheme = runtime.become_role(), settings[Pauses], settings[Trust].scheme
     schemes.check_name(scheme)
-    serve(WorkerCore(new_name(), pauses.stragglers, pauses.pause_seed, scheme), settings[Network], stop)
+    core = WorkerCore(new_name(), pauses.stragglers, pauses.pause_seed, scheme, pauses.spare_wait)
+    serve(core, settings[Network], stop)
     return 0
