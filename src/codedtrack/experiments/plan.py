@@ -64,7 +64,7 @@ class Effort:
 _PAPER = Size(PAPER_RUNS, PAPER_STEPS)
 _DTS, _WORKERS = (0.01, 0.025, 0.05, 0.1, 0.175, 0.25), (4, 8, 12, 16, 28)
 QUICK = Effort((0.01, 0.05, 0.1, 0.25), (8, 16, 28), Size(2, 400), Size(2, 400))
-DEFAULT = Effort(_DTS, _WORKERS, Size(6, 2500), _PAPER)
+DEFAULT = Effort(_DTS, _WORKERS, Size(3, 1500), _PAPER)
 FULL = Effort(_DTS, _WORKERS, _PAPER, _PAPER)
 
 
