@@ -8,7 +8,7 @@ demo: install ## Track a simulated fleet live; pass flags as ARGS="--headless --
 	$(BIN)/codedtrack demo $(ARGS)
 
 test: $(VENV)/.dev
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal $(ARGS)
 
 test-docker: $(VENV)/.dev
 	$(BIN)/pytest -m docker tests/docker $(ARGS)
@@ -33,7 +33,7 @@ $(VENV)/.installed: pyproject.toml requirements.lock
 	@touch $@
 
 $(VENV)/.dev: $(VENV)/.installed
-	$(BIN)/pip install --quiet --constraint requirements.lock --editable '.[dev]'
+	$(BIN)/pip install --quiet --no-compile --constraint requirements.lock --editable '.[dev]'
 	@touch $@
 
 lock: install

@@ -1,4 +1,7 @@
-"""The images from which the Dockerfile builds with no network. They stay as a cache for the next run."""
+"""The images from which the Dockerfile builds with no network. They stay as a cache for the next run.
+
+Run as a script, which needs nothing installed, this fills that cache ahead of the tests.
+"""
 
 import hashlib
 import os
@@ -8,11 +11,11 @@ import tempfile
 import tomllib
 from pathlib import Path
 
-from support import ROOT
-
+ROOT = Path(__file__).resolve().parents[2]
 USUAL = "python:3.11-slim"
 STAND_IN = "codedtrack-test-base"
 WHEELS = "codedtrack-test-wheels"
+CACHE = "codedtrack-test-cache"
 _DESCRIBE = (
     "import platform as p; print('.'.join(p.python_version_tuple()[:2]), p.machine(), p.libc_ver()[1])"
 )
@@ -68,3 +71,9 @@ def build_image(base):
         )
         run("docker", "build", "--force-rm", "--tag", WHEELS, folder)
     return WHEELS
+
+
+if __name__ == "__main__":
+    base = base_image()
+    arguments = (f"--build-arg=BASE_IMAGE={base}", f"--build-arg=BUILD_IMAGE={build_image(base)}")
+    run("docker", "build", "--force-rm", *arguments, "--tag", CACHE, ROOT)

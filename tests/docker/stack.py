@@ -7,7 +7,7 @@ import threading
 import time
 from contextlib import closing, contextmanager
 
-from images import base_image, build_image, run, succeeds
+from images import CACHE, base_image, build_image, run, succeeds
 from support import ROOT
 
 from codedtrack.cluster import reserve_ports
@@ -133,7 +133,7 @@ def built(folder):
     with closing(Stack(folder, BASE_IMAGE=base, BUILD_IMAGE=build_image(base))) as stack:
         stack.compose("build", "--force-rm")
         # A second name keeps the layers for the next run.
-        run("docker", "tag", run("docker", "images", "-q", f"{stack.name}?worker"), "codedtrack-test-cache")
+        run("docker", "tag", run("docker", "images", "-q", f"{stack.name}?worker"), CACHE)
         yield stack
 
 
