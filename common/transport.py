@@ -23,6 +23,8 @@ Socket: TypeAlias = "zmq.Socket[bytes]"
 
 ENCODER_PORT, MONITOR_PORT = 5570, 5572
 _HIGH_WATER_MARK = 64
+# A replay's observations are megabytes each, and fill whatever queues lie before the encoder.
+_REPLAY_MARK = 2
 _OUTBOX_MESSAGES, _OUTBOX_BYTES = 4096, 256 * 2**20
 _SILENCE = 3.0  # seconds after which a subscription is made anew
 
@@ -183,8 +185,11 @@ class Subscription(Inbox):
 class Transport:
     """All of one role's sockets."""
 
-    def __init__(self, network: Network, role: str, dropped: Counter[str] | None = None) -> None:
+    def __init__(
+        self, network: Network, role: str, dropped: Counter[str] | None = None, *, replay: bool = False
+    ) -> None:
         self.network = network
+        self._replay = replay
         self.dropped: Counter[str] = Counter() if dropped is None else dropped
         self._keys = Keys(network.keys, role) if network.keys else None
         self._contexts: dict[str, zmq.Context[Socket]] = {}
@@ -208,12 +213,12 @@ class Transport:
         self.dropped[reason] += 1
         self._complaints.warn(reason, f"dropped a message: {detail}")
 
-    def _socket(self, kind: int, host: str, context: str = "") -> Socket:
+    def _socket(self, kind: int, link: Link, host: str, context: str = "") -> Socket:
         if context not in self._contexts:
             self._contexts[context] = zmq.Context()
         socket = self._contexts[context].socket(kind)
         socket.linger = 0
-        socket.hwm = _HIGH_WATER_MARK
+        socket.hwm = _REPLAY_MARK if self._replay and link is OBSERVATIONS else _HIGH_WATER_MARK
         socket.maxmsgsize = MAX_MESSAGE_BYTES
         if not is_loopback(host):
             # A peer cut off the network sends no reset; without these TCP would wait a quarter of an hour.
@@ -239,7 +244,7 @@ class Transport:
     def bind(self, kind: int, link: Link) -> Socket:
         guard_bind(self.network)
         host = "127.0.0.1" if self.network.bind == "localhost" else self.network.bind
-        socket = self._socket(kind, host)
+        socket = self._socket(kind, link, host)
         if kind == zmq.XPUB:
             socket.sndhwm = 4 * _HIGH_WATER_MARK
         if self._keys:
@@ -257,7 +262,7 @@ class Transport:
     def connect(self, kind: int, link: Link, at: tuple[str, int] | None = None) -> Socket:
         host, port = at or address(self.network, link)
         # Looking up a name blocks its context's I/O thread, so each name gets a context of its own.
-        socket = self._socket(kind, host, "" if _numeric(host) else host)
+        socket = self._socket(kind, link, host, "" if _numeric(host) else host)
         socket.connect_timeout, socket.reconnect_ivl = 1000, 50
         socket.immediate = kind == zmq.PUSH
         if self._keys:

@@ -55,7 +55,7 @@ class _Workers:
 
 def serve(settings: EncoderSettings, network: Network, stop: threading.Event) -> None:
     core = EncoderCore(settings, time.time())
-    with Transport(network, "encoder", core.dropped) as sockets:
+    with Transport(network, "encoder", core.dropped, replay=settings.pacing.replay is not None) as sockets:
         observations: transport.Inbox | None = None
         hellos = sockets.listen(transport.HELLOS, Hello, Snapshot)
         broadcast = sockets.subscribe(Prior, Progress, Handover)

@@ -38,8 +38,8 @@ _LONGEST_WAIT = 60.0  # a pipe's row further ahead than this has a wrong clock, 
 class Uplink:
     """An observer's connection. While the encoder is away, reports wait here, within bounds."""
 
-    def __init__(self, network: Network, stop: threading.Event | None = None) -> None:
-        self._sockets = Transport(network, "observer")
+    def __init__(self, network: Network, stop: threading.Event | None = None, unpaced: bool = False) -> None:
+        self._sockets = Transport(network, "observer", replay=unpaced)
         self._outbox = self._sockets.push(transport.OBSERVATIONS)
         self._stop = stop or threading.Event()
         self._alive = HealthFile(network.health_file)

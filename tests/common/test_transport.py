@@ -39,6 +39,19 @@ def test_a_queue_keeps_the_newest_for_an_absent_peer_and_counts_the_rest(network
         assert heard == list("cde")
 
 
+def test_a_replay_runs_only_a_few_messages_ahead_of_an_encoder_that_is_not_reading(network):
+    frame = bytes(8 * 2**20)  # More than the kernel buffers.
+    with (
+        Transport(network, "encoder", replay=True) as encoder,
+        Transport(network, "observer", replay=True) as observer,
+    ):
+        inbox, outbox = encoder.listen(transport.OBSERVATIONS), observer.push(transport.OBSERVATIONS)
+        assert outbox.socket.poll(60_000, zmq.POLLOUT)
+        taken = sum(bool(outbox.socket.poll(20, zmq.POLLOUT)) and outbox.offer(frame) for _ in range(30))
+        assert inbox.socket.poll(60_000)
+        assert 1 <= taken <= 12
+
+
 def test_what_is_queued_when_a_peer_is_given_up_is_counted(network):
     with Transport(network, "worker") as worker:
         worker.post(outbox := worker.push(transport.HELLOS), Hello("a"))

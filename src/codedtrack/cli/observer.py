@@ -78,7 +78,7 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     stop, filtering = runtime.become_role(), with_model(settings[Filtering])
     sources = args.logs or ([settings[Playing].log] if settings[Playing].log else [])
     observers, reading = filtering.model and filtering.model.observers, settings[logs.InputSettings]
-    with closing(service.Uplink(settings[Network], stop)) as uplink:
+    with closing(service.Uplink(settings[Network], stop, args.unpaced)) as uplink:
         if args.prepared:
             _play(uplink, logs.Recording.open(args.prepared), args, settings)
         elif sources == ["-"]:
