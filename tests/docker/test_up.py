@@ -21,7 +21,9 @@ def test_it_tracks_the_fleet_with_mds_on_six_workers(stack, demo):
     workers = stack.containers("worker")
     assert len(workers) == 6
     demo.sees(workers)
-    estimate = demo.estimate(lambda each: each.status == "complete" and each.step > 20 and each.errors)
+    estimate = demo.estimate(
+        lambda each: each.status == "complete" and each.step > 20 and "raw" in each.errors
+    )
     assert len(estimate.names) == 10
     assert estimate.errors["rmse"] < estimate.errors["raw"]
     assert demo.health().scheme == "mds"

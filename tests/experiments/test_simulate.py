@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -155,7 +156,11 @@ def test_bad_input_is_one_line_and_exit_code_2(flags, capsys):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_stopping_is_quiet_and_leaves_no_process(number):
     command = [sys.executable, "-m", "codedtrack", "simulate", "--jobs", "2", "--quiet"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
+    # As from a terminal: tests that run as a shell's background job would hand down an ignored SIGINT.
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(
+        command, stderr=subprocess.PIPE, text=True, start_new_session=True, preexec_fn=heed
+    ) as process:
         try:
             # Two that simulate, and multiprocessing's resource tracker.
             while len(children := psutil.Process(process.pid).children()) < 3 and process.poll() is None:
