@@ -45,7 +45,7 @@ def measure_speed() -> list[Target]:
 def measure_length() -> list[Target]:
     found = {}
     with tempfile.TemporaryDirectory() as folder:
-        for steps in (2_500, 25_000):
+        for steps in (5_000, 50_000):
             run = watch(_log(folder, 10, steps, "ring"))
             found[steps] = (run.summary["seconds"], run.memory())
     show(
