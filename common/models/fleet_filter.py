@@ -45,8 +45,7 @@ def _predict_group(group: Group, steps: int, motion: Motion) -> Group:
         F, Q = _dense_motion(m, steps, motion)
         return Group(group.members, F @ group.cov @ F.T + Q)
     F, Q, _ = _motion(steps, motion)
-    cov = (F @ group.cov.reshape(len(group.cov), 2, -1)).reshape(group.cov.shape)
-    cov[:, :, :m] += F[0, 1] * cov[:, :, m:]
+    cov = (F @ (F @ group.cov.reshape(len(group.cov), 2, -1)).reshape(-1, 2, m)).reshape(group.cov.shape)
     flat, stride = cov.reshape(len(cov), -1), 2 * m + 1
     for start, noise in zip((0, m, 2 * m * m, 2 * m * m + m), Q.flat, strict=True):
         flat[:, start : start + m * stride : stride] += noise

@@ -5,6 +5,7 @@ vv and then, if any row is off the step, pv. Links join the slots `a` and `b`.
 """
 
 import numpy as np
+import scipy
 
 from codedtrack.common.arrays import Floats, Ints
 from codedtrack.common.models.fleet_inverse import invert
@@ -47,22 +48,22 @@ def _in_turn(cov: Floats, own: Floats, low: Ints, high: Ints, links: Floats) -> 
     Rows on the block A of [[A, Bᵀ], [B, D]] leave the regression C = B·A⁻¹ as it is, so
     A⁺ = (A⁻¹ + J)⁻¹, B⁺ = C·A⁺ and D⁺ = D + (B⁺ − B)·Cᵀ.
     """
-    m = own.shape[1]
+    m, cov, product = own.shape[1], cov.T, scipy.linalg.blas.dgemm
     A, B, D = cov[:m, :m], cov[m:, :m], cov[m:, m:]
     for diagonal, link in zip(own, links, strict=True):
         if np.count_nonzero(diagonal):
-            if (information := invert(A.T)) is None:
+            if (information := invert(A)) is None:
                 return None
-            C = B @ information
+            before, least = np.asfortranarray(B), _MOST_SHRINKAGE * D.diagonal()
+            C = product(1.0, before, information)
             _add(information.ravel("F"), m, diagonal, low, high, link)
             if (measured := invert(information)) is None:
                 return None
-            A, before, B = measured.T, B, C @ measured
-            change = (B - before) @ C.T
-            if np.count_nonzero(change.diagonal() < (_MOST_SHRINKAGE - 1) * D.diagonal()):
+            A, B = measured, product(1.0, C, measured)
+            D = product(1.0, B - before, C, 1.0, D, trans_b=1)
+            if np.count_nonzero(D.diagonal() < least):
                 return None
-            D = np.add(change, D, change)
         A, B, D = D, B.T, A
     updated = np.empty_like(cov)
     updated[:m, :m], updated[m:, :m], updated[:m, m:], updated[m:, m:] = A, B, B.T, D
-    return updated
+    return updated.T
