@@ -19,11 +19,18 @@ def no_texts() -> Texts:
     return np.empty(0, "U1")
 
 
+def same(a: NDArray[Any], b: NDArray[Any]) -> bool:
+    """Whether two lists of names or whole numbers are equal. Comparing bytes is quick."""
+    if a.dtype == b.dtype:
+        return a is b or (len(a) == len(b) and a.tobytes() == b.tobytes())
+    return len(a) == len(b) and bool((a == b).all())
+
+
 def locate(known: NDArray[Any], wanted: NDArray[Any]) -> Ints:
     """The position of each wanted item in the sorted array `known`, or -1."""
     if not len(known):
         return np.full(len(wanted), -1)
-    if len(known) == len(wanted) and (known == wanted).all():
+    if same(known, wanted):
         return np.arange(len(known))
     at = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
     return np.where(known[at] == wanted, at, -1)
@@ -31,10 +38,13 @@ def locate(known: NDArray[Any], wanted: NDArray[Any]) -> Ints:
 
 def expect(name: str, array: NDArray[Any], *shape: int | None) -> None:
     """Raise ValueError unless the array has this shape; None matches any length."""
-    if array.ndim != len(shape) or any(w not in (None, n) for w, n in zip(shape, array.shape, strict=True)):
+    found = array.shape
+    if found == shape or (shape == (None,) and len(found) == 1):
+        return
+    if len(found) != len(shape) or any(w not in (None, n) for w, n in zip(shape, found, strict=True)):
         raise ValueError(f"{name} has shape {array.shape}, not {shape}")
 
 
 def expect_indices(name: str, array: Ints, low: int, high: int) -> None:
-    if array.size and (array.min() < low or array.max() >= high):
+    if np.count_nonzero(array < low) or np.count_nonzero(array >= high):
         raise ValueError(f"{name} is out of range")

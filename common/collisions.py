@@ -5,6 +5,7 @@ and `cov` (n, 3, axis), as in `Pairs`. Three sieves, each dearer and tighter tha
 cost linear: a search among neighbours, an upper bound on the probability, and the integral itself.
 """
 
+from functools import cache
 from statistics import NormalDist
 
 import numpy as np
@@ -17,12 +18,15 @@ from codedtrack.common.models.fleet_belief import FleetBelief, Pairs
 from codedtrack.common.options import Safety
 
 # Past a kilometre or 100 m/s, the mean is only where the filter happened to start.
-_MAX_VARIANCE = np.array([[1000.0**2], [100.0**2]])
+_MAX_VARIANCE = np.repeat([1000.0**2, np.inf, 100.0**2], 2)
 # These bound the work per vehicle, however dense the crowd.
 _NEIGHBOURS = 24
 _CROWD_SLICES = 6
 _PAIRS_PER_VEHICLE = 8
 _FEW = 200
+_OVERLAP = np.diag([-2.0, -2.0, -2.0, 0.0, 0.0])
+_OVERLAP[3, 4] = _OVERLAP[4, 3] = 1.0
+_ROUNDING = 1 - 1e-14  # errs towards overlap, however far a pair is from the first vehicle
 
 # A rank-1 lattice of standard normal points (4, n). Being fixed, it makes warnings repeatable; being
 # even, it is about as accurate as ten times as many random points.
@@ -38,12 +42,15 @@ def close_pairs(belief: FleetBelief, safety: Safety, core: Bools) -> Pairs:
     if not safety.horizon:
         return Pairs()
     first, second = _candidates(belief, safety)
-    label = belief.places[0]
-    kept = (core[first] | core[second]) & (label[first] == label[second]) & (label[first] >= 0)
+    kept = core[first] | core[second]
+    if not belief.is_one_group:
+        label = belief.places[0]
+        kept &= (label[first] == label[second]) & (label[first] >= 0)
     first, second = first[kept], second[kept]
-    mean = belief.mean[second] - belief.mean[first]
+    mean = belief.mean.take(second, 0) - belief.mean.take(first, 0)
     # The monitor takes the rest as independent, so leave out only those far apart even then.
-    kept = _upper_bound(mean, belief.own[first] + belief.own[second], safety) >= safety.warn_above / 20
+    apart = belief.own.take(first, 0) + belief.own.take(second, 0)
+    kept = _upper_bound(mean, apart, safety) >= safety.warn_above / 20
     first, second = first[kept], second[kept]
     return Pairs(first, second, mean[kept], belief.relative_cov(first, second))
 
@@ -152,7 +159,8 @@ def _candidates(belief: FleetBelief, safety: Safety) -> tuple[Ints, Ints]:
     """The pairs, with first < second, whose mean paths come near enough to matter."""
     # Whatever the spread, a path that misses by d has at most 0.49·D/d of it within D.
     reach = safety.safety_distance * (1 + 0.5 / max(safety.warn_above, 0.02))
-    known = np.flatnonzero(~(belief.own[:, ::2] > _MAX_VARIANCE).reshape(-1, 4).any(axis=1))
+    vague = (belief.own.reshape(-1, 6) > _MAX_VARIANCE).ravel().nonzero()[0] // 6
+    known = np.delete(np.arange(len(belief.ids)), vague) if len(vague) else np.arange(len(belief.ids))
     mean = belief.mean.take(known, 0)
     search = _compare_all if len(known) <= _FEW else _neighbours
     first, second = search(mean, safety.horizon, reach)
@@ -167,12 +175,21 @@ def _midway(mean: Floats, horizon: float, reach: float) -> tuple[Floats, Floats,
 
 
 def _compare_all(mean: Floats, horizon: float, reach: float) -> tuple[Ints, Ints]:
-    """As `_neighbours`, for so few that a table of all distances is quicker than a tree."""
+    """As `_neighbours`, for so few that one table of all pairs is quicker than a tree."""
     middle, _, radius = _midway(mean, horizon, reach)
-    x, y = middle.T.copy()
-    near = np.square(x[:, None] - x) + np.square(y[:, None] - y) < radius * radius
-    first, second = np.divmod(np.flatnonzero(near | near.T), max(len(mean), 1))
-    return first[first < second], second[first < second]
+    # Discs of half the radius overlap where |mᵢ − mⱼ|² − (ρᵢ + ρⱼ)² < 0, which is one matrix product.
+    terms = np.ones((5, len(mean)))
+    terms[:2], terms[2] = (middle - middle[:1]).T, radius / 2
+    x2, y2, r2 = np.square(terms[:3])
+    terms[3] = x2 * _ROUNDING + y2 * _ROUNDING - r2
+    near = terms.T @ (_OVERLAP @ terms) < 0
+    near &= _above_diagonal()[: len(mean), : len(mean)]
+    return np.divmod(near.ravel().nonzero()[0], max(len(mean), 1))
+
+
+@cache
+def _above_diagonal() -> Bools:
+    return ~np.tri(_FEW, dtype=bool)
 
 
 def _neighbours(mean: Floats, horizon: float, reach: float) -> tuple[Ints, Ints]:

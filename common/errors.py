@@ -16,3 +16,8 @@ class InputError(CodedTrackError, ValueError):
 def printable(text: str) -> str:
     """Escape control characters, so that users' text cannot forge log lines or steer a terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def cause_of(error: Exception) -> str:
+    """Our own errors speak for themselves; others need their kind."""
+    return str(error) if isinstance(error, CodedTrackError) else f"{type(error).__name__}: {error}"

@@ -119,11 +119,13 @@ def advance(
     leaving: Texts | None = None,
     joining: FleetBelief | None = None,
     earliest: Ints | None = None,
+    unused: Bools | None = None,
 ) -> Advanced:
     """Take the filter to a new step, with compact, clean rows of that step and of open earlier ones.
 
     Only `counted` rows enter the tally, since overlapping shards see some rows twice. A row older
-    than its `earliest` step counts in that one, corrected for the time between.
+    than its `earliest` step counts in that one, corrected for the time between. The gate judges
+    whole rows, but the filter does without the `unused` columns of their values.
     """
     model: Model = run.model
     strikes, rejected, tally = history.strikes, np.zeros(len(rows), bool), Tally()
@@ -148,7 +150,10 @@ def advance(
             strikes, rejected[mine] = verdict.strikes, verdict.left_out["rejected"]
             more = verdict.tally(None if counted is None else counted[mine])
             tally = add(tally, more) if tally else more
-            belief, batches = apply(model, belief, verdict.batch), [*batches, verdict.batch]
+            batch = verdict.batch
+            if unused is not None:
+                batch = batch.with_values(np.where(unused, np.nan, batch.rows.values))
+            belief, batches = apply(model, belief, batch), [*batches, batch]
         if belief is not moment.belief or batches is not moment.batches:
             moments[at] = moment.holding(belief, batches)
     return Advanced(History(_pruned(moments, run.lag, len(moments) - start), strikes), tally, rejected)

@@ -26,6 +26,8 @@ _MDS_COMFORTABLE_ROWS = 300
 _MDS_COMFORTABLE_VEHICLES = 64
 MAX_DENSE_VALUES = 4_000
 MAX_DENSE_VEHICLES = 500
+# Live, work for the next step waits until this share of the present one is over, since it may share a core.
+LULL = 0.75
 _HELD = 2.0  # seconds for which a real vehicle keeps an acceleration
 
 

@@ -89,6 +89,11 @@ class _Admitted:
         return key in self._known
 
 
+def send(socket: Socket, frame: bytes) -> None:
+    """Raises zmq.Again rather than wait. Sparing a copy wakes a thread, which pays only for megabytes."""
+    socket.send(frame, zmq.NOBLOCK, copy=len(frame) < 2**20)
+
+
 class Outbox:
     """A PUSH socket with a bounded queue for when its peer is away or slow. The oldest gives way."""
 
@@ -104,7 +109,7 @@ class Outbox:
     def offer(self, frame: bytes) -> bool:
         """Send now or not at all."""
         try:
-            self.socket.send(frame, zmq.NOBLOCK, copy=False)
+            send(self.socket, frame)
         except zmq.Again:
             return False
         return True

@@ -5,9 +5,10 @@ are rebuilt, and each field is checked against its annotation.
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
+from itertools import repeat
 from types import UnionType
 from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
@@ -33,6 +34,10 @@ _ARRAY_DTYPES: dict[Any, np.dtype[Any]] = {
 }
 _PLAIN_TYPES: dict[str, set[type]] = {"f": {float, int, type(None)}, "i": {int}, "b": {bool}}
 _RECORDS: dict[str, type] = {}
+_SENT_DTYPES = {name: np.dtype(name) for name in _DTYPES.values()}
+# The same names come step after step, and are slow to check and convert, so the latest are remembered.
+_NAMES: dict[tuple[str, ...], Texts] = {}
+_MAX_NAME_LISTS, _MAX_NAME_BYTES = 256, 32 * 1024
 
 T = TypeVar("T")
 
@@ -70,7 +75,7 @@ def _flatten(value: Any) -> Any:
         if value.dtype.kind == "U":
             return {"$": "texts", "items": value.tolist()}
         dtype = _DTYPES[value.dtype.kind]
-        data = np.ascontiguousarray(value, dtype).reshape(-1).view(np.uint8).data
+        data = np.ascontiguousarray(value, dtype).data
         return {"$": "array", "dtype": dtype, "shape": value.shape, "data": data}
     if isinstance(value, np.generic):
         return value.item()
@@ -79,38 +84,51 @@ def _flatten(value: Any) -> Any:
     raise TypeError(f"cannot send a {type(value).__name__}")
 
 
-def _texts(items: Any) -> np.ndarray:
-    if not isinstance(items, list) or not set(map(type, items)) <= {str}:
+def _texts(items: Any) -> Texts:
+    if not isinstance(items, list):
+        raise ValueError("expected a list of strings")
+    with suppress(KeyError, TypeError):
+        return _NAMES[tuple(items)]
+    if not set(map(type, items)) <= {str}:
         raise ValueError("expected a list of strings")
     # One long item would widen every cell of the array.
-    if max(map(len, items), default=0) > MAX_ID_LENGTH:
+    if (width := max(map(len, items), default=0)) > MAX_ID_LENGTH:
         raise ValueError(f"a name is longer than {MAX_ID_LENGTH} characters")
-    return np.array(items, np.str_)
+    texts = np.array(items, f"U{width or 1}")
+    texts.flags.writeable = False
+    if texts.nbytes <= _MAX_NAME_BYTES:
+        if len(_NAMES) >= _MAX_NAME_LISTS:
+            _NAMES.clear()
+        _NAMES[tuple(items)] = texts
+    return texts
 
 
 def _array(fields: dict[str, Any]) -> np.ndarray:
-    dtype, shape, data = fields["dtype"], fields["shape"], fields["data"]
-    if dtype not in _DTYPES.values():
+    dtype, shape, data = _SENT_DTYPES.get(fields["dtype"]), fields["shape"], fields["data"]
+    if dtype is None:
         raise ValueError("arrays hold <f8, <i8 or |b1")
-    if len(shape) > 5 or any(type(n) is not int or not 0 <= n <= MAX_MESSAGE_BYTES for n in shape):
+    if len(shape) > 5:
         raise ValueError("bad array shape")
-    if math.prod(shape) * np.dtype(dtype).itemsize != len(data):
+    size = dtype.itemsize
+    for n in shape:
+        if type(n) is not int or not 0 <= n <= MAX_MESSAGE_BYTES:
+            raise ValueError("bad array shape")
+        size *= n
+    if type(data) is not bytes or size != len(data):
         raise ValueError("an array's shape does not match its bytes")
-    return np.frombuffer(data, dtype).reshape(shape)
+    return np.ndarray(shape, dtype, data)
 
 
-def _typed_array(wanted: np.dtype[Any], value: Any) -> np.ndarray:
-    """Check an array field's dtype. Plain lists are welcome, for clients without NumPy."""
-    if isinstance(value, list):
-        if wanted.kind == "U":
-            return _texts(value)
-        items = [item for row in value for item in row] if value and isinstance(value[0], list) else value
-        if not set(map(type, items)) <= _PLAIN_TYPES[wanted.kind]:
-            raise ValueError(f"expected a list of {wanted.name}")
-        return np.array(value, wanted)
-    if not isinstance(value, np.ndarray) or value.dtype.kind != wanted.kind:
+def _from_list(wanted: np.dtype[Any], value: Any) -> np.ndarray:
+    """Plain lists are welcome in place of arrays, for clients without NumPy."""
+    if not isinstance(value, list):
         raise ValueError(f"expected an array of {wanted.name}")
-    return value
+    if wanted.kind == "U":
+        return _texts(value)
+    items = [item for row in value for item in row] if value and isinstance(value[0], list) else value
+    if not set(map(type, items)) <= _PLAIN_TYPES[wanted.kind]:
+        raise ValueError(f"expected a list of {wanted.name}")
+    return np.array(value, wanted)
 
 
 def _own_check(annotation: Any) -> Callable[[Any], Any] | None:
@@ -118,17 +136,22 @@ def _own_check(annotation: Any) -> Callable[[Any], Any] | None:
     options = get_args(annotation) if get_origin(annotation) in (Union, UnionType) else (annotation,)
     optional, many = type(None) in options, get_origin(annotation) is list
     if arrays := [option for option in options if option in _ARRAY_DTYPES]:
-        return lambda value: (
-            None if value is None and optional else _typed_array(_ARRAY_DTYPES[arrays[0]], value)
-        )
+        wanted = _ARRAY_DTYPES[arrays[0]]
+        kind = wanted.kind
+
+        def check_array(value: Any) -> Any:
+            if (type(value) is np.ndarray and value.dtype.kind == kind) or (value is None and optional):
+                return value
+            return _from_list(wanted, value)
+
+        return check_array
     options = get_args(annotation) if many else options
     if not any(hasattr(option, "wire_name") for option in options):
         return None
 
     def check(value: Any) -> Any:
-        if many != isinstance(value, list) or not all(
-            isinstance(v, options) for v in (value if many else [value])
-        ):
+        items = value if many and isinstance(value, list) else (value,)
+        if (many and items is not value) or not all(map(isinstance, items, repeat(options))):
             raise ValueError(f"expected {'a list of ' * many}{getattr(options[0], 'wire_name', '')}")
         return value
 
@@ -154,11 +177,12 @@ def _build(name: Any, fields: dict[str, Any]) -> Any:
     struct, own = _schema(cls)
     plain: Any = msgspec.convert(fields, struct)
     values = {}
-    for key in fields.keys() & _field_names(cls):  # Unknown fields are ignored, for later releases' sake.
-        try:
-            values[key] = own[key](fields[key]) if key in own else getattr(plain, key)
-        except ValueError as error:
-            raise ValueError(f"{name}.{key}: {error}") from None
+    try:
+        for key in _field_names(cls):  # Unknown fields are ignored, for later releases' sake.
+            if key in fields:
+                values[key] = own[key](fields[key]) if key in own else getattr(plain, key)
+    except ValueError as error:
+        raise ValueError(f"{name}.{key}: {error}") from None
     built = cls(**values)
     if hasattr(built, "check"):
         built.check()
@@ -198,6 +222,7 @@ def loads(data: bytes | memoryview) -> Any:
         raise WireError("malformed", str(error)[:200] or type(error).__name__) from None
 
 
+@cache
 def topic(cls: type) -> bytes:
     """The bytes with which every message of this class starts, for a subscription."""
     return b"\x93" + dumps(cls.wire_name)  # type: ignore[attr-defined]

@@ -160,7 +160,8 @@ class World:
         elif destination != BROADCAST:
             self._carry(source, destination, frame, isinstance(message, _KEPT))
         elif isinstance(message, Prior | Progress | Handover):
-            for name in [ENCODER, *self.workers * isinstance(message, Prior)]:
+            heard = isinstance(message, Prior | Progress if self.spare_wait else Prior)
+            for name in [ENCODER, *self.workers * heard]:
                 self._carry(source, name, frame, False)
 
     def _carry(self, source, destination, frame, kept):

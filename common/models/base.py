@@ -19,7 +19,8 @@ from codedtrack.common.wire import record
 
 # A model's own immutable record of the state at one `step`: a FleetBelief or a LinearBelief.
 Belief: TypeAlias = Any
-# Counts of rows left out, by reason; and sums named "nis:KIND" and "dof:KIND" of squared innovations.
+# Counts of rows left out, by reason; sums named "nis:KIND" and "dof:KIND" of squared innovations; and
+# as "unused:KIND", how many of those values a shard did without.
 Tally: TypeAlias = dict[str, float]
 # The gate's memory of who was rejected lately.
 Strikes: TypeAlias = dict[str, list[float]]

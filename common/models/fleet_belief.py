@@ -11,7 +11,17 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from codedtrack.common.arrays import Bools, Floats, Ints, Texts, expect, expect_indices, no_ints, no_texts
+from codedtrack.common.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Texts,
+    expect,
+    expect_indices,
+    no_ints,
+    no_texts,
+    same,
+)
 from codedtrack.common.wire import record
 
 # Wide enough to say nothing, narrow enough to keep eight digits beside a variance of one.
@@ -100,10 +110,10 @@ class FleetBelief:
         for group in self.groups:
             expect_indices("members", group.members, 0, n)
         if self.pairs is not None:
-            expect_indices("pairs", np.append(self.pairs.first, self.pairs.second), 0, n)
-        if not (self.ids[1:] > self.ids[:-1]).all():
+            expect_indices("pairs", np.concatenate((self.pairs.first, self.pairs.second)), 0, n)
+        if np.count_nonzero(self.ids[1:] <= self.ids[:-1]):
             raise ValueError("ids are not sorted")
-        if not (np.isfinite(self.mean).all() and np.isfinite(self.own).all()):
+        if np.count_nonzero(np.isfinite(self.mean)) + np.count_nonzero(np.isfinite(self.own)) < 10 * n:
             raise ValueError("a belief must be finite")
 
     @staticmethod
@@ -142,10 +152,8 @@ class FleetBelief:
         return len(self.groups) == 1 and len(self.groups[0].members) == len(self.ids)
 
     def has_only(self, ids: Texts) -> bool:
-        """Whether these are the belief's vehicles, in its order. Comparing bytes is quick."""
-        if ids.dtype == self.ids.dtype:
-            return ids is self.ids or ids.tobytes() == self.ids.tobytes()
-        return len(ids) == len(self.ids) and bool((ids == self.ids).all())
+        """Whether these are the belief's vehicles, in its order."""
+        return same(ids, self.ids)
 
     def difference_cov(self, plus: Ints, minus: Ints) -> Floats:
         """The covariance (3, axis, n) of one vehicle minus another, or minus nothing where that is -1."""

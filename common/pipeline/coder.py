@@ -47,6 +47,9 @@ class Coder:
         self.previous = step
         return coded
 
+    def prepare(self) -> None:
+        self._memory = self.scheme.prepare(self._memory)
+
     def _tasks(self, step: int, number: int, job: Job, encoded: Encoded, after: int) -> list[Task]:
         head, count = (self.run.id, self.epoch, step, number), len(encoded.tasks)
         # Only the scheme knows which rows each task holds, so each is charged an even part.

@@ -80,6 +80,13 @@ class Scheme(ABC):
     def encode(self, step: Step) -> Encoded:
         """At the encoder: cut a step into tasks."""
 
+    def prepare(self, memory: Any) -> Any:
+        """At a live encoder between steps: the memory, with whatever of the next `encode` needs no rows.
+
+        It may not be called, so the next `encode` must give the same tasks from either memory.
+        """
+        return memory
+
     @abstractmethod
     def work(self, state: Any, task: Any, prior: Belief | None) -> Worked:
         """At a worker. Stateless schemes get the broadcast estimate, predicted to the task's step."""

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from codedtrack.common.arrays import locate
+from codedtrack.common.arrays import Bools, locate
 from codedtrack.common.collisions import close_pairs
 from codedtrack.common.history import History, advance
 from codedtrack.common.models.base import Belief
@@ -21,7 +21,8 @@ from codedtrack.common.schemes.base import Decoded, Encoded, Scheme, Step, Worke
 from codedtrack.common.schemes.baselines import observer_operations
 from codedtrack.common.schemes.shards.blend import View, blend
 from codedtrack.common.schemes.shards.cut import Limits
-from codedtrack.common.schemes.shards.dealer import StreamTask, deal
+from codedtrack.common.schemes.shards.dealer import Deal, StreamTask, deal, look_ahead
+from codedtrack.common.schemes.shards.speeds import SPEEDS, are_negligible
 
 
 class Replication(Scheme):
@@ -46,14 +47,27 @@ class Replication(Scheme):
         notes, left_out = {"streams": len(tasks), "exact": memory.exact}, {"between_shards": lost}
         return Encoded(tasks, notes, run.copies, memory, costs, left_out if lost else {}, operations)
 
+    def prepare(self, memory: Any) -> Any:
+        if isinstance(memory, Deal) and isinstance(self.model, FleetModel):
+            return look_ahead(memory, Limits.of(self.model, self.run.shard_size))
+        return memory
+
     def work(self, state: History | None, task: StreamTask, prior: None) -> Worked:
         history = state or History.starting(task.start or self.model.start(0))
         rows = task.rows if task.origin is None else task.rows.compact()
         counted = None if task.origin is None else task.origin >= 0
-        done = advance(self.run, history, task.step, rows, counted, task.leaving, task.joining, task.earliest)
+        unused = self._unused(history.belief, task)
+        changes = task.leaving, task.joining, task.earliest
+        done = advance(self.run, history, task.step, rows, counted, *changes, unused)
+        tally = done.tally if unused is None else done.tally | {"unused:speed": done.tally["dof:speed"]}
         rejected = np.flatnonzero(done.rejected) if task.origin is None else task.origin[done.rejected]
         result = done.history.belief if task.core is None else self._view(done.history.belief, task)
-        return Worked(result, done.history, done.tally, rejected[rejected >= 0])
+        return Worked(result, done.history, tally, rejected[rejected >= 0])
+
+    def _unused(self, before: Belief, task: StreamTask) -> Bools | None:
+        if task.core is None or not isinstance(self.model, FleetModel):
+            return None
+        return SPEEDS if are_negligible(self.model, before, task.step, task.rows, task.core) else None
 
     def _view(self, belief: FleetBelief, task: StreamTask) -> View:
         core = np.append(np.asarray(task.core), False)[locate(task.rows.ids, belief.ids)]

@@ -6,13 +6,14 @@ import math
 import numpy as np
 
 from codedtrack.common.core import MONITOR, Outgoing
-from codedtrack.common.errors import CodedTrackError
+from codedtrack.common.errors import cause_of
 from codedtrack.common.estimate import Points
 from codedtrack.common.messages import Handover, Observations, Plan
 from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.patience import Complaints
 from codedtrack.common.pipeline.coder import Coded, Coder
 from codedtrack.common.rows import Reference, step_of
+from codedtrack.common.run import LULL
 from codedtrack.common.schemes import NeedsPrior, Scheme
 from codedtrack.services.encoder.dispatch import Dispatcher, Live, TaskDispatcher
 from codedtrack.services.encoder.intake import Intake, Sealed
@@ -39,6 +40,7 @@ class Tracking:
         self.error: str | None = None
         self.wake = math.inf
         self._sealed: Sealed | None = None
+        self._lull = math.inf  # when to prepare the next step
         self._references: dict[int, Reference] = {}
         self._complaints = Complaints(log)
 
@@ -113,21 +115,33 @@ class Tracking:
             self.wants = self.coder.basis(sealed.step)
             return []
         except Exception as error:  # A user's scheme, or a step past the limits.
-            cause = str(error) if isinstance(error, CodedTrackError) else f"{type(error).__name__}: {error}"
-            self.error = f"encoding step {sealed.step} failed: {cause}"
-            self._complaints.warn("encode", self.error)
+            self._fail(sealed.step, error)
             self.intake.leave_out("failed", len(sealed.rows))
             self._sealed = self.wants = None
             return []
         self._sealed = self.wants = None
+        self._lull = run.wall(sealed.step + LULL) if run.live else math.inf
         for key, value in coded.tally.items():
             self.intake.counts[key] += value
         return self.dispatcher.send(self._plan(sealed, coded, now), coded, live, now)
+
+    def _fail(self, step: int, error: Exception) -> None:
+        self.error = f"encoding step {step} failed: {cause_of(error)}"
+        self._complaints.warn("encode", self.error)
+
+    def _prepare(self, now: float) -> None:
+        if now >= self._lull:
+            self._lull = math.inf
+            try:
+                self.coder.prepare()
+            except Exception as error:  # A user's scheme.
+                self._fail(self.intake.next, error)
 
     def advance(self, live: Live, now: float) -> Outgoing:
         """Seal and send the steps that are due, as far as there are workers to take them."""
         run, out, self.wake = self.run, Outgoing(), math.inf
         if run.live:
+            self._prepare(now)
             self.intake.give_up(run.step_at(now) - 1 - run.lag)
         for _ in range(_STEPS_PER_TICK):
             if not ((live or run.scheme == "central") and self.dispatcher.accepts()):
@@ -141,6 +155,7 @@ class Tracking:
                 break
         else:
             self.wake = now
+        self.wake = min(self.wake, self._lull)
         # The monitor scores its predictions too, so live references wait for no worker.
         upto = run.step_at(now) + 1 if run.live else self.intake.next - 1
         due = [step for step in self._references if step <= upto]

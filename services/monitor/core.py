@@ -213,8 +213,8 @@ class MonitorCore(Core):
             self._repeat.hurry()
         if not (publisher.run.live and publisher.run.lag):
             publisher.tidy(now)
-        if not publisher.run.live:
-            self._beat.hurry()
+        if not publisher.run.live or publisher.ledger.scheme.stateful:
+            self._beat.hurry()  # It opens a replay's window, and live it releases the spare copies.
 
     def _tell(self, now: float, out: Outgoing) -> None:
         """What the encoder and the workers need."""

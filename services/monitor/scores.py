@@ -97,5 +97,6 @@ def innovations(tally: Tally, fleet: bool) -> dict[str, dict[str, Any]]:
                 advice = f"the data is noisier than the settings say: raise {knob}, or else {motion}"
             elif count >= 30 and ratio < 0.3:
                 advice = f"the data is steadier than the settings say: lower {knob}, or else {motion}"
-            found[kind] = {"nis": ratio, "values": int(count), "advice": advice}
+            unused = int(tally.get(f"unused:{kind}", 0.0))
+            found[kind] = {"nis": ratio, "values": int(count), "unused": unused, "advice": advice}
     return found

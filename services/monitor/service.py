@@ -90,6 +90,6 @@ def serve(
                     if store is not None:
                         store.save(message)
                 elif audience.wants(message) and (frame := sockets.pack(message)) is not None:
-                    audience.socket.send(frame, zmq.NOBLOCK, copy=False)
+                    transport.send(audience.socket, frame)
                 if isinstance(message, Estimate):
                     recorder.write(message)

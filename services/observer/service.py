@@ -22,6 +22,7 @@ from codedtrack.common.liveness import HealthFile
 from codedtrack.common.options import Network
 from codedtrack.common.patience import Every
 from codedtrack.common.rows import Feed, Rows
+from codedtrack.common.run import LULL
 from codedtrack.common.transport import Transport
 from codedtrack.services.observer.logs import LiveLog
 from codedtrack.services.observer.reports import Numbering, Report, in_time_order
@@ -120,11 +121,13 @@ def play(uplink: Uplink, feed: Feed, reports: Iterable[Report], wall: float | No
     uplink.send(Report())
     log.info("reporting a step every %g s", feed.dt)
     for report in reports:
-        uplink.idle(wall + (report.until or 0.0) - (feed.start or 0.0))
+        uplink.idle(moment := wall + (report.until or 0.0) - (feed.start or 0.0))
         if uplink.stopped:
             uplink.send(Report(final=True))
             return
         uplink.send(report)
+        if report.references and not report.final:  # Simulating the next step could delay this one.
+            uplink.idle(moment + LULL * min(feed.dt or 0.0, _KEEP_ALIVE))
     uplink.drain()
     log.info("all is sent")
 

@@ -7,10 +7,11 @@ from typing import Any
 
 from codedtrack.common import schemes
 from codedtrack.common.core import ENCODER, MONITOR, Core, Outgoing
-from codedtrack.common.errors import CodedTrackError
-from codedtrack.common.messages import Assignment, Hello, Prior, Result, Snapshot, Start, Task
+from codedtrack.common.errors import cause_of
+from codedtrack.common.messages import Assignment, Hello, Prior, Progress, Result, Snapshot, Start, Task
 from codedtrack.common.patience import Every
 from codedtrack.common.pipeline.runner import Runner, Stream
+from codedtrack.common.run import Run
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +30,7 @@ class WorkerCore(Core):
     ) -> None:
         """`scheme` is the one user's scheme that this worker may load.
 
-        Live, a task of which another worker has the first copy waits until `spare_wait` of its step is over.
+        In each live step, spare copies and snapshots wait until it is complete or `spare_wait` of it is over.
         """
         super().__init__(log)
         self.name, self._trusted = name, scheme
@@ -38,11 +39,14 @@ class WorkerCore(Core):
         self._epoch = 0
         self._tasks: dict[tuple[int, int, int], Task] = {}  # stateless: by step, job and share
         self._queues: dict[int, dict[int, Task]] = {}  # stateful: by share, then the step before
+        self._ranks: dict[int, int] = {}  # as last told, so that a promotion hurries the backlog too
+        self._unsaved: dict[int, Task] = {}  # by share: the last task done, if it asked for a snapshot
         self._early_prior: Prior | None = None
         self._closed = -1
         self._heard = -math.inf
         self._resume = -math.inf
-        self._spare_wait, self._held = spare_wait, math.inf
+        self.spare_wait, self._held = spare_wait, math.inf
+        self._complete = -1  # the newest step for which the monitor needs no more
         self._owed = 0  # tasks left of those that were waiting when the last pause ended
         self._pause_next = False
         self._busy = False
@@ -83,6 +87,7 @@ class WorkerCore(Core):
             self._tasks[task.step, task.job, task.share] = task
         elif task.step > runner.streams.get(task.share, Stream()).step:
             self._queues.setdefault(task.share, {})[task.after] = task
+            self._ranks[task.share] = task.rank
 
     def _receive(self, message: Any, now: float) -> None:
         runner = self._runner
@@ -93,18 +98,25 @@ class WorkerCore(Core):
             if runner and message.run == runner.scheme.run.id and not runner.scheme.stateful:
                 runner.priors.add(message.belief, message.complete)
             return
+        elif isinstance(message, Progress):
+            if runner and (message.run, message.epoch) == (runner.scheme.run.id, self._epoch):
+                self._complete = max([message.closed, *message.done])
+            return
         elif runner is None or (message.run, message.epoch) != (runner.scheme.run.id, self._epoch):
             self.dropped["stale"] += 1
         elif isinstance(message, Task):
             self._take(runner, message)
         elif isinstance(message, Snapshot):
             runner.restore(message)
+            self._unsaved.pop(message.share, None)
             queue = self._queues.get(message.share, {})
             self._queues[message.share] = {at: task for at, task in queue.items() if at >= message.step}
         elif isinstance(message, Assignment):
             self._closed, kept = message.closed, set(message.streams)
             runner.streams = {share: stream for share, stream in runner.streams.items() if share in kept}
             self._queues = {share: queue for share, queue in self._queues.items() if share in kept}
+            self._ranks = {share: rank for share, rank in self._ranks.items() if share in kept}
+            self._unsaved = {share: task for share, task in self._unsaved.items() if share in kept}
         self._heard = now
 
     def _runnable(self, runner: Runner, now: float) -> list[Task]:
@@ -119,17 +131,30 @@ class WorkerCore(Core):
     def _do(self, runner: Runner, task: Task) -> Outgoing:
         self._tasks.pop((task.step, task.job, task.share), None)
         self._queues.get(task.share, {}).pop(task.after, None)
+        overdue = self._save(runner, task.share)
         try:
-            out: Outgoing = [(MONITOR, runner.run(task))]
-            return [*out, (ENCODER, runner.save(task))] if task.save else out
+            result = runner.run(task)
         except Exception as error:  # The task came from the network, and the scheme may be a user's.
-            cause = str(error) if isinstance(error, CodedTrackError) else f"{type(error).__name__}: {error}"
-            self.dropped["failed"] += 1
-            self.complaints.warn("failed", text := f"working on step {task.step} failed: {cause}")
             if runner.scheme.stateful and runner.scheme.run.live:
                 runner.skip(task)
-            result = Result(task.run, task.epoch, task.step, task.job, task.share, self.name, error=text)
-            return [(MONITOR, result)]
+            return [*self._failed(task, error), *overdue]
+        if task.save:
+            self._unsaved[task.share] = task
+        return [(MONITOR, result), *overdue]
+
+    def _save(self, runner: Runner, share: int) -> Outgoing:
+        if (task := self._unsaved.pop(share, None)) is None:
+            return []
+        try:
+            return [(ENCODER, runner.save(task))]
+        except Exception as error:  # A user's scheme may keep a state that cannot be sent.
+            return self._failed(task, error)
+
+    def _failed(self, task: Task, error: Exception) -> Outgoing:
+        self.dropped["failed"] += 1
+        self.complaints.warn("failed", text := f"working on step {task.step} failed: {cause_of(error)}")
+        result = Result(task.run, task.epoch, task.step, task.job, task.share, self.name, error=text)
+        return [(MONITOR, result)]
 
     def _recover(self, cause: str, now: float) -> None:
         self._runner, self._early_prior, self._epoch, self._busy = None, None, 0, False
@@ -137,7 +162,17 @@ class WorkerCore(Core):
 
     def _forget_tasks(self) -> None:
         self.dropped["stale"] += self._queued()
-        self._closed, self._tasks, self._queues = -1, {}, {}
+        self._closed = self._complete = -1
+        self._tasks, self._queues, self._ranks, self._unsaved = {}, {}, {}, {}
+
+    def _rank(self, task: Task) -> int:
+        return self._ranks.get(task.share, task.rank)
+
+    def _quiet_from(self, run: Run, now: float) -> float:
+        """When in the present step the work that no deadline is waiting for may begin."""
+        if not (self.spare_wait and run.live) or self._complete >= (step := run.step_at(now)):
+            return now
+        return run.wall(step + self.spare_wait)
 
     def _tick(self, now: float) -> Outgoing:
         if now - self._heard > _ENCODER_SILENCE and self._remind.due(now):
@@ -148,17 +183,18 @@ class WorkerCore(Core):
         if self._runner is None or now < self._resume:
             return []
         self._resume = -math.inf
-        if not (runnable := self._runnable(self._runner, now)):
+        runnable = self._runnable(self._runner, now)
+        task = min(runnable, key=lambda task: (self._rank(task), task.step), default=None)
+        if task is None:
             self._owed = 0
-            return []
-        run, task = self._runner.scheme.run, min(runnable, key=lambda task: (task.rank, task.step))
-        if (
-            self._spare_wait
-            and task.rank
-            and run.live
-            and now < (due := run.wall(task.step + self._spare_wait))
-        ):
-            self._held = due
+        if task is None or self._rank(task):
+            if (task or self._unsaved) and now < (quiet := self._quiet_from(self._runner.scheme.run, now)):
+                self._held = quiet
+                return []
+            if self._unsaved:
+                self._busy = True
+                return self._save(self._runner, next(iter(self._unsaved)))
+        if task is None:
             return []
         # A returning worker does all that it missed before it pauses again.
         self._owed = (self._owed or self._queued()) - 1

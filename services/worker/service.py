@@ -13,7 +13,7 @@ import zmq
 from codedtrack.common import transport, wire
 from codedtrack.common.core import HEARTBEAT, MONITOR
 from codedtrack.common.liveness import HealthFile
-from codedtrack.common.messages import Assignment, Hello, Prior, Snapshot, Start, Task
+from codedtrack.common.messages import Assignment, Hello, Prior, Progress, Snapshot, Start, Task
 from codedtrack.common.options import Network
 from codedtrack.common.transport import Outbox, Transport
 from codedtrack.services.worker.core import WorkerCore
@@ -54,7 +54,7 @@ def serve(core: WorkerCore, network: Network, stop: threading.Event) -> None:
     with Transport(network, "worker", core.dropped) as sockets:
         tasks = sockets.listen(transport.TASKS, Start, Assignment, Task, Snapshot)
         port = int(tasks.socket.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
-        inboxes = [tasks, sockets.subscribe(Prior)]
+        inboxes = [tasks, sockets.subscribe(Prior, *[Progress] * bool(core.spare_wait))]
         monitor, encoder = sockets.push(transport.RESULTS), sockets.push(transport.HELLOS)
 
         def hello() -> Hello:

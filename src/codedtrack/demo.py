@@ -16,7 +16,7 @@ from codedtrack.common import schemes
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimate import Health
 from codedtrack.common.options import Coding, Filtering, Safety, Scenario, Workers
-from codedtrack.common.run import plan_run
+from codedtrack.common.run import LULL, plan_run
 from codedtrack.common.scenario import SimulatedFleet
 from codedtrack.common.settings import as_flags, integer, number, setting, switch, text
 from codedtrack.common.transport import MONITOR_PORT
@@ -175,7 +175,7 @@ def run(demo: Demo, view: View) -> dict[str, Any]:
         size,
         stragglers=stragglers,
         seed=seed,
-        worker_flags=["--spare-wait=0.6"] * crowded,
+        worker_flags=[f"--spare-wait={LULL}"] * crowded,
         usual_ports=True,
         replace_workers=False,
     )

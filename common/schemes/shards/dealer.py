@@ -10,8 +10,8 @@ from codedtrack.common.models.fleet_belief import FleetBelief
 from codedtrack.common.rows import Rows
 from codedtrack.common.schemes.base import NeedsPrior, Step
 from codedtrack.common.schemes.shards.cut import Limits, visit
-from codedtrack.common.schemes.shards.roster import Roster, arrange, enrol
-from codedtrack.common.schemes.shards.seating import Routed, Seating
+from codedtrack.common.schemes.shards.roster import Roster, arrange, enrol, refresh
+from codedtrack.common.schemes.shards.seating import Routed, Seating, Stream
 from codedtrack.common.wire import record
 
 _NEVER = -(2**60)
@@ -44,6 +44,17 @@ class Deal:
     seating: Seating = field(default_factory=lambda: Seating(Roster()))
     moved: Ints = field(default_factory=no_ints)  # the step at which each vehicle's belief last moved
     exact: bool = True
+    step: int = -1  # the last one dealt
+    dealt: dict[int, Stream] = field(default_factory=dict)  # the streams as the workers have them
+
+
+def look_ahead(deal: Deal, limits: Limits) -> Deal:
+    """Recut for the next step if it is due. That needs none of its rows, so it need not delay them."""
+    roster = refresh(deal.roster, deal.step + 1, no_ints(), limits)
+    if roster is deal.roster:
+        return deal
+    seating = deal.seating if roster.cut is deal.roster.cut else Seating(roster)
+    return replace(deal, roster=roster, seating=seating)
 
 
 def _independent(belief: FleetBelief, size: int) -> FleetBelief:
@@ -88,7 +99,7 @@ def _rearranged(step: Step, before: Deal, limits: Limits, patience: int) -> tupl
         moved, exact = np.where(movers, step.number, moved), exact and step.prior_is_complete
     if roster.bin is not before.roster.bin or roster.cut is not before.roster.cut:
         seating = Seating(roster)
-    return Deal(roster, seating, moved, exact), at, movers
+    return Deal(roster, seating, moved, exact, step.number, seating.streams), at, movers
 
 
 def _routed(now: Deal, reporter: Ints, target: Ints, limits: Limits) -> tuple[Deal, dict[int, Routed], int]:
@@ -102,14 +113,15 @@ def _routed(now: Deal, reporter: Ints, target: Ints, limits: Limits) -> tuple[De
             roster = replace(
                 roster, cut=visit(roster.cut, ends[stranded], hosts[stranded], roster.heard, limits)
             )
-            now = replace(now, roster=roster, seating=Seating(roster))
+            seating = Seating(roster)
+            now = replace(now, roster=roster, seating=seating, dealt=seating.streams)
             routes, lost = now.seating.route(reporter, target)
     return now, routes, int(lost.sum())
 
 
 def deal(step: Step, limits: Limits, patience: int) -> tuple[Deal, dict[int, StreamTask], int]:
     """The new memory, the tasks, and the number of rows that no stream holds."""
-    before, inherited, rows = step.memory or Deal(), None, step.rows
+    before, inherited, rows = look_ahead(step.memory, limits) if step.memory else Deal(), None, step.rows
     if step.memory is None and step.prior is not None:
         inherited, never = _independent(step.prior, limits.size), np.full(len(step.prior.ids), _NEVER)
         before = Deal(Roster.inheriting(inherited), moved=never, exact=not len(step.prior.loose))
@@ -127,13 +139,13 @@ def deal(step: Step, limits: Limits, patience: int) -> tuple[Deal, dict[int, Str
         now, routes, lost = _routed(now, at[rows.reporter], np.append(at, -1)[rows.target], limits)
         streams = now.seating.streams
         tasks = {share: _task(step, s.ids, s.core, routes[share], earliest) for share, s in streams.items()}
-    if now.seating is before.seating:
+    if streams is before.dealt:
         return now, tasks, lost
 
     prior = _independent(step.prior, limits.size) if step.prior is not None and movers.any() else None
     for share, stream in streams.items():
         changes: dict[str, Any] = {}
-        if (old := before.seating.streams.get(share)) is not None:
+        if (old := before.dealt.get(share)) is not None:
             changes["leaving"] = old.ids[locate(stream.ids, old.ids) < 0]
         if inherited is not None:
             changes["start"] = _about(inherited, stream.ids)

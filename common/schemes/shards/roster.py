@@ -114,14 +114,19 @@ def _regroup(roster: Roster, first: Ints, second: Ints, limits: Limits) -> tuple
 
 def arrange(roster: Roster, step: int, first: Ints, second: Ints, limits: Limits) -> Roster:
     """Place everyone, given this step's links. `bin` and `cut` stay the same objects if nothing moves."""
-    n, arrivals = len(roster.ids), no_ints()
+    arrivals = no_ints()
     name = np.where(roster.cut.home < 0, roster.group, -1)
     if np.count_nonzero(name[first] != name[second]) or np.count_nonzero((roster.bin < 0) & (name >= 0)):
         roster, arrivals = _regroup(roster, first, second, limits)
-    links = roster.links.plus(first, second)
+    return refresh(replace(roster, links=roster.links.plus(first, second)), step, arrivals, limits)
+
+
+def refresh(roster: Roster, step: int, arrivals: Ints, limits: Limits) -> Roster:
+    """Age the links and recut the shards, if this step is their turn or there are `arrivals`."""
     if not len(arrivals) and step < roster.aged + limits.period:
-        return replace(roster, links=links)
-    links, cut, unused = links.aged(n), roster.cut, roster.unused
+        return roster
+    n = len(roster.ids)
+    links, cut, unused = roster.links.aged(n), roster.cut, roster.unused
     if len(arrivals) or len(cut.seats.share):
         # SciPy's sparse matrices take a while to import, and only an encoder with shards needs them.
         from codedtrack.common.schemes.shards.graph import Graph
