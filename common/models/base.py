@@ -65,11 +65,13 @@ class Verdict:
     innovations: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)
 
     def tally(self, counted: Bools | None = None) -> Tally:
-        pick = slice(None) if counted is None else counted
-        tally = {reason: float(mask[pick].sum()) for reason, mask in self.left_out.items()}
+        tally = {
+            reason: float(np.count_nonzero(mask if counted is None else mask & counted))
+            for reason, mask in self.left_out.items()
+        }
+        weights = np.ones(len(self.left_out["rejected"])) if counted is None else counted.astype(float)
         for kind, (squares, count) in self.innovations.items():
-            tally[f"nis:{kind}"] = float(squares[pick].sum())
-            tally[f"dof:{kind}"] = float(count[pick].sum())
+            tally[f"nis:{kind}"], tally[f"dof:{kind}"] = float(squares.dot(weights)), float(count.dot(weights))
         return tally
 
 

@@ -236,12 +236,11 @@ class Ledger:
         """The filter at the newest step with work, up to this one."""
         for at in self._steps(step):
             link = next(reversed(self._links.values()), self.base)
-            link = replace(link, belief=self.scheme.model.predict(link.belief, at))
-            for entry, number in sorted(
-                self._jobs[at], key=lambda job: job[0].plan.step if job[0].plan else 0
-            ):
-                link = self._decode(link, entry, number)
             entry = self.entries.get(at, Entry())
+            if self.scheme.decodes_from_prior or not (entry.done and entry.results.get(0)):
+                link = replace(link, belief=self.scheme.model.predict(link.belief, at))
+            for job in sorted(self._jobs[at], key=lambda job: job[0].plan.step if job[0].plan else 0):
+                link = self._decode(link, *job)
             stateful = self.scheme.stateful
             self._links[at] = (
                 self._count_streams(link, entry) if stateful else self._count_jobs(link, at, entry.plan)

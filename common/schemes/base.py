@@ -71,6 +71,8 @@ class Scheme(ABC):
     stateful = False
     # Whether a complete estimate equals the central filter's.
     exact = True
+    # If False, a stateful scheme's `decode` gets an older estimate, unpredicted, once all results are in.
+    decodes_from_prior = True
 
     def __init__(self, run: Run) -> None:
         self.run = run

@@ -27,6 +27,7 @@ from codedtrack.common.schemes.shards.speeds import SPEEDS, are_negligible
 
 class Replication(Scheme):
     stateful = True
+    decodes_from_prior = False
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
@@ -83,7 +84,7 @@ class Replication(Scheme):
         if len(results) < notes["streams"]:
             parts, views = _with_predictions(prior, parts, views)
         parts += [blend(views)] if views else []
-        belief = FleetBelief.join(parts) if parts else FleetBelief.fresh(prior.step)
+        belief = FleetBelief.join(parts or [ordered[0].belief if ordered else FleetBelief.fresh(prior.step)])
         return Decoded(belief, exact=notes["exact"])
 
     def save(self, state: History) -> History:

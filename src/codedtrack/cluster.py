@@ -38,6 +38,8 @@ _START_TIMEOUT = 120.0
 _MAX_REPLACEMENTS = 100
 # Workers yield the cores to the encoder and the monitor, whose lateness no redundancy makes up for.
 _NICENESS = {"worker": 5, "dashboard": 10}
+# Without deadlines the workers set the pace.
+_REPLAY_NICENESS = {"observer": 5, "encoder": 5, "monitor": 5}
 
 
 def cores() -> int:
@@ -172,7 +174,8 @@ class Cluster:
             self.children.append(child := Child(role, process))
             with contextlib.suppress(OSError):
                 ours = os.getpriority(os.PRIO_PROCESS, 0)
-                os.setpriority(os.PRIO_PROCESS, process.pid, ours + _NICENESS.get(role, 0))
+                niceness = _REPLAY_NICENESS if self._settings.pacing.replay else _NICENESS
+                os.setpriority(os.PRIO_PROCESS, process.pid, ours + niceness.get(role, 0))
             child.listener = threading.Thread(target=child.listen, daemon=True)
             child.listener.start()
             return child
