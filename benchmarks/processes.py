@@ -28,6 +28,18 @@ def command(*arguments: str | float | Path) -> list[str]:
     return [sys.executable, "-m", "codedtrack", *map(str, arguments), "--quiet"]
 
 
+def machine_clock() -> tuple[float, float]:
+    """Seconds so far that the cores have worked, and for which a virtual machine's host kept them waiting."""
+    times = psutil.cpu_times()
+    return times.user + times.nice + times.system, getattr(times, "steal", 0.0)
+
+
+def stolen(first: tuple[float, float], last: tuple[float, float]) -> float:
+    """The share of the time wanted between two readings that the host withheld."""
+    worked, waited = (after - before for before, after in zip(first, last, strict=True))
+    return waited / (worked + waited)
+
+
 @dataclass(frozen=True)
 class Mishap:
     """What befalls the busiest workers once this step is published."""
@@ -43,6 +55,7 @@ class Sample:
     cpu: dict[int, float]  # seconds so far, by process id
     memory: dict[int, int]  # resident bytes
     loopback: int  # bytes so far
+    clock: tuple[float, float]  # as `machine_clock` gives it
 
 
 @dataclass
@@ -73,6 +86,10 @@ class Watched:
         return max(totals) / MIB
 
     @property
+    def stolen(self) -> float:
+        return stolen(self.samples[0].clock, self.samples[-1].clock)
+
+    @property
     def bytes_per_step(self) -> float:
         first, last = self._steady()
         return (last.loopback - first.loopback) / (last.step - first.step)
@@ -96,7 +113,7 @@ def _sample(step: int, members: dict[str, list[psutil.Process]], watched: Watche
                 cpu[process.pid], memory[process.pid] = times.user + times.system, process.memory_info().rss
     counters = psutil.net_io_counters(pernic=True)
     loopback = sum(counters[name].bytes_sent for name in ("lo", "lo0") if name in counters)
-    watched.samples.append(Sample(step, cpu, memory, loopback))
+    watched.samples.append(Sample(step, cpu, memory, loopback, machine_clock()))
 
 
 def _monitor_of(parent: psutil.Process) -> str:

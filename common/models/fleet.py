@@ -101,7 +101,7 @@ class FleetModel:
         equations = self._equations(admitted, batch)
         # One scale for both axes, so that they can still share a covariance once coded.
         S = equations.spread(admitted)[::2]
-        spread = np.sqrt(np.maximum(S[:, 0], S[:, 1]))
+        spread = np.sqrt(np.maximum(S[:, 0], S[:, -1]))
         return equations.expected(admitted.mean).reshape(4, -1).T.copy(), spread.T.repeat(2, axis=1)
 
     def words(self, batch: Batch, joint: bool = False) -> list[Ints]:

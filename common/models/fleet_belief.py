@@ -156,9 +156,13 @@ class FleetBelief:
         return same(ids, self.ids)
 
     def difference_cov(self, plus: Ints, minus: Ints) -> Floats:
-        """The covariance (3, axis, n) of one vehicle minus another, or minus nothing where that is -1."""
-        own = np.zeros((3, 2, len(self.ids) + 1))
-        own[..., :-1] = self.own.transpose(1, 2, 0)
+        """The covariance (3, axes, n) of one vehicle minus another, or minus nothing where that is -1.
+
+        It has one axis if the vehicles are one group whose axes share a covariance.
+        """
+        axes = len(self.groups[0].cov) if self.is_one_group else 2
+        own = np.zeros((3, axes, len(self.ids) + 1))
+        own[..., :-1] = self.own.transpose(1, 2, 0)[:, :axes]
         cov: Floats = own.take(plus, 2)
         cov += own.take(minus, 2)
         if self.is_one_group:
@@ -172,7 +176,8 @@ class FleetBelief:
 
     def relative_cov(self, first: Ints, second: Ints) -> Floats:
         """The covariance (n, 3, axis) of second minus first."""
-        return self.difference_cov(second, first).transpose(2, 0, 1)
+        cov = self.difference_cov(second, first).transpose(2, 0, 1)
+        return cov.repeat(2 // cov.shape[2], 2)
 
     def joint_cov(self, members: Ints) -> Floats:
         """One dense covariance over these vehicles, which must include all of any group they touch."""

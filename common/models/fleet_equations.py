@@ -74,7 +74,7 @@ class Equations:
         return y if self.full else np.where(self.present, y, 0.0)
 
     def spread(self, belief: FleetBelief) -> Floats:
-        """S for each row, as (3, axis, r): variance of position, covariance, variance of velocity."""
+        """S for each row, as (3, 1 or 2 axes, r): variance of position, covariance, that of velocity."""
         S = belief.difference_cov(self.plus, self.minus)
         if self.tau is not None:
             S[0] += self.tau * (self.tau * S[2] - 2 * S[1])

@@ -78,7 +78,7 @@ def _outliers(equations: Equations, y: Floats, S: Floats, squares: Floats, gate:
     """Position, then velocity given position: together they are yᵀS⁻¹y."""
     slope, limit = S[1] / S[0], gate_limits(gate, 4)[4]
     if not equations.full:
-        slope *= equations.present[0] & equations.present[1]
+        slope = slope * (equations.present[0] & equations.present[1])
         limit = gate_limits(gate, 4)[equations.present.sum(axis=(0, 1))]
     rest = np.maximum(S[2] - slope * S[1], equations.variance[1])
     total = squares[0] + np.square(y[1] - slope * y[0]) / rest

@@ -128,12 +128,16 @@ def _in_process(read: _Logs, settings: EncoderSettings, files: Files, progress: 
         return system.run_until(lambda publisher: publisher.finished).summary() | {"dropped_messages": {}}
 
 
-def _on_cluster(read: _Logs, cluster: Cluster, realtime: bool, progress: Progress) -> dict[str, Any]:
-    flags = [f"--prepared={read.folder / 'log'}", *([] if realtime else ["--unpaced"])]
-    if realtime:
+def _start_observer(cluster: Cluster, folder: Path, tracking: Tracking) -> None:
+    flags = [f"--prepared={folder / 'log'}", *([] if tracking.realtime else ["--unpaced"])]
+    cluster.spawn("observer", *flags, *([f"--prepared-truth={folder / 'truth'}"] if tracking.truth else []))
+
+
+def _on_cluster(read: _Logs, cluster: Cluster, tracking: Tracking, progress: Progress) -> dict[str, Any]:
+    if tracking.realtime:
         cluster.wait_until_ready()
         log.info("follow it with: codedtrack watch --monitor %s", cluster.network.monitor)
-    cluster.spawn("observer", *flags, *([f"--prepared-truth={read.folder / 'truth'}"] if read.truth else []))
+        _start_observer(cluster, read.folder, tracking)
     while not cluster.finished:
         cluster.receive()
         progress("tracking", read.share(cluster.health.step if cluster.health else -1))
@@ -187,12 +191,14 @@ def run(job: Job, progress: Progress = lambda what, share: None) -> dict[str, An
                 settings, workers, stragglers=stragglers, seed=tracking.seed, monitor_flags=flags
             )
             stack.enter_context(cluster)
+            if not tracking.realtime:
+                _start_observer(cluster, folder, tracking)
         read = _read(job, settings, folder, progress)
         writers.check_format(format, read.recording.geodetic, fleet)
         if cluster is None:
             summary = _in_process(read, settings, files, progress)
         else:
-            summary = _on_cluster(read, cluster, tracking.realtime, progress)
+            summary = _on_cluster(read, cluster, tracking, progress)
         if fleet and not summary["observations"]["used"]:
             raise InputError(
                 "no vehicle has a position: the logs need x and y, or lat and lon, for at least one"

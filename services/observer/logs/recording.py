@@ -60,7 +60,13 @@ class Recording:
             "feed": asdict(self.feed),
             "table": asdict(self.table) | {"path": self.table.path.name},
         }
-        self.table.path.with_name(_INDEX).write_text(json.dumps(fields))
+        draft = self.table.path.with_name(f"{_INDEX}.draft")
+        draft.write_text(json.dumps(fields))
+        draft.replace(draft.with_name(_INDEX))
+
+    @staticmethod
+    def is_saved(folder: Path) -> bool:
+        return (Path(folder) / _INDEX).exists()
 
     @staticmethod
     def open(folder: Path) -> "Recording":

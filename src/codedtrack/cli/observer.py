@@ -3,6 +3,7 @@
 import argparse
 import math
 import tempfile
+import time
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -74,13 +75,22 @@ def _play(
         service.play(uplink, feed, coming, settings[Playing].start_at)
 
 
+def _play_prepared(uplink: service.Uplink, args: argparse.Namespace, settings: Settings) -> None:
+    """`track` starts its observer while it is still reading."""
+    while not all(map(logs.Recording.is_saved, filter(None, (args.prepared, args.prepared_truth)))):
+        if uplink.stopped:
+            return
+        time.sleep(0.02)
+    _play(uplink, logs.Recording.open(args.prepared), args, settings)
+
+
 def run(args: argparse.Namespace, settings: Settings) -> int:
     stop, filtering = runtime.become_role(), with_model(settings[Filtering])
     sources = args.logs or ([settings[Playing].log] if settings[Playing].log else [])
     observers, reading = filtering.model and filtering.model.observers, settings[logs.InputSettings]
     with closing(service.Uplink(settings[Network], stop, args.unpaced)) as uplink:
         if args.prepared:
-            _play(uplink, logs.Recording.open(args.prepared), args, settings)
+            _play_prepared(uplink, args, settings)
         elif sources == ["-"]:
             # Apart from sys.stdin, whose lock a blocked reader would hold at exit.
             pipe = open(0, "rb", closefd=False)  # noqa: SIM115
