@@ -5,6 +5,7 @@ and `cov` (n, 3, axis), as in `Pairs`. Three sieves, each dearer and tighter tha
 cost linear: a search among neighbours, an upper bound on the probability, and the integral itself.
 """
 
+import importlib
 from functools import cache
 from statistics import NormalDist
 
@@ -35,6 +36,12 @@ _CELLS = (np.outer(np.arange(_POINTS), [1, 30, 11, 76]) + np.array([0, 42, 25, 1
 _LATTICE = np.vectorize(NormalDist().inv_cdf)((_CELLS.T + 0.5) / _POINTS)
 _BASIS = np.array([[np.ones(_POINTS), *_LATTICE[axis::2]] for axis in (0, 1)], np.float32)
 _CHUNK = 128  # pairs whose sample paths stay in the processor's cache
+
+
+def load_search(vehicles: int) -> None:
+    """Load what a search among this many needs, which takes too long to do within a live step."""
+    if vehicles > _FEW:
+        importlib.import_module("scipy.spatial")
 
 
 def close_pairs(belief: FleetBelief, safety: Safety, core: Bools) -> Pairs:

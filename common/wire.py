@@ -222,7 +222,6 @@ def loads(data: bytes | memoryview) -> Any:
         raise WireError("malformed", str(error)[:200] or type(error).__name__) from None
 
 
-@cache
 def topic(cls: type) -> bytes:
     """The bytes with which every message of this class starts, for a subscription."""
     return b"\x93" + dumps(cls.wire_name)  # type: ignore[attr-defined]

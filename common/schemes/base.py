@@ -83,7 +83,7 @@ class Scheme(ABC):
         """At the encoder: cut a step into tasks."""
 
     def prepare(self, memory: Any) -> Any:
-        """At a live encoder between steps: the memory, with whatever of the next `encode` needs no rows.
+        """At a live encoder before a step: the memory, with whatever of the next `encode` needs no rows.
 
         It may not be called, so the next `encode` must give the same tasks from either memory.
         """

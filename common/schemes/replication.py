@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from codedtrack.common.arrays import Bools, locate
-from codedtrack.common.collisions import close_pairs
+from codedtrack.common.collisions import close_pairs, load_search
 from codedtrack.common.history import History, advance
 from codedtrack.common.models.base import Belief
 from codedtrack.common.models.fleet import FleetModel
@@ -31,10 +31,9 @@ class Replication(Scheme):
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
-        if run.live and 0 < run.shard_size < run.feed.vehicles:
-            # Small fleets never need these, and loading them in the first step would miss its deadline.
-            for module in ("codedtrack.common.schemes.shards.graph", "scipy.spatial"):
-                importlib.import_module(module)
+        self._shards_ahead = run.live and 0 < run.shard_size < run.feed.vehicles
+        if self._shards_ahead and run.safety.horizon:
+            load_search(run.shard_size)
 
     def encode(self, step: Step) -> Encoded:
         run, model = self.run, self.run.model
@@ -49,6 +48,9 @@ class Replication(Scheme):
         return Encoded(tasks, notes, run.copies, memory, costs, left_out if lost else {}, operations)
 
     def prepare(self, memory: Any) -> Any:
+        if memory is None and self._shards_ahead:
+            # Small fleets never need it, and loading it in the first step would miss the deadline.
+            importlib.import_module("codedtrack.common.schemes.shards.graph")
         if isinstance(memory, Deal) and isinstance(self.model, FleetModel):
             return look_ahead(memory, Limits.of(self.model, self.run.shard_size))
         return memory

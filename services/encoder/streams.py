@@ -14,6 +14,7 @@ from codedtrack.common.schemes import Scheme
 from codedtrack.services.encoder.dispatch import WINDOW, Dispatcher, Live
 
 _SNAPSHOT_EVERY = 20  # steps
+_FIRST_LEEWAY = 4  # steps, which cost about as much as taking in a snapshot
 _SLOW = 1.0  # seconds behind after which a stream gets another holder
 
 
@@ -22,6 +23,7 @@ class _Holder:
     sent: int  # the last step sent
     since: float  # when it last showed progress, or had all that was sent
     joined: int  # the stream's newest step when it was given the stream
+    given: int  # the step of the snapshot that it was given
     received: int = -1
     done: int = -1
     retiring: bool = False
@@ -92,7 +94,7 @@ class StreamDispatcher(Dispatcher):
         return name, replace(task, rank=rank, save=save, worker=name)
 
     def _rebuild(self, stream: _Stream, name: str, now: float) -> Outgoing:
-        stream.holders[name] = _Holder(stream.base.step, now, stream.head)
+        stream.holders[name] = _Holder(stream.base.step, now, stream.head, stream.base.step)
         return [(name, stream.base), *(self._task(stream, name, task) for task in stream.log)]
 
     def _fill(self, stream: _Stream, live: Live, now: float) -> Outgoing:
@@ -146,12 +148,14 @@ class StreamDispatcher(Dispatcher):
             if received != holder.received:
                 holder.received, holder.since = received, now
             stuck = received < holder.sent and now - holder.since > self.patience
-            # A copy far behind skips to the snapshot. Otherwise its queue would grow without end.
-            outrun = 0 <= holder.done < stream.base.step - 2 * _SNAPSHOT_EVERY and self.run.live
+            # A copy far behind skips to the snapshot. Otherwise its queue would grow without end. One that
+            # has just become the first has less time to lose.
+            leeway = _FIRST_LEEWAY if name == next(iter(stream.holders)) else 2 * _SNAPSHOT_EVERY
+            outrun = 0 <= holder.done < stream.base.step - leeway and holder.given < stream.base.step
             # A full log gets no new task, and so no new snapshot: the lost ones must be made again.
             idle = holder.done >= stream.head and now - holder.since > 2 * self.patience
             unsaved = idle and self._is_full(stream) and not stream.newer
-            if (stuck and received < stream.base.step) or (outrun and holder.received >= 0) or unsaved:
+            if (stuck and received < stream.base.step) or (outrun and self.run.live) or unsaved:
                 live[name].streams.pop(share, None)
                 out += self._rebuild(stream, name, now)
             elif stuck:

@@ -40,7 +40,7 @@ class Tracking:
         self.error: str | None = None
         self.wake = math.inf
         self._sealed: Sealed | None = None
-        self._lull = math.inf  # when to prepare the next step
+        self._lull = -math.inf if self.run.live else math.inf  # when to prepare the next step
         self._references: dict[int, Reference] = {}
         self._complaints = Complaints(log)
 

@@ -43,6 +43,8 @@ class Publisher:
         self._references: dict[int, Reference] = {}
         self._scores = scores.Scores()
         self._plane = None if self.run.feed.origin is None else geodesy.Plane(self.run.feed.origin)
+        if self.run.live and self.run.safety.horizon:
+            collisions.load_search(self.run.feed.vehicles)
 
     @property
     def next(self) -> int:

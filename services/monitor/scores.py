@@ -6,22 +6,14 @@ from typing import Any
 import numpy as np
 
 from codedtrack.common import metrics
-from codedtrack.common.arrays import Floats, Ints, Texts, locate
+from codedtrack.common.arrays import Floats, locate
 from codedtrack.common.estimate import Points
 from codedtrack.common.models.base import Tally
 from codedtrack.common.models.fleet_belief import FleetBelief
-from codedtrack.common.rows import Reference, Rows
+from codedtrack.common.rows import Reference
 
 _KEPT_STEPS = 100_000
 _FLAGS = {"gnss": "--sigma-gnss", "v2v": "--sigma-v2v", "speed": "--sigma-speed"}
-
-
-def _matched(truth: Rows, ids: Texts) -> tuple[Ints, Floats]:
-    """Which of these vehicles have a true position, and their true states."""
-    truth = truth.take(np.isfinite(truth.values[:, 0] + truth.values[:, 1]))
-    names, first = np.unique(truth.ids[truth.reporter], return_index=True)
-    row = locate(names, ids)
-    return np.flatnonzero(row >= 0), truth.values[first[row[row >= 0]]]
 
 
 def errors(belief: FleetBelief, reference: Reference, fixes: Points | None) -> dict[str, float]:
@@ -32,11 +24,15 @@ def errors(belief: FleetBelief, reference: Reference, fixes: Points | None) -> d
             candidates[name] = (rows.ids[rows.reporter], rows.values)
     if fixes is not None:
         candidates["raw"] = (fixes.ids, fixes.xy)
-    found = {}
+    truth, found = reference.truth, {}
+    placed = np.flatnonzero(np.isfinite(truth.values[:, 0] + truth.values[:, 1]))
+    names, first = np.unique(truth.ids[truth.reporter[placed]], return_index=True)
+    states = truth.values.take(placed[first], 0)
     for name, (ids, positions) in candidates.items():
-        at, true = _matched(reference.truth, ids)
-        if len(at):
-            found[name] = metrics.position_rmse(positions[at], true)
+        row = locate(names, ids)
+        if len(at := np.flatnonzero(row >= 0)):
+            true = states.take(row[at], 0)
+            found[name] = metrics.position_rmse(positions.take(at, 0), true)
             if name == "rmse" and np.isfinite(true).all():
                 found["nees"] = belief.nees(at, true)
     return found

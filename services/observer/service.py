@@ -19,7 +19,7 @@ from codedtrack.common import transport, wire
 from codedtrack.common.errors import InputError
 from codedtrack.common.limits import MAX_OBSERVATION_BYTES
 from codedtrack.common.liveness import HealthFile
-from codedtrack.common.options import Network
+from codedtrack.common.options import DEFAULT_SHARD_SIZE, Network
 from codedtrack.common.patience import Every
 from codedtrack.common.rows import Feed, Rows
 from codedtrack.common.run import LULL
@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 
 # Seconds from announcing a run to its first step, for the workers and the monitor to learn of it.
 LEAD = 0.5
+_SHARDED_LEAD = 2.0  # They load more libraries for a large fleet.
 _KEEP_ALIVE = 0.5
 _SAME_CLOCK = 3.0  # a pipe whose first time is this near the present carries Unix times
 _LONGEST_WAIT = 60.0  # a pipe's row further ahead than this has a wrong clock, and must hold up no others
@@ -116,7 +117,8 @@ def play(uplink: Uplink, feed: Feed, reports: Iterable[Report], wall: float | No
     """Send each report at its time. `wall` is when the first step happens, by default very soon."""
     if not uplink.connect():
         return
-    wall = time.time() + LEAD if wall is None else wall
+    if wall is None:
+        wall = time.time() + (_SHARDED_LEAD if feed.vehicles > DEFAULT_SHARD_SIZE else LEAD)
     uplink.feed = replace(feed, wall=wall)
     uplink.send(Report())
     log.info("reporting a step every %g s", feed.dt)
