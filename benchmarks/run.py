@@ -9,6 +9,7 @@ import time
 import psutil
 
 from benchmarks import accuracy, filters, live, replay, stragglers
+from benchmarks.processes import machine_clock, stolen
 from benchmarks.tables import Target, show
 from codedtrack.common import runtime
 
@@ -39,9 +40,10 @@ def main() -> int:
     )
     targets: list[Target] = []
     for name in chosen:
-        start = time.monotonic()
+        start, clock = time.monotonic(), machine_clock()
         targets += PARTS[name]()
-        print(f"{name} took {time.monotonic() - start:.0f} s", file=sys.stderr)
+        took, lost = time.monotonic() - start, stolen(clock, machine_clock())
+        print(f"\n`{name}` took {took:.0f} s. The host withheld {lost:.0%} of the CPU time that it wanted.")
     rows = ([t.what, f"{t.measured:.4g}", t.bounds, "met" if t.met else "MISSED"] for t in targets)
     show("Targets", ["Figure", "Measured", "Target", ""], rows)
     return 0 if all(target.met for target in targets) else 1

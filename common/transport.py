@@ -26,6 +26,7 @@ _HIGH_WATER_MARK = 64
 # A replay's observations are megabytes each, and fill whatever queues lie before the encoder.
 _REPLAY_MARK = 2
 _OUTBOX_MESSAGES, _OUTBOX_BYTES = 4096, 256 * 2**20
+_POLLIN = int(zmq.POLLIN)
 _SILENCE = 3.0  # seconds after which a subscription is made anew
 
 
@@ -94,6 +95,11 @@ def send(socket: Socket, frame: bytes) -> None:
     socket.send(frame, zmq.NOBLOCK, copy=len(frame) < 2**20)
 
 
+def is_readable(socket: Socket) -> bool:
+    """Several times cheaper than a failed read, which raises."""
+    return bool(zmq.zmq_poll([(socket, _POLLIN)], 0))
+
+
 class Outbox:
     """A PUSH socket with a bounded queue for when its peer is away or slow. The oldest gives way."""
 
@@ -153,11 +159,9 @@ class Inbox:
 
     def drain(self, most: int = 256) -> Iterator[tuple[Any, zmq.Frame]]:
         for _ in range(most):
-            try:
-                frame = self.socket.recv(zmq.NOBLOCK, copy=False)
-            except zmq.Again:
+            if not is_readable(self.socket):
                 return
-            self.heard = time.monotonic()
+            frame, self.heard = self.socket.recv(zmq.NOBLOCK, copy=False), time.monotonic()
             try:
                 message = self._parse(frame)
             except wire.WireError as error:
@@ -306,7 +310,7 @@ def wait(inboxes: list[Inbox], outboxes: list[Outbox], seconds: float) -> None:
     for inbox in inboxes:
         inbox.refresh()
     if seconds > 0:
-        sockets = [(inbox.socket, int(zmq.POLLIN)) for inbox in inboxes]
+        sockets = [(inbox.socket, _POLLIN) for inbox in inboxes]
         sockets += [(outbox.socket, int(zmq.POLLOUT)) for outbox in outboxes if outbox.waiting]
         # Rounded up, since poll counts whole milliseconds and would otherwise spin.
         if sockets:

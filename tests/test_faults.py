@@ -27,7 +27,7 @@ from schedules import (
 from virtual import START, World
 
 from codedtrack.common.core import ENCODER, MONITOR
-from codedtrack.common.messages import Observations, Plan, Snapshot, Summary
+from codedtrack.common.messages import Observations, Plan, Progress, Snapshot, Summary
 from codedtrack.common.options import Filtering, Scenario
 from codedtrack.common.scenario import SimulatedFleet
 from codedtrack.common.schemes.mds import Mds
@@ -43,7 +43,9 @@ class Story:
 
     def __init__(self, scheme, *faults, steps=40, workers=3, audit=True, expected=(), **options):
         lateness = options.pop("lateness", lambda step: 0.0)
-        self.world, self.sent = World(settings(scheme, **options), 0, workers), reports(0, steps)
+        spare_wait = options.pop("spare_wait", 0.0)
+        self.world = World(settings(scheme, **options), 0, workers, spare_wait=spare_wait)
+        self.sent = reports(0, steps)
         self.auditor = Auditor(self.world, self.sent) if audit else None
         self.health = watch_health(self.world, expected)
         self.observers = Observers(self.world, self.sent, lateness)
@@ -76,13 +78,29 @@ def test_losing_the_spare_workers_costs_nothing(scheme):
     assert {estimate.status for estimate in story.between(0, 4)} == {"complete"}
 
 
-def test_a_spare_copy_that_waits_still_makes_the_deadline(monkeypatch):
-    monkeypatch.setattr(World, "spare_wait", 0.6)
-    story = Story("replication", Fault("kill worker", 2.1, 60), workers=2, steps=16)
+def test_a_new_encoder_keeps_the_run_though_a_setting_is_a_whole_number():
+    story = Story("mds", Fault("kill encoder", 1.1, 0.5), rate=1, steps=16)
+    story.play()
+    assert len({estimate.run for _, estimate in story.world.estimates}) == 1
+    assert story.between(3, 4)[-1].status == "complete"
+
+
+def test_a_spare_copy_that_waits_still_makes_the_deadline():
+    story = Story("replication", Fault("kill worker", 2.1, 60), workers=2, steps=16, spare_wait=0.6)
     assert story.play().observations == {"read": 64, "used": 64}
     assert {(estimate.status, estimate.on_time) for estimate in story.between(0, 4)} == {("complete", True)}
     waited = [estimate.time for estimate in story.between(0.5, 4) if estimate.latency >= 0.6 * DT]
     assert waited and all(2 < time < 3 for time in waited)
+
+
+def test_a_spare_copy_that_fell_behind_skips_to_the_snapshot_once_promoted():
+    story = Story("replication", Fault("kill worker", 6.1, 60), workers=2, steps=40, spare_wait=1.0)
+    story.world.blocked, given = Progress, []  # So no lull ever comes for the spare copy.
+    story.world.spies.append(lambda _, to, m: isinstance(m, Snapshot) and to == "w1" and given.append(m.step))
+    story.world.at(ZERO + 9, setattr, story.world, "blocked", ())
+    assert story.play().observations == {"read": 160, "used": 160}
+    assert given == [-1, 19]
+    assert {estimate.status for estimate in story.between(7, 10)} == {"complete"}
 
 
 @SCHEMES

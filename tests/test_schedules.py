@@ -29,7 +29,8 @@ SCHEMES = pytest.mark.parametrize("scheme", ["mds", "replication"])
 @pytest.mark.parametrize("seed", seeds(80), ids="seed{}".format)
 def test_any_faults_keep_order_exactness_and_counts_and_then_heal(scheme, seed):
     rng, lag = random.Random(seed), 1.0
-    world = World(settings(scheme, rng.choice([1, 1 / 2, 1 / 3]), lag), seed, rng.randint(1, 4))
+    rate, workers = rng.choice([1, 1 / 2, 1 / 3]), rng.randint(1, 4)
+    world = World(settings(scheme, rate, lag), seed, workers, spare_wait=0.75 * (seed % 3 == 0))
     sent, healed = reports(seed, 40), 3.5
     auditor, health = Auditor(world, sent), watch_health(world)
     observers = Observers(world, sent, sometimes_late(rng, 0.15, 1.3 * lag, healed - lag))

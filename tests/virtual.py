@@ -47,7 +47,8 @@ class Node:
 
 
 class World:
-    def __init__(self, settings, seed=0, workers=3, stragglers=0.0):
+    def __init__(self, settings, seed=0, workers=3, stragglers=0.0, spare_wait=0.0):
+        self.spare_wait = spare_wait
         self.settings, self.random, self.stragglers = settings, random.Random(seed), stragglers
         self.now, self.weather = START, Weather()
         self.nodes, self.cuts = {}, []
@@ -108,17 +109,10 @@ class World:
             saved = self.checkpoint and resumed(from_bytes(self.checkpoint, Checkpoint), self.cursor)
             self._add(name, MonitorCore(self.now, saved))
 
-    spare_wait = 0.0
-
     def add_worker(self):
         name = f"w{next(self._hired)}"
-        self._greet(
-            name,
-            self._add(
-                name,
-                WorkerCore(name, self.stragglers, self.random.getrandbits(32), spare_wait=self.spare_wait),
-            ),
-        )
+        core = WorkerCore(name, self.stragglers, self.random.getrandbits(32), spare_wait=self.spare_wait)
+        self._greet(name, self._add(name, core))
         return name
 
     def kill(self, name):

@@ -97,7 +97,9 @@ class EncoderCore(Core):
         self.joining = False
         self._remind.hurry()
         if (run := handover.run) is not None:
-            if wire.dumps(self._run_for(run.feed, run.id, run.made)) == wire.dumps(run):
+            # Ours crosses the wire too, which turns a setting of 1 into 1.0.
+            ours = wire.loads(wire.dumps(self._run_for(run.feed, run.id, run.made)))
+            if wire.dumps(ours) == wire.dumps(run):
                 self._track(run, handover)
             else:
                 log.warning(

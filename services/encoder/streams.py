@@ -151,7 +151,7 @@ class StreamDispatcher(Dispatcher):
             # A copy far behind skips to the snapshot. Otherwise its queue would grow without end. One that
             # has just become the first has less time to lose.
             leeway = _FIRST_LEEWAY if name == next(iter(stream.holders)) else 2 * _SNAPSHOT_EVERY
-            outrun = 0 <= holder.done < stream.base.step - leeway and holder.given < stream.base.step
+            outrun = received >= 0 and max(holder.done, holder.given) < stream.base.step - leeway
             # A full log gets no new task, and so no new snapshot: the lost ones must be made again.
             idle = holder.done >= stream.head and now - holder.since > 2 * self.patience
             unsaved = idle and self._is_full(stream) and not stream.newer

@@ -11,7 +11,7 @@ from codedtrack.common.errors import cause_of
 from codedtrack.common.messages import Assignment, Hello, Prior, Progress, Result, Snapshot, Start, Task
 from codedtrack.common.patience import Every
 from codedtrack.common.pipeline.runner import Runner, Stream
-from codedtrack.common.run import Run
+from codedtrack.services.worker.lull import Lull
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ class WorkerCore(Core):
     ) -> None:
         """`scheme` is the one user's scheme that this worker may load.
 
-        In each live step, spare copies and snapshots wait until it is complete or `spare_wait` of it is over.
+        With `spare_wait`, spare copies and snapshots wait for a `Lull`.
         """
         super().__init__(log)
         self.name, self._trusted = name, scheme
@@ -45,8 +45,8 @@ class WorkerCore(Core):
         self._closed = -1
         self._heard = -math.inf
         self._resume = -math.inf
-        self.spare_wait, self._held = spare_wait, math.inf
-        self._complete = -1  # the newest step for which the monitor needs no more
+        self.lull, self._held = Lull(spare_wait), math.inf
+        self._began: float | None = None  # when the last tick started a task
         self._owed = 0  # tasks left of those that were waiting when the last pause ended
         self._pause_next = False
         self._busy = False
@@ -100,7 +100,7 @@ class WorkerCore(Core):
             return
         elif isinstance(message, Progress):
             if runner and (message.run, message.epoch) == (runner.scheme.run.id, self._epoch):
-                self._complete = max([message.closed, *message.done])
+                self.lull.complete = max([message.closed, *message.done])
             return
         elif runner is None or (message.run, message.epoch) != (runner.scheme.run.id, self._epoch):
             self.dropped["stale"] += 1
@@ -131,20 +131,19 @@ class WorkerCore(Core):
     def _do(self, runner: Runner, task: Task) -> Outgoing:
         self._tasks.pop((task.step, task.job, task.share), None)
         self._queues.get(task.share, {}).pop(task.after, None)
-        overdue = self._save(runner, task.share)
+        overdue = self._save(runner, task.share) if task.share in self._unsaved else []
         try:
             result = runner.run(task)
         except Exception as error:  # The task came from the network, and the scheme may be a user's.
             if runner.scheme.stateful and runner.scheme.run.live:
                 runner.skip(task)
             return [*self._failed(task, error), *overdue]
-        if task.save:
+        if task.save and runner.scheme.stateful:
             self._unsaved[task.share] = task
         return [(MONITOR, result), *overdue]
 
     def _save(self, runner: Runner, share: int) -> Outgoing:
-        if (task := self._unsaved.pop(share, None)) is None:
-            return []
+        task = self._unsaved.pop(share)
         try:
             return [(ENCODER, runner.save(task))]
         except Exception as error:  # A user's scheme may keep a state that cannot be sent.
@@ -162,22 +161,18 @@ class WorkerCore(Core):
 
     def _forget_tasks(self) -> None:
         self.dropped["stale"] += self._queued()
-        self._closed = self._complete = -1
+        self._closed = self.lull.complete = -1
         self._tasks, self._queues, self._ranks, self._unsaved = {}, {}, {}, {}
 
     def _rank(self, task: Task) -> int:
         return self._ranks.get(task.share, task.rank)
 
-    def _quiet_from(self, run: Run, now: float) -> float:
-        """When in the present step the work that no deadline is waiting for may begin."""
-        if not (self.spare_wait and run.live) or self._complete >= (step := run.step_at(now)):
-            return now
-        return run.wall(step + self.spare_wait)
-
     def _tick(self, now: float) -> Outgoing:
         if now - self._heard > _ENCODER_SILENCE and self._remind.due(now):
             log.info("waiting for the encoder to give it a run")
-        self._busy, self._held = False, math.inf
+        if self._began is not None:
+            self.lull.took = now - self._began
+        self._busy, self._held, self._began = False, math.inf, None
         if self._pause_next:
             self._pause_next, self._resume = False, now + self._random.expovariate(1 / self._stragglers)
         if self._runner is None or now < self._resume:
@@ -188,8 +183,8 @@ class WorkerCore(Core):
         if task is None:
             self._owed = 0
         if task is None or self._rank(task):
-            if (task or self._unsaved) and now < (quiet := self._quiet_from(self._runner.scheme.run, now)):
-                self._held = quiet
+            if (task or self._unsaved) and now < (start := self.lull.opening(self._runner.scheme.run, now)):
+                self._held = start
                 return []
             if self._unsaved:
                 self._busy = True
@@ -199,7 +194,7 @@ class WorkerCore(Core):
         # A returning worker does all that it missed before it pauses again.
         self._owed = (self._owed or self._queued()) - 1
         out = self._do(self._runner, task)
-        self._busy = True
+        self._busy, self._began = True, now
         if self._stragglers and not (self._owed and self._runnable(self._runner, now)):
             self._pause_next, self._owed = True, 0
         return out

@@ -54,7 +54,7 @@ def serve(core: WorkerCore, network: Network, stop: threading.Event) -> None:
     with Transport(network, "worker", core.dropped) as sockets:
         tasks = sockets.listen(transport.TASKS, Start, Assignment, Task, Snapshot)
         port = int(tasks.socket.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
-        inboxes = [tasks, sockets.subscribe(Prior, *[Progress] * bool(core.spare_wait))]
+        inboxes = [tasks, sockets.subscribe(Prior, *[Progress] * bool(core.lull.wait))]
         monitor, encoder = sockets.push(transport.RESULTS), sockets.push(transport.HELLOS)
 
         def hello() -> Hello:

@@ -100,19 +100,29 @@ def test_a_workers_pairs_stand_in_for_its_covariance():
     assert as_dict(assess(replace(belief, groups=[]), Safety(), FleetModel())) != pytest.approx(exact)
 
 
+@pytest.mark.parametrize("n", [150, 400])
 @pytest.mark.parametrize(("side", "speed"), [(150, 30), (1500, 250)], ids=["a crowd", "an aircraft"])
-def test_the_search_finds_what_trying_every_pair_finds(side, speed):
+def test_the_search_finds_what_trying_every_pair_finds(side, speed, n):
     random = np.random.default_rng(1)
-    states = np.hstack([random.uniform(0, side, (400, 2)), random.normal(0, 8, (400, 2))])
+    states = np.hstack([random.uniform(0, side, (n, 2)), random.normal(0, 8, (n, 2))])
     states[0] = [*(states[1, :2] - [2.4 * speed, 0]), *(states[1, 2:] + [speed, 0])]
     belief = independent(states, position=1e-6)
-    first, second = np.triu_indices(400, 1)
+    first, second = np.triu_indices(n, 1)
     offset, closing = np.hsplit(states[second] - states[first], 2)
     time = np.clip(-(offset * closing).sum(axis=1) / (closing**2).sum(axis=1), 0, 3)
     close = np.linalg.norm(offset + time[:, None] * closing, axis=1) < 2
     expected = set(zip(belief.ids[first[close]], belief.ids[second[close]], strict=True))
     assert ("00000", "00001") in expected
     assert set(as_dict(assess(belief, Safety(), STEADY))) == expected
+
+
+@pytest.mark.parametrize("distance", [1e7, 1e11])
+def test_a_vehicle_far_from_the_rest_hides_no_pair(distance):
+    pairs = [[50 * k + 1.5 * second, 0, 0, 0] for k in range(40) for second in (0, 1)]
+    belief = independent([[distance, -distance, 0, 0], *pairs], position=1e-6)
+    assert set(as_dict(assess(belief, Safety(), STEADY))) == set(
+        zip(belief.ids[1::2], belief.ids[2::2], strict=True)
+    )
 
 
 def test_vehicles_not_yet_placed_raise_nothing():

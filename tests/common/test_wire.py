@@ -52,6 +52,17 @@ def test_arrays_come_back_the_same(value):
     assert_array_equal(back, value)
 
 
+def test_remembered_names_are_bounded_and_cannot_be_changed():
+    for number in range(2 * wire._MAX_NAME_LISTS):
+        names = wire.loads(wire.dumps(np.array(["a", str(number)])))
+        assert names.tolist() == ["a", str(number)]
+        assert not names.flags.writeable
+    many = np.char.mod("v%05d", np.arange(2_000))
+    assert_array_equal(wire.loads(wire.dumps(many)), many)
+    assert 0 < len(wire._NAMES) <= wire._MAX_NAME_LISTS
+    assert max(kept.nbytes for kept in wire._NAMES.values()) <= wire._MAX_NAME_BYTES
+
+
 def test_plain_lists_unknown_fields_and_missing_optional_ones_are_welcome():
     message = wire.unpack(observations(rows=ROWS | {"later": 1}, until=3, later=[{}]))
     assert (type(message), message.until, message.final) == (Observations, 3.0, False)
@@ -78,6 +89,8 @@ MALFORMED = {
     "deep": observations()[:-12] + b"\x81\xa1x" + b"\x91" * 5000 + b"\0",
     "object array": observations(later=array("|O")),
     "shape and bytes differ": observations(later=array(shape=[2**28, 2**28])),
+    "text as an array's bytes": observations(later=array(data="12345678")),
+    "a list as a name": observations(rows=ROWS | {"ids": ["a", ["b"]]}),
     "negative shape": observations(later=array(shape=[-1, -1])),
     "floats as indices": observations(rows=ROWS | {"reporter": array()}),
     "index out of range": observations(rows=ROWS | {"target": [2]}),

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from fleets import assert_same, cleaned, make_run, rows_of, simulate
+from fleets import NAN, assert_same, cleaned, make_run, rows_of, simulate
 
 from codedtrack.common import wire
 from codedtrack.common.history import CentralFilter
@@ -17,6 +17,8 @@ from codedtrack.common.pipeline.runner import Runner
 from codedtrack.common.rows import Rows
 from codedtrack.common.schemes import NeedsPrior, Step
 from codedtrack.common.schemes.replication import Replication
+from codedtrack.common.schemes.shards import cut, roster, speeds
+from codedtrack.services.monitor.scores import innovations
 
 
 def sent(message):
@@ -277,6 +279,72 @@ def test_encoding_a_step_twice_gives_the_same_tasks():
         assert wire.dumps([*once.tasks.values()]) == wire.dumps([*again.tasks.values()])
         assert once.costs.keys() == once.tasks.keys()
         memory = again.memory
+
+
+def test_preparing_takes_recutting_out_of_the_step_and_changes_no_task(monkeypatch):
+    run, recuts = make_run(shard_size=32), []
+    monkeypatch.setattr(roster, "recut", lambda *given: recuts.append(phase) or cut.recut(*given))
+    scheme, prepared, plain = Replication(run), None, None
+    for step, (rows, _) in enumerate(simulate(80, 26)):
+        phase, rows = "lull", cleaned(run, rows.take(rows.reporter < 80 - step))
+        prepared = scheme.prepare(scheme.prepare(prepared))
+        phase = step
+        early = scheme.encode(Step(step, 1, rows, memory=prepared))
+        phase = None
+        late = scheme.encode(Step(step, 1, rows, memory=plain))
+        assert wire.dumps([*early.tasks.items()]) == wire.dumps([*late.tasks.items()])
+        prepared, plain = early.memory, late.memory
+    assert [when for when in recuts if when is not None] == [0, "lull", "lull", "lull"]
+
+
+def test_a_sharded_fleet_that_falls_silent_is_forgotten():
+    pipeline = Pipeline(make_run(lag=2, shard_size=16, forget=0.3))
+    steps = [*convoys(1, 40, 4), *[rows_of()] * 8]
+    outcomes = [pipeline.step(step, rows) for step, rows in enumerate(steps)]
+    assert [(o.status, o.belief.step, len(o.belief.ids)) for o in outcomes] == [
+        ("complete", step, 40 * (step < 7)) for step in range(12)
+    ]
+
+
+def test_doing_without_weak_speeds_costs_next_to_nothing_and_is_counted(monkeypatch):
+    def track():
+        pipeline = Pipeline(make_run(shard_size=48))
+        beliefs = [pipeline.step(step, rows).belief for step, (rows, _) in enumerate(steps)]
+        return beliefs[-1], innovations(pipeline.ledger.counts(len(steps) - 1), True)["speed"]
+
+    steps = list(simulate(100, 40))
+    without, counted = track()
+    monkeypatch.setattr(speeds, "_NEGLIGIBLE", 0.0)
+    whole, none = track()
+    assert none["unused"] == 0
+    assert 0.8 * counted["values"] < counted["unused"] < counted["values"] == none["values"]
+    assert counted["nis"] == pytest.approx(none["nis"], rel=1e-3)
+    assert (without.own[:, ::2] > whole.own[:, ::2]).all()
+    assert (without.own[:, ::2] < 1.02 * whole.own[:, ::2]).all()
+    assert (abs(without.mean - whole.mean) < 0.5 * np.sqrt(whole.own[:, ::2])).all()
+
+
+@pytest.mark.parametrize(
+    ("model", "report", "negligible"),
+    [
+        ({}, (30, "a", None, (0, 0, 0, 0)), True),
+        ({"sigma_speed": 2.0}, (30, "a", None, (0, 0, 0, 0)), False),
+        ({"sigma_accel": 2.0}, (30, "a", None, (0, 0, 0, 0)), False),
+        ({"sigma_drift": 0.1}, (30, "a", None, (0, 0, 0, 0)), False),
+        ({}, (30, "a", None, (0, NAN, 0, 0)), False),
+        ({}, (29.5, "a", None, (0, 0, 0, 0)), False),
+        ({}, (30, "newcomer", None, (0, 0, 0, 0)), False),
+        ({}, (30, "seen once", None, (0, 0, 0, 0)), False),
+    ],
+)
+def test_speeds_are_used_wherever_they_could_matter(model, report, negligible):
+    run = make_run(**model)
+    central = CentralFilter(run)
+    for step in range(30):
+        names = ["a", "seen once"][: 1 + (step == 29)]
+        before = central.step(step, rows_of(*((step, name, None, (0, 0, 0, 0)) for name in names)))
+    rows = cleaned(run, rows_of(report))
+    assert speeds.are_negligible(run.model, before, 30, rows, np.ones(1, bool)) == negligible
 
 
 @pytest.mark.parametrize("first_rows", ["all", "none"])
