@@ -49,6 +49,8 @@ class Run:
     made: float = 0.0  # Unix time
     feed: Feed = field(default_factory=Feed)
     safety: Safety = field(default_factory=lambda: Safety(horizon=0.0))
+    # A replay of a surveyed log, of which only each vehicle's own estimate is wanted.
+    bare: bool = False
 
     def check(self) -> None:
         sound = 0 < self.rate <= 1 and 0 <= self.lag <= MAX_OPEN_STEPS and 0.5 <= self.gate <= 1

@@ -4,6 +4,7 @@ A fleet is spread over as many streams as its size calls for; see `shards`. Anyt
 """
 
 import importlib
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -32,13 +33,15 @@ class Replication(Scheme):
     def __init__(self, run: Run) -> None:
         super().__init__(run)
         self._shards_ahead = run.live and 0 < run.shard_size < run.feed.vehicles
+        # Then no belief will ever move, so the joint covariance can stay with the workers.
+        self._stays_whole = run.bare and 0 < run.feed.vehicles <= (run.shard_size or math.inf)
         if self._shards_ahead and run.safety.horizon:
             load_search(run.shard_size)
 
     def encode(self, step: Step) -> Encoded:
         run, model = self.run, self.run.model
         operations = min(run.copies, step.workers) * observer_operations(step.rows)
-        if not (run.shard_size and isinstance(model, FleetModel)):
+        if self._stays_whole or not (run.shard_size and isinstance(model, FleetModel)):
             task = StreamTask(step.number, step.rows, start=step.prior if step.memory is None else None)
             return Encoded({0: task}, {"streams": 1, "exact": True}, run.copies, True, operations=operations)
         # Until a further `lag` has passed, a late row could bring back a vehicle that its filter forgot.
@@ -65,6 +68,8 @@ class Replication(Scheme):
         tally = done.tally if unused is None else done.tally | {"unused:speed": done.tally["dof:speed"]}
         rejected = np.flatnonzero(done.rejected) if task.origin is None else task.origin[done.rejected]
         result = done.history.belief if task.core is None else self._view(done.history.belief, task)
+        if self._stays_whole and isinstance(result, FleetBelief):
+            result = replace(result, groups=[])
         return Worked(result, done.history, tally, rejected[rejected >= 0])
 
     def _unused(self, before: Belief, task: StreamTask) -> Bools | None:

@@ -69,7 +69,7 @@ class EncoderCore(Core):
 
     def _run_for(self, feed: Feed, name: str, made: float) -> Run:
         s = self._settings
-        return plan_run(
+        run = plan_run(
             s.filtering,
             s.coding,
             feed,
@@ -80,6 +80,7 @@ class EncoderCore(Core):
             made=made,
             safety=s.safety,
         )
+        return replace(run, bare=s.pacing.bare and not (run.live or run.safety.horizon))
 
     def _track(self, run: Run, handover: Handover | None = None) -> Tracking:
         scheme = schemes.load(run, self._settings.coding.scheme)

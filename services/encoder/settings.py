@@ -16,6 +16,7 @@ class Pacing:
     )
     finish: bool = setting(False, switch, "end the run when every observer has finished")
     code_seed: int = setting(0, integer(), "seed of the random code (default: 0)", "N")
+    bare: bool = setting(False, switch, "with --replay: spare what only fixes, NEES and warnings need")
 
 
 @dataclass(frozen=True)

@@ -93,7 +93,7 @@ class Tracking:
 
     def _plan(self, sealed: Sealed, coded: Coded, now: float) -> Plan:
         rows, fixes, at = sealed.rows, None, np.empty(0, np.int64)
-        if isinstance(self.run.model, FleetModel):
+        if isinstance(self.run.model, FleetModel) and not self.run.bare:
             at = np.flatnonzero((rows.target < 0) & np.isfinite(rows.values[:, 0] + rows.values[:, 1]))
             time = self.run.time(0) + rows.time[at] * self.run.dt
             fixes = Points(rows.ids[rows.reporter[at]], time, rows.values[at, :2], coded.rejected[at])

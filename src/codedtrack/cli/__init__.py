@@ -6,6 +6,7 @@ Each command is a module here, imported only when it runs so that roles start fa
 
 import argparse
 import dataclasses
+import gc
 import importlib
 import logging
 import os
@@ -57,7 +58,13 @@ class Settings:
 
 
 def _module(command: str) -> ModuleType:
-    return importlib.import_module(f"codedtrack.cli.{command}")
+    collecting = gc.isenabled()
+    gc.disable()  # Importing makes no garbage to speak of, and many objects to scan.
+    try:
+        return importlib.import_module(f"codedtrack.cli.{command}")
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def _all_setting_names() -> set[str]:
