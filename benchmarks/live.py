@@ -16,18 +16,20 @@ RUNS = (
     ("replication", 100, 6),
     ("replication", 1_000, 30),
 )
+# Vehicles and seconds per step, for a machine that falls short of the last run.
+LIGHTER = ((300, DT), (400, DT), (500, DT), (600, DT), (1_000, 0.2), (1_000, 0.25), (1_000, 0.3))
 
 
 @cache
-def demo(scheme: str, vehicles: int, seconds: int, mishap: Mishap | None = None) -> Watched:
-    fleet = ["--vehicles", str(vehicles), "--layout", "streets", "--duration", str(seconds)]
+def demo(scheme: str, vehicles: int, seconds: int, mishap: Mishap | None = None, dt: float = DT) -> Watched:
+    fleet = ["--vehicles", str(vehicles), "--layout", "streets", "--duration", str(seconds), "--dt", str(dt)]
     cluster = ["--scheme", scheme, "--workers", "4", "--rate", "1/2", "--stragglers", "0"]
     return watch(["demo", "--headless", *fleet, *cluster], mishap)
 
 
-def _complete(watched: Watched) -> float:
+def _complete(watched: Watched, dt: float = DT) -> float:
     """The share of steps that were both complete and on time, of those that the monitor counted."""
-    good = sum(status == "complete" and latency <= DT + 0.02 for _, status, latency in watched.published)
+    good = sum(status == "complete" and latency <= dt + 0.02 for _, status, latency in watched.published)
     return float(good / watched.summary["steps"])
 
 
@@ -36,6 +38,20 @@ def _recovery(watched: Watched) -> float:
     assert watched.killed_at is not None
     incomplete = [step for step, status, _ in watched.published if status != "complete"]
     return DT * (max([watched.killed_at, *incomplete]) - watched.killed_at)
+
+
+def measure_capacity() -> list[Target]:
+    rows = []
+    for vehicles, dt in LIGHTER:
+        run = demo("replication", vehicles, 30, None, dt)
+        latency = 1e3 * np.median([late for *_, late in run.published])
+        rows.append([vehicles, f"{dt:g}", f"{_complete(run, dt):.1%}", latency, f"{run.stolen:.0%}"])
+    show(
+        "Lighter loads",
+        ["Vehicles", "`--dt`", "Complete at the deadline", "Median latency, ms", "Withheld"],
+        rows,
+    )
+    return []
 
 
 def measure() -> list[Target]:
@@ -52,11 +68,15 @@ def measure() -> list[Target]:
         "Median latency, ms",
         "99th percentile",
         "kB per step",
+        "Withheld",
     ]
     show(
         "Live",
         header,
-        ([n, f"{_complete(r):.1%}", *latencies[n], r.bytes_per_step / 1e3] for n, r in runs.items()),
+        (
+            [n, f"{_complete(r):.1%}", *latencies[n], r.bytes_per_step / 1e3, f"{r.stolen:.0%}"]
+            for n, r in runs.items()
+        ),
     )
     header = ["Scheme, vehicles", "Observer", "Encoder", "All 4 workers", "Monitor"]
     show(

@@ -20,6 +20,7 @@ PARTS = {
     "demo": stragglers.measure_demo,
     "agreement": stragglers.measure_agreement,
     "live": live.measure,
+    "capacity": live.measure_capacity,
     "growth": replay.measure_growth,
     "accuracy": accuracy.measure,
 }

@@ -76,10 +76,10 @@ def part_of(rows: Rows, at: Ints) -> Rows:
 def _replay(model: Model, belief: Belief, moment: Moment) -> Belief:
     belief = model.predict(belief, moment.step)
     if len(moment.leaving):
-        belief = belief.take(~np.isin(belief.ids, moment.leaving))
+        belief = belief.take(~belief.among(moment.leaving))
     if moment.joining is not None:
         joining = model.predict(moment.joining, moment.step)
-        belief = FleetBelief.join([belief.take(~np.isin(belief.ids, joining.ids)), joining])
+        belief = FleetBelief.join([belief.take(~belief.among(joining.ids)), joining])
     for batch in moment.batches:
         belief = apply(model, belief, batch)
     return belief

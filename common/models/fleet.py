@@ -78,7 +78,7 @@ class FleetModel:
     def admit(self, predicted: FleetBelief, batch: Batch) -> FleetBelief:
         belief, ids = predicted, batch.rows.ids
         if np.count_nonzero(batch.restart):
-            belief = belief.take(~np.isin(belief.ids, ids[batch.restart]))
+            belief = belief.take(~belief.among(ids[batch.restart]))
         if belief.has_only(ids):
             return belief.last_seen(np.full(len(ids), belief.step))
         at = locate(belief.ids, ids)

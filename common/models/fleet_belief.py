@@ -18,6 +18,7 @@ from codedtrack.common.arrays import (
     Texts,
     expect,
     expect_indices,
+    locate,
     no_ints,
     no_texts,
     same,
@@ -155,6 +156,12 @@ class FleetBelief:
         """Whether these are the belief's vehicles, in its order."""
         return same(ids, self.ids)
 
+    def among(self, ids: Texts) -> Bools:
+        """Which of the belief's vehicles are in this list."""
+        found = np.zeros(len(self.ids) + 1, bool)
+        found[locate(self.ids, ids)] = True
+        return found[:-1]
+
     def difference_cov(self, plus: Ints, minus: Ints) -> Floats:
         """The covariance (3, axes, n) of one vehicle minus another, or minus nothing where that is -1.
 
@@ -235,7 +242,7 @@ class FleetBelief:
                 groups.append(Group(place[group.members[stays]], group.cov.take(at, 1).take(at, 2)))
         ids = self.ids[kept]
         pairs = self.pairs and self.pairs.moved(place)
-        loose = self.loose[np.isin(self.loose, ids)] if len(self.loose) else self.loose
+        loose = self.ids[kept & self.among(self.loose)] if len(self.loose) else self.loose
         return FleetBelief(
             self.step, ids, self.seen[kept], self.mean[kept], self.own[kept], groups, pairs, loose
         )

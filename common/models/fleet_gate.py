@@ -122,7 +122,7 @@ def judge(
     restart = np.zeros(len(rows.ids), bool)
     if jumped:
         restart[jumped] = True
-        without = belief.take(~np.isin(belief.ids, rows.ids[restart]))
+        without = belief.take(~belief.among(rows.ids[restart]))
         anchors, unanchored, rejected, _ = _test(without, rows, gate, dt, sigma_accel)
     left_out = unanchored | rejected
     kept = rows

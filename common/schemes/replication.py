@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from codedtrack.common.arrays import Bools, locate
+from codedtrack.common.arrays import Bools, locate, no_texts
 from codedtrack.common.collisions import close_pairs, load_search
 from codedtrack.common.history import History, advance
 from codedtrack.common.models.base import Belief
@@ -102,14 +102,13 @@ def _with_predictions(
     prior: FleetBelief, parts: list[FleetBelief], views: list[View]
 ) -> tuple[list[FleetBelief], list[View]]:
     """Add the prediction for each vehicle whose own stream has not answered."""
-    answered, in_halo = np.zeros(len(prior.ids) + 1, bool), np.zeros(len(prior.ids) + 1, bool)
-    for part in parts:
-        answered[locate(prior.ids, part.ids)] = True
-    for view in views:
-        at = locate(prior.ids, view.belief.ids)
-        in_halo[at] = answered[at[view.core]] = True
-    missing, in_halo = ~answered[:-1], in_halo[:-1] | np.isin(prior.ids, prior.loose)
-    parts = [*parts, prior.take(missing & ~in_halo)]
+    answered = [part.ids for part in parts] + [view.belief.ids[view.core] for view in views]
+    missing = ~prior.among(np.concatenate([no_texts(), *answered]))
+    in_halo = prior.among(prior.loose)
+    if not in_halo.all():
+        in_halo |= prior.among(np.concatenate([no_texts(), *(view.belief.ids for view in views)]))
+    if (missing & ~in_halo).any():
+        parts = [*parts, prior.take(missing & ~in_halo)]
     if (missing & in_halo).any():
         guess = prior.take(missing & in_halo)
         views = [*views, View(guess, np.ones(len(guess.ids), bool))]

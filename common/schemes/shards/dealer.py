@@ -64,14 +64,8 @@ def _independent(belief: FleetBelief, size: int) -> FleetBelief:
     """
     if not len(belief.loose):
         return belief if belief.pairs is None else replace(belief, pairs=None)
-    factor = np.where(np.isin(belief.ids, belief.loose), min(size, len(belief.loose)), 1.0)
+    factor = np.where(belief.among(belief.loose), min(size, len(belief.loose)), 1.0)
     return replace(belief, own=belief.own * factor[:, None, None], pairs=None, loose=no_texts())
-
-
-def _about(belief: FleetBelief, ids: Texts) -> FleetBelief:
-    kept = np.zeros(len(belief.ids) + 1, bool)
-    kept[locate(belief.ids, ids)] = True
-    return belief.take(kept[:-1])
 
 
 def _task(step: Step, ids: Texts, core: Bools | None, routed: Routed, earliest: Ints | None) -> StreamTask:
@@ -148,8 +142,8 @@ def deal(step: Step, limits: Limits, patience: int) -> tuple[Deal, dict[int, Str
         if (old := before.dealt.get(share)) is not None:
             changes["leaving"] = old.ids[locate(stream.ids, old.ids) < 0]
         if inherited is not None:
-            changes["start"] = _about(inherited, stream.ids)
+            changes["start"] = inherited.take(inherited.among(stream.ids))
         if prior is not None and (coming := movers[stream.members]).any():
-            changes["joining"] = _about(prior, stream.ids[coming])
+            changes["joining"] = prior.take(prior.among(stream.ids[coming]))
         tasks[share] = replace(tasks[share], **changes)
     return now, tasks, lost
