@@ -10,7 +10,6 @@ from benchmarks.tables import Target, show
 from codedtrack.common.history import CentralFilter
 from codedtrack.common.options import DEFAULT_SHARD_SIZE, Coding, Scenario
 
-SCENARIO = Scenario(512, layout="streets")
 STEPS, SETTLING = 630, 30
 SHARD_SIZES = (64, 128, DEFAULT_SHARD_SIZE, 256)
 
@@ -28,15 +27,16 @@ class _Score:
         return float(np.sqrt(np.mean(self.squares[SETTLING:]) / np.mean(other.squares[SETTLING:])))
 
 
-def measure() -> list[Target]:
+def measure(vehicles: int = 512, sizes: tuple[int, ...] = SHARD_SIZES) -> list[Target]:
+    scenario = Scenario(vehicles, layout="streets")
     trackers: dict[int, CentralFilter | Stages] = {
-        0: CentralFilter(planned(SCENARIO, Coding("central"), 0.0))
+        0: CentralFilter(planned(scenario, Coding("central"), 0.0))
     }
-    for size in SHARD_SIZES:
-        trackers[size] = Stages(planned(SCENARIO, Coding("replication", shard_size=size), 0.0))
+    for size in sizes:
+        trackers[size] = Stages(planned(scenario, Coding("replication", shard_size=size), 0.0))
     scores = {size: _Score() for size in trackers}
-    errors = {size: np.zeros((SCENARIO.vehicles, 2)) for size in trackers}
-    for step, (rows, truth) in enumerate(drive(SCENARIO, STEPS)):
+    errors = {size: np.zeros((vehicles, 2)) for size in trackers}
+    for step, (rows, truth) in enumerate(drive(scenario, STEPS)):
         for size, tracker in trackers.items():
             start, score = time.perf_counter(), scores[size]
             belief = tracker.step(step, rows)
@@ -70,9 +70,18 @@ def measure() -> list[Target]:
         "Streams",
         "ms per step",
     ]
-    show(f"Shards on {SCENARIO.vehicles} vehicles", header, table)
+    show(f"Shards on {vehicles} vehicles", header, table)
     default = scores[DEFAULT_SHARD_SIZE]
     return [
-        Target("Position error over the exact filter's, 512 vehicles", default.over(scores[0]), most=1.05),
-        Target("NEES over a minute of recutting", float(np.mean(default.nees[SETTLING:])), 0.9, 1.1),
+        Target(
+            f"Position error over the exact filter's, {vehicles:,} vehicles",
+            default.over(scores[0]),
+            most=1.05,
+        ),
+        Target(
+            f"NEES over a minute of recutting, {vehicles:,} vehicles",
+            float(np.mean(default.nees[SETTLING:])),
+            0.9,
+            1.1,
+        ),
     ]

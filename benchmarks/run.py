@@ -12,6 +12,7 @@ from benchmarks import accuracy, filters, live, replay, stragglers
 from benchmarks.processes import machine_clock, stolen
 from benchmarks.tables import Target, show
 from codedtrack.common import runtime
+from codedtrack.common.options import DEFAULT_SHARD_SIZE
 
 PARTS = {
     "filters": filters.measure,
@@ -23,6 +24,7 @@ PARTS = {
     "capacity": live.measure_capacity,
     "growth": replay.measure_growth,
     "accuracy": accuracy.measure,
+    "accuracy-large": lambda: accuracy.measure(1_000, (DEFAULT_SHARD_SIZE,)),
 }
 
 
@@ -46,7 +48,8 @@ def main() -> int:
         took, lost = time.monotonic() - start, stolen(clock, machine_clock())
         print(f"\n`{name}` took {took:.0f} s. The host withheld {lost:.0%} of the CPU time that it wanted.")
     rows = ([t.what, f"{t.measured:.4g}", t.bounds, "met" if t.met else "MISSED"] for t in targets)
-    show("Targets", ["Figure", "Measured", "Target", ""], rows)
+    if targets:
+        show("Targets", ["Figure", "Measured", "Target", ""], rows)
     return 0 if all(target.met for target in targets) else 1
 
 
