@@ -33,11 +33,15 @@ def _complete(watched: Watched, dt: float = DT) -> float:
     return float(good / watched.summary["steps"])
 
 
-def _recovery(watched: Watched) -> float:
+def _recovery(watched: Watched, dt: float = DT) -> float:
     """Seconds from the kill to the last step that was not complete."""
     assert watched.killed_at is not None
     incomplete = [step for step, status, _ in watched.published if status != "complete"]
-    return DT * (max([watched.killed_at, *incomplete]) - watched.killed_at)
+    return dt * (max([watched.killed_at, *incomplete]) - watched.killed_at)
+
+
+def _unheard(watched: Watched, steps: int) -> int:
+    return len(set(range(steps)) - {step for step, *_ in watched.published})
 
 
 def measure_capacity() -> list[Target]:
@@ -50,6 +54,15 @@ def measure_capacity() -> list[Target]:
         "Lighter loads",
         ["Vehicles", "`--dt`", "Complete at the deadline", "Median latency, ms", "Withheld"],
         rows,
+    )
+    rows = []
+    for vehicles, dt in (LIGHTER[0], LIGHTER[-2]):
+        run = demo("replication", vehicles, 20, Mishap(round(10 / dt)), dt)
+        rows.append(
+            [vehicles, f"{dt:g}", _unheard(run, round(20 / dt)), _recovery(run, dt), f"{run.stolen:.0%}"]
+        )
+    show(
+        "A worker killed", ["Vehicles", "`--dt`", "Not published", "Seconds until complete", "Withheld"], rows
     )
     return []
 
@@ -88,10 +101,9 @@ def measure() -> list[Target]:
     show("Live: peak MiB", [*header, "All, with the command"], memory)
 
     steady, killed = demo(*RUNS[-1]), demo("replication", 1_000, 20, Mishap(100))
-    heard = {step for step, *_ in killed.published}
     return [
         Target("1,000 vehicles: % of steps complete at their deadline", 100 * _complete(steady), least=99),
         Target("1,000 vehicles: MiB in all processes", max(steady.memory(), killed.memory()), most=2048),
-        Target("A worker killed: steps not published", len(set(range(200)) - heard), most=0),
+        Target("A worker killed: steps not published", _unheard(killed, 200), most=0),
         Target("A worker killed: seconds until all are complete again", _recovery(killed), most=2),
     ]

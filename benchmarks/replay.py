@@ -22,16 +22,19 @@ def _log(folder: str, vehicles: int, steps: int, layout: str) -> list[str]:
 
 
 def measure_speed() -> list[Target]:
-    steps, seconds = 1_000, []
+    steps, rounds = 1_000, []
+    data = [rows for rows, _ in drive(Scenario(100), steps)]
+    peer = peers.statsmodels_collapsed(FleetModel(), data[: steps // 10])
     with tempfile.TemporaryDirectory() as folder:
-        arguments = _log(folder, 100, steps, "ring")
-        for _ in range(3):
+        arguments = command(*_log(folder, 100, steps, "ring"))
+        peer()
+        for _ in range(5):  # In turns, so that a slow spell of the machine hits both.
             start = time.perf_counter()
-            subprocess.run(command(*arguments), check=True)
-            seconds.append(time.perf_counter() - start)
-    ours, theirs = 1e3 * statistics.median(seconds) / steps, filters.milliseconds(100)[filters.STATSMODELS]
+            subprocess.run(arguments, check=True)
+            rounds.append((time.perf_counter() - start, 10 * filters.seconds(peer)))
+    ours, theirs = (1e3 * statistics.median(seconds) / steps for seconds in zip(*rounds, strict=True))
     # The ring's H never changes, so statsmodels may stop updating P. No real fleet allows that.
-    frozen = peers.statsmodels_collapsed(FleetModel(), [r for r, _ in drive(Scenario(100), steps)], True)
+    frozen = peers.statsmodels_collapsed(FleetModel(), data, True)
     found = {
         "`track`, file to file": ours,
         "statsmodels' filter alone": theirs,
