@@ -75,6 +75,14 @@ def test_a_generated_fleet_ends_where_filterpy_does(fleet, tmp_path, scheme):
     assert done.stdout == ""
 
 
+def test_asking_for_more_files_changes_no_estimate(fleet, tmp_path):
+    cli("track", fleet / "log.csv", "--output", plain := tmp_path / "plain.csv")
+    more = ["--fixes", tmp_path / "fixes.csv", "--truth", fleet / "log-truth.csv"]
+    cli("track", fleet / "log.csv", "--output", full := tmp_path / "full.csv", *more)
+    assert plain.read_bytes() == full.read_bytes()
+    assert len(read_csv(plain)) == len(read_csv(tmp_path / "fixes.csv")) == 600
+
+
 def test_an_inexact_scheme_says_so_and_is_scored_beside_the_ideal_filter(fleet):
     options = {"sigma_accel": 0.3, "truth": fleet / "log-truth.csv"}
     summary = codedtrack.track(fleet / "log.csv", scheme="uncoded", workers=2, **options).summary

@@ -14,7 +14,7 @@ from codedtrack.common.options import Safety
 from codedtrack.common.pipeline.coder import Coder
 from codedtrack.common.pipeline.ledger import Ledger, Link
 from codedtrack.common.pipeline.runner import Runner
-from codedtrack.common.rows import Rows
+from codedtrack.common.rows import Feed, Rows
 from codedtrack.common.schemes import NeedsPrior, Step
 from codedtrack.common.schemes.replication import Replication
 from codedtrack.common.schemes.shards import cut, roster, speeds
@@ -88,6 +88,16 @@ def errors(belief, truth):
 
 def test_a_fleet_that_fits_is_one_exact_stream():
     assert assert_exact(make_run(shard_size=16), (rows for rows, _ in simulate(16, 10))).shares == [0]
+
+
+@pytest.mark.parametrize(("surveyed", "streams"), [(16, 1), (32, 2)])
+def test_a_bare_replay_sends_the_joint_covariance_only_if_beliefs_may_move(surveyed, streams):
+    run = replace(make_run(shard_size=16), bare=True, live=False, feed=Feed(vehicles=surveyed))
+    pipeline, central = Pipeline(run), CentralFilter(run)
+    for step, rows in enumerate(convoys(surveyed // 4, 4, 6, lambda k: [(0, surveyed - 1)] * (k == 3))):
+        belief, exact = pipeline.step(step, rows).belief, central.step(step, rows)
+        assert_same(replace(belief, groups=[]), replace(exact, groups=[]))
+        assert (len(pipeline.shares), bool(belief.groups)) == (streams, streams > 1)
 
 
 def test_sharding_can_be_turned_off():
