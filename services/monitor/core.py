@@ -205,7 +205,9 @@ class MonitorCore(Core):
         if (step := publisher.due(now)) is None:
             publisher.tidy(now)
             return
-        estimate = publisher.stamp(publisher.prepare(step), self._clock() if self._clock else now)
+        estimate = publisher.prepare(step)
+        estimate = publisher.stamp(estimate, ready := self._clock() if self._clock else now)
+        publisher.note_decoding(ready - now)
         self._answers.published(step, self._pulse.workers)
         out += [(DISK, publisher.cursor()), (BROADCAST, estimate)]
         self._again = True

@@ -2,7 +2,8 @@
 
 import logging
 import math
-from collections import Counter
+import statistics
+from collections import Counter, deque
 from dataclasses import replace
 from typing import Any
 
@@ -42,6 +43,8 @@ class Publisher:
         self._skipped_to = self.published
         self._references: dict[int, Reference] = {}
         self._scores = scores.Scores()
+        self._decodes: deque[float] = deque([0.0] * 9, 9)  # seconds that the latest estimates took to make
+        self._lead = 0.0
         self._plane = None if self.run.feed.origin is None else geodesy.Plane(self.run.feed.origin)
         if self.run.live and self.run.safety.horizon:
             collisions.load_search(self.run.feed.vehicles)
@@ -86,9 +89,12 @@ class Publisher:
             return self.ledger.done_after(self.published)
         if self.run.step_at(now) - self.next > _MAX_BACKLOG:
             self.skip_to(self.run.step_at(now))
-        return (
-            self.next if now >= self.run.wall(self.next + 1) or self.ledger.is_complete(self.next) else None
-        )
+        return self.next if now >= self.deadline() or self.ledger.is_complete(self.next) else None
+
+    def note_decoding(self, seconds: float) -> None:
+        """Stop waiting for results early enough to be on time. Partial steps take up to twice as long."""
+        self._decodes.append(seconds)
+        self._lead = min(max(2 * statistics.median(self._decodes) - ON_TIME, 0.0), self.run.dt / 4)
 
     def _fixes(self, step: int) -> Points | None:
         entry = self.ledger.entries.get(step)
@@ -161,7 +167,7 @@ class Publisher:
         ledger.link(settled)
 
     def deadline(self) -> float:
-        return self.run.wall(self.next + 1) if self.run.live and not self.finished else math.inf
+        return self.run.wall(self.next + 1) - self._lead if self.run.live and not self.finished else math.inf
 
     def progress(self) -> Progress:
         ledger = self.ledger

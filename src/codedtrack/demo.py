@@ -149,6 +149,21 @@ def _settings(demo: Demo) -> EncoderSettings:
     return EncoderSettings(demo.filtering, replace(demo.coding, scheme=run.scheme), demo.safety, pacing)
 
 
+def advising(view: View) -> View:
+    """For a demo in which nothing pauses or fails: say once if the machine cannot keep up."""
+    said = False
+
+    def show(health: Health, summary: dict[str, Any]) -> None:
+        nonlocal said
+        steps = health.steps.get("steps", 0)
+        if not said and steps >= 40 and health.steps["complete"] < steps / 2:
+            said = True
+            log.warning("these cores cannot keep up; raise --dt, or lower --vehicles")
+        view(health, summary)
+
+    return show
+
+
 def _attend(cluster: Cluster, chaos: Chaos | None, hands: Hands, buttons: int | None, view: View) -> None:
     while not cluster.finished:
         if isinstance(health := cluster.receive(), Health):
@@ -195,6 +210,7 @@ def run(demo: Demo, view: View) -> dict[str, Any]:
         cluster.wait_until_ready()
         _start_observers(cluster, demo)
         hands = Hands(cluster)
+        view = view if stragglers or showing.chaos else advising(view)
         with contextlib.suppress(KeyboardInterrupt):
             _attend(cluster, Chaos(hands, seed, size) if showing.chaos else None, hands, buttons, view)
         summary = cluster.summary.values if cluster.summary else {}

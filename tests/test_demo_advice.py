@@ -1,0 +1,16 @@
+import pytest
+
+from codedtrack.common.estimate import Health
+from codedtrack.demo import advising
+
+
+@pytest.mark.parametrize(("share", "warnings"), [(0.1, 1), (0.9, 0)])
+def test_a_demo_that_cannot_keep_up_names_the_flags_once(share, warnings, monkeypatch):
+    shown, said = [], []
+    monkeypatch.setattr("codedtrack.demo.log.warning", said.append)
+    view = advising(lambda health, summary: shown.append(health))
+    view(Health(), {})
+    for steps in range(1, 100):
+        view(Health(steps={"steps": steps, "complete": int(share * steps)}), {})
+    assert len(shown) == 100
+    assert ["--dt" in text for text in said] == [True] * warnings
