@@ -17,7 +17,7 @@ RUNS = (
     ("replication", 1_000, 30),
 )
 # Vehicles and seconds per step, for a machine that falls short of the last run.
-LIGHTER = ((300, DT), (400, DT), (500, DT), (600, DT), (1_000, 0.2), (1_000, 0.25), (1_000, 0.3))
+LIGHTER = ((300, DT), (400, DT), (500, DT), (600, DT), (1_000, 0.2), (1_000, 0.25))
 
 
 @cache
@@ -40,6 +40,10 @@ def _recovery(watched: Watched, dt: float = DT) -> float:
     return dt * (max([watched.killed_at, *incomplete]) - watched.killed_at)
 
 
+def _on_time(watched: Watched) -> str:
+    return f"{watched.summary['on_time'] / watched.summary['steps']:.1%}"
+
+
 def _unheard(watched: Watched, steps: int) -> int:
     return len(set(range(steps)) - {step for step, *_ in watched.published})
 
@@ -49,20 +53,31 @@ def measure_capacity() -> list[Target]:
     for vehicles, dt in LIGHTER:
         run = demo("replication", vehicles, 30, None, dt)
         latency = 1e3 * np.median([late for *_, late in run.published])
-        rows.append([vehicles, f"{dt:g}", f"{_complete(run, dt):.1%}", latency, f"{run.stolen:.0%}"])
+        rows.append(
+            [vehicles, f"{dt:g}", f"{_complete(run, dt):.1%}", _on_time(run), latency, f"{run.stolen:.0%}"]
+        )
     show(
         "Lighter loads",
-        ["Vehicles", "`--dt`", "Complete at the deadline", "Median latency, ms", "Withheld"],
+        ["Vehicles", "`--dt`", "Complete at the deadline", "On time", "Median latency, ms", "Withheld"],
         rows,
     )
     rows = []
     for vehicles, dt in (LIGHTER[0], LIGHTER[-2]):
         run = demo("replication", vehicles, 20, Mishap(round(10 / dt)), dt)
         rows.append(
-            [vehicles, f"{dt:g}", _unheard(run, round(20 / dt)), _recovery(run, dt), f"{run.stolen:.0%}"]
+            [
+                vehicles,
+                f"{dt:g}",
+                _unheard(run, round(20 / dt)),
+                _recovery(run, dt),
+                _on_time(run),
+                f"{run.stolen:.0%}",
+            ]
         )
     show(
-        "A worker killed", ["Vehicles", "`--dt`", "Not published", "Seconds until complete", "Withheld"], rows
+        "A worker killed",
+        ["Vehicles", "`--dt`", "Not published", "Seconds until complete", "On time", "Withheld"],
+        rows,
     )
     return []
 
