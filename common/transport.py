@@ -95,9 +95,13 @@ def send(socket: Socket, frame: bytes) -> None:
     socket.send(frame, zmq.NOBLOCK, copy=len(frame) < 2**20)
 
 
-def is_readable(socket: Socket) -> bool:
-    """Several times cheaper than a failed read, which raises."""
-    return bool(zmq.zmq_poll([(socket, _POLLIN)], 0))
+def receive(socket: Socket) -> zmq.Frame | None:
+    """The next frame, if one is waiting."""
+    try:
+        # Asking first is several times cheaper than a failed read, which raises.
+        return socket.recv(zmq.NOBLOCK, copy=False) if zmq.zmq_poll([(socket, _POLLIN)], 0) else None
+    except zmq.Again:
+        return None
 
 
 class Outbox:
@@ -159,9 +163,9 @@ class Inbox:
 
     def drain(self, most: int = 256) -> Iterator[tuple[Any, zmq.Frame]]:
         for _ in range(most):
-            if not is_readable(self.socket):
+            if (frame := receive(self.socket)) is None:
                 return
-            frame, self.heard = self.socket.recv(zmq.NOBLOCK, copy=False), time.monotonic()
+            self.heard = time.monotonic()
             try:
                 message = self._parse(frame)
             except wire.WireError as error:

@@ -71,10 +71,8 @@ class Verdict:
         }
         weights = np.ones(len(self.left_out["rejected"])) if counted is None else counted.astype(float)
         for kind, (squares, count) in self.innovations.items():
-            tally[f"nis:{kind}"], tally[f"dof:{kind}"] = (
-                float(squares.dot(weights)),
-                float(count.dot(weights)),
-            )
+            tally[f"nis:{kind}"] = float(squares.dot(weights))
+            tally[f"dof:{kind}"] = float(count.dot(weights))
         return tally
 
 

@@ -42,10 +42,9 @@ class _Audience:
 
     def listen(self) -> None:
         for _ in range(_MAX_TOPICS):
-            if not transport.is_readable(self.socket):
+            if (frame := transport.receive(self.socket)) is None:
                 return
-            note = self.socket.recv(zmq.NOBLOCK)
-            if note.startswith(b"\x01"):
+            if (note := frame.bytes).startswith(b"\x01"):
                 self._topics.add(note[1:64] if len(self._topics) < _MAX_TOPICS else b"")
             elif note.startswith(b"\x00") and len(note) <= 64:
                 self._topics.discard(note[1:])
