@@ -27,17 +27,18 @@ def demo(scheme: str, vehicles: int, seconds: int, mishap: Mishap | None = None,
     return watch(["demo", "--headless", *fleet, *cluster], mishap)
 
 
-def _complete(watched: Watched, dt: float = DT) -> float:
+def _complete(watched: Watched) -> float:
     """The share of steps that were both complete and on time, of those that the monitor counted."""
-    good = sum(status == "complete" and latency <= dt + 0.02 for _, status, latency in watched.published)
+    limit = watched.dt + 0.02
+    good = sum(status == "complete" and latency <= limit for _, status, latency in watched.published)
     return float(good / watched.summary["steps"])
 
 
-def _recovery(watched: Watched, dt: float = DT) -> float:
+def _recovery(watched: Watched) -> float:
     """Seconds from the kill to the last step that was not complete."""
     assert watched.killed_at is not None
     incomplete = [step for step, status, _ in watched.published if status != "complete"]
-    return dt * (max([watched.killed_at, *incomplete]) - watched.killed_at)
+    return watched.dt * (max([watched.killed_at, *incomplete]) - watched.killed_at)
 
 
 def _on_time(watched: Watched) -> str:
@@ -54,7 +55,7 @@ def measure_capacity() -> list[Target]:
         run = demo("replication", vehicles, 30, None, dt)
         latency = 1e3 * np.median([late for *_, late in run.published])
         rows.append(
-            [vehicles, f"{dt:g}", f"{_complete(run, dt):.1%}", _on_time(run), latency, f"{run.stolen:.0%}"]
+            [vehicles, f"{dt:g}", f"{_complete(run):.1%}", _on_time(run), latency, f"{run.stolen:.0%}"]
         )
     show(
         "Lighter loads",
@@ -69,7 +70,7 @@ def measure_capacity() -> list[Target]:
                 vehicles,
                 f"{dt:g}",
                 _unheard(run, round(20 / dt)),
-                _recovery(run, dt),
+                _recovery(run),
                 _on_time(run),
                 f"{run.stolen:.0%}",
             ]

@@ -86,6 +86,10 @@ class Watched:
         return max(totals) / MIB
 
     @property
+    def dt(self) -> float:
+        return float(self.summary["settings"]["dt"])
+
+    @property
     def stolen(self) -> float:
         return stolen(self.samples[0].clock, self.samples[-1].clock)
 

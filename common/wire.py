@@ -8,7 +8,6 @@ import dataclasses
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from itertools import repeat
 from types import UnionType
 from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
@@ -150,8 +149,9 @@ def _own_check(annotation: Any) -> Callable[[Any], Any] | None:
         return None
 
     def check(value: Any) -> Any:
-        items = value if many and isinstance(value, list) else (value,)
-        if (many and items is not value) or not all(map(isinstance, items, repeat(options))):
+        if many != isinstance(value, list) or not all(
+            isinstance(v, options) for v in (value if many else [value])
+        ):
             raise ValueError(f"expected {'a list of ' * many}{getattr(options[0], 'wire_name', '')}")
         return value
 

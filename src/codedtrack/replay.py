@@ -82,7 +82,7 @@ def _settings(job: Job, workers: int) -> EncoderSettings:
     if not realtime and not coding.paper:
         filtering = replace(filtering, lag=0.0)  # The rows are sorted first, so none is late.
     safety = job.safety if job.files.warnings or realtime else replace(job.safety, horizon=0.0)
-    bare = not (realtime or job.files.fixes or job.tracking.report or job.tracking.truth)
+    bare = not (job.files.fixes or job.tracking.report or job.tracking.truth)
     pacing = Pacing(None if realtime else workers, True, job.tracking.seed, bare)
     return EncoderSettings(filtering, coding, safety, pacing)
 
