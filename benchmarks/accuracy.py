@@ -7,8 +7,8 @@ import numpy as np
 
 from benchmarks.fleet import Stages, drive, planned
 from benchmarks.tables import Target, show
-from codedtrack.common.history import CentralFilter
 from codedtrack.common.options import DEFAULT_SHARD_SIZE, Coding, Scenario
+from codedtrack.common.pipeline.history import CentralFilter
 
 STEPS, SETTLING = 630, 30
 SHARD_SIZES = (64, 128, DEFAULT_SHARD_SIZE, 256)

@@ -13,9 +13,9 @@ from benchmarks.fleet import Stages, drive, planned
 from benchmarks.peers import Job
 from benchmarks.tables import Target, show
 from codedtrack.common.arrays import Floats
-from codedtrack.common.history import CentralFilter
 from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.options import GATE_OFF, Coding, Scenario
+from codedtrack.common.pipeline.history import CentralFilter
 from codedtrack.common.rows import Rows
 
 SIZES = (10, 100, 1_000, 5_000)

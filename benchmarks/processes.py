@@ -15,8 +15,8 @@ from typing import Any
 import psutil
 
 from codedtrack.common.estimate import Estimate
+from codedtrack.common.net.subscriber import Subscriber
 from codedtrack.common.options import Network
-from codedtrack.common.subscriber import Subscriber
 
 ROLES = ("observer", "encoder", "worker", "monitor")
 MIB = 2**20

@@ -11,8 +11,8 @@ import psutil
 from benchmarks import accuracy, filters, live, replay, stragglers
 from benchmarks.processes import machine_clock, stolen
 from benchmarks.tables import Target, show
-from codedtrack.common import runtime
 from codedtrack.common.options import DEFAULT_SHARD_SIZE
+from codedtrack.common.roles import runtime
 
 PARTS = {
     "filters": filters.measure,

@@ -23,8 +23,8 @@ from benchmarks.processes import MIB, ROLES, command
 from benchmarks.tables import Target, show
 from codedtrack.cluster import reserve_ports
 from codedtrack.common.estimate import Estimate, Health
+from codedtrack.common.net.subscriber import Subscriber
 from codedtrack.common.settings import as_flags
-from codedtrack.common.subscriber import Subscriber
 
 SCHEMES = ("mds", "replication")
 _WORKERS = 3

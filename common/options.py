@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from codedtrack.common.limits import MAX_JOINT_VEHICLES, MAX_VEHICLES, MAX_WORKERS
+from codedtrack.common.net.wire import record
 from codedtrack.common.settings import choice, fraction, integer, number, setting, switch, text
-from codedtrack.common.wire import record
 
 DEFAULT_GATE = 0.999999
 DEFAULT_SHARD_SIZE = 160

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Ints, Texts, expect, expect_indices
-from codedtrack.common.wire import record
+from codedtrack.common.net.wire import record
 
 TimeFormat = Literal["seconds", "milliseconds", "microseconds", "nanoseconds", "date", "step"]
 

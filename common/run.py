@@ -8,6 +8,7 @@ from codedtrack.common.limits import MAX_JOINT_VEHICLES, MAX_OPEN_STEPS, MAX_VEH
 from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.models.linear import LinearModel
 from codedtrack.common.models.linear_file import load_model
+from codedtrack.common.net.wire import record
 from codedtrack.common.options import (
     DEFAULT_GATE,
     DEFAULT_SHARD_SIZE,
@@ -19,7 +20,6 @@ from codedtrack.common.options import (
 )
 from codedtrack.common.rows import Feed
 from codedtrack.common.settings import flag
-from codedtrack.common.wire import record
 
 # Live, `mds` keeps up at 10 Hz to about here, since its decode grows as the cube of the rows.
 _MDS_COMFORTABLE_ROWS = 300

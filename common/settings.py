@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from codedtrack.common.errors import InputError
-from codedtrack.common.text import read_text
+from codedtrack.common.io.text import read_text
 
 T = TypeVar("T")
 Parser = Callable[[Any], Any]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from codedtrack import Decoded, Encoded, Scheme, Worked
-from codedtrack.common import kalman
+from codedtrack.common.estimation import kalman
 from codedtrack.common.schemes.mds import Mds
 
 

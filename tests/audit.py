@@ -6,10 +6,10 @@ from itertools import pairwise
 import numpy as np
 from schedules import DT, LAG, SIGMA_ACCEL
 
-from codedtrack.common import wire
-from codedtrack.common.core import MONITOR
 from codedtrack.common.estimate import Estimate, Health
-from codedtrack.common.messages import Handover, Plan, Result
+from codedtrack.common.net import wire
+from codedtrack.common.net.messages import Handover, Plan, Result
+from codedtrack.common.roles.core import MONITOR
 from codedtrack.services.monitor.checkpoint import Checkpoint
 
 # The textbook starts a vehicle at zero and the tracker at its first fix, which leaves about 1e-6 m.

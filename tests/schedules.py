@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from virtual import START, Weather
 
-from codedtrack.common.core import ENCODER, MONITOR
 from codedtrack.common.options import GATE_OFF, Coding, Filtering, Safety
+from codedtrack.common.roles.core import ENCODER, MONITOR
 from codedtrack.common.rows import Feed, Rows
 from codedtrack.services.encoder.settings import EncoderSettings, Pacing
 from codedtrack.services.observer.reports import Numbering, Report

@@ -12,10 +12,10 @@ from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
-from codedtrack.common import wire
-from codedtrack.common.core import BROADCAST, DISK, ENCODER, HEARTBEAT, MONITOR
 from codedtrack.common.estimate import Estimate
-from codedtrack.common.messages import Handover, Observations, Plan, Prior, Progress, Result, Snapshot
+from codedtrack.common.net import wire
+from codedtrack.common.net.messages import Handover, Observations, Plan, Prior, Progress, Result, Snapshot
+from codedtrack.common.roles.core import BROADCAST, DISK, ENCODER, HEARTBEAT, MONITOR
 from codedtrack.services.encoder.core import EncoderCore
 from codedtrack.services.monitor.checkpoint import Checkpoint, from_bytes, resumed, to_bytes
 from codedtrack.services.monitor.core import MonitorCore

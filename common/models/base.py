@@ -13,9 +13,9 @@ import numpy as np
 import scipy
 
 from codedtrack.common.arrays import Bools, Floats, Ints, Texts, expect
-from codedtrack.common.kalman import Gaussian
+from codedtrack.common.estimation.kalman import Gaussian
+from codedtrack.common.net.wire import record
 from codedtrack.common.rows import Rows
-from codedtrack.common.wire import record
 
 # A model's own immutable record of the state at one `step`: a FleetBelief or a LinearBelief.
 Belief: TypeAlias = Any

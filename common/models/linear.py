@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from codedtrack.common import kalman
 from codedtrack.common.arrays import Floats, Ints, Texts, expect
 from codedtrack.common.errors import CodedTrackError
-from codedtrack.common.kalman import Gaussian
+from codedtrack.common.estimation import kalman
+from codedtrack.common.estimation.kalman import Gaussian
 from codedtrack.common.limits import MAX_MAGNITUDE, UNUSED_VARIANCE
 from codedtrack.common.models.base import (
     MAX_COUNTED_NIS,
@@ -21,8 +21,8 @@ from codedtrack.common.models.base import (
     Verdict,
     gate_limits,
 )
+from codedtrack.common.net.wire import record
 from codedtrack.common.rows import Rows
-from codedtrack.common.wire import record
 
 _OVERFLOW = 1e152  # sums of squares of anything larger are infinite
 

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from codedtrack.common import wire
 from codedtrack.common.arrays import Floats
 from codedtrack.common.errors import InputError
+from codedtrack.common.io.text import read_text
 from codedtrack.common.limits import MAX_ID_LENGTH, MAX_MODEL_VALUES, MAX_STATES, UNUSED_VARIANCE
 from codedtrack.common.models.linear import LinearModel, Observer
+from codedtrack.common.net import wire
 from codedtrack.common.settings import refuse_unknown
-from codedtrack.common.text import read_text
 
 FORMAT_VERSION = 1
 # How a local cluster hands its children a model that it has already checked.

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from codedtrack.common.arrays import Bools
-from codedtrack.common.history import by_step, part_of
-from codedtrack.common.messages import Job, Task
 from codedtrack.common.models.base import Belief, Strikes, Tally, add
+from codedtrack.common.net.messages import Job, Task
+from codedtrack.common.pipeline.history import by_step, part_of
 from codedtrack.common.pipeline.priors import Priors
 from codedtrack.common.rows import Rows
 from codedtrack.common.schemes import Encoded, NeedsPrior, Scheme, Step

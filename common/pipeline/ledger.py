@@ -8,11 +8,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from codedtrack.common.estimate import Status
-from codedtrack.common.history import apply
-from codedtrack.common.messages import Job, Plan, Result
 from codedtrack.common.models.base import Batch, Belief, Tally, add
+from codedtrack.common.net.messages import Job, Plan, Result
+from codedtrack.common.net.wire import record
+from codedtrack.common.pipeline.history import apply
 from codedtrack.common.schemes import Scheme
-from codedtrack.common.wire import record
 
 # Among an encoder's counts: planned rows that were given up before it took over. A monitor that resumes
 # from an older checkpoint could not know.

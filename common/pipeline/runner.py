@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from codedtrack.common import wire
-from codedtrack.common.messages import Result, Snapshot, Task
 from codedtrack.common.models.base import Tally, add
+from codedtrack.common.net import wire
+from codedtrack.common.net.messages import Result, Snapshot, Task
 from codedtrack.common.pipeline.priors import Priors
 from codedtrack.common.schemes import Scheme
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from codedtrack.common.history import apply
 from codedtrack.common.models.base import Batch, Belief
+from codedtrack.common.pipeline.history import apply
 from codedtrack.common.rows import Rows
 from codedtrack.common.schemes.base import Decoded, Encoded, Scheme, Step, Worked, batch_of
 

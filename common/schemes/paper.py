@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import scipy
 
-from codedtrack.common import coded, kalman
 from codedtrack.common.arrays import Floats, Ints
-from codedtrack.common.kalman import Gaussian
+from codedtrack.common.estimation import coded, kalman
+from codedtrack.common.estimation.kalman import Gaussian
 from codedtrack.common.models.base import Batch, Belief, Model
 from codedtrack.common.run import Run
 from codedtrack.common.schemes import code

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from codedtrack.common.arrays import Bools, locate, no_texts
-from codedtrack.common.collisions import close_pairs, load_search
-from codedtrack.common.history import History, advance
+from codedtrack.common.estimation.collisions import close_pairs, load_search
 from codedtrack.common.models.base import Belief
 from codedtrack.common.models.fleet import FleetModel
-from codedtrack.common.models.fleet_belief import FleetBelief
+from codedtrack.common.models.fleet.belief import FleetBelief
+from codedtrack.common.pipeline.history import History, advance
 from codedtrack.common.run import Run
 from codedtrack.common.schemes.base import Decoded, Encoded, Scheme, Step, Worked
 from codedtrack.common.schemes.baselines import observer_operations

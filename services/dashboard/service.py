@@ -14,9 +14,9 @@ import uvicorn
 
 from codedtrack.common.errors import CodedTrackError, InputError
 from codedtrack.common.estimate import Estimate, Health
-from codedtrack.common.liveness import HealthFile
+from codedtrack.common.net.subscriber import Subscriber
 from codedtrack.common.options import Network
-from codedtrack.common.subscriber import Subscriber
+from codedtrack.common.roles.liveness import HealthFile
 from codedtrack.services.dashboard import access
 from codedtrack.services.dashboard.app import make_app
 from codedtrack.services.dashboard.board import Board, FeedState, View

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from codedtrack.common import geodesy
+from codedtrack.common.estimation import geodesy
 from codedtrack.common.limits import MAX_OBSERVERS
-from codedtrack.common.messages import Observations
+from codedtrack.common.net.messages import Observations
 from codedtrack.common.rows import Feed
 from codedtrack.common.run import Run
 

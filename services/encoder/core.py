@@ -5,10 +5,10 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from codedtrack.common import schemes, wire
-from codedtrack.common.core import HEARTBEAT, MONITOR, Core, Outgoing
+from codedtrack.common import schemes
 from codedtrack.common.errors import InputError
-from codedtrack.common.messages import (
+from codedtrack.common.net import wire
+from codedtrack.common.net.messages import (
     Assignment,
     Handover,
     Hello,
@@ -19,7 +19,8 @@ from codedtrack.common.messages import (
     Snapshot,
     Start,
 )
-from codedtrack.common.patience import Every
+from codedtrack.common.roles.core import HEARTBEAT, MONITOR, Core, Outgoing
+from codedtrack.common.roles.patience import Every
 from codedtrack.common.rows import Feed
 from codedtrack.common.run import Run, plan_run
 from codedtrack.services.encoder import clocks

@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from codedtrack.common.core import MONITOR, Outgoing
-from codedtrack.common.messages import Job, Plan, Progress, Snapshot, Task
+from codedtrack.common.net.messages import Job, Plan, Progress, Snapshot, Task
 from codedtrack.common.pipeline.coder import Coded
+from codedtrack.common.roles.core import MONITOR, Outgoing
 from codedtrack.common.schemes import Scheme
 from codedtrack.services.encoder.roster import Member
 

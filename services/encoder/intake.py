@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from codedtrack.common.arrays import Bools, Floats
-from codedtrack.common.geodesy import Plane
+from codedtrack.common.estimation.geodesy import Plane
 from codedtrack.common.limits import MAX_BUFFERED_ROWS, MAX_OPEN_STEPS, MAX_ROWS_PER_STEP, MAX_VEHICLES
 from codedtrack.common.models.base import Tally
-from codedtrack.common.patience import Complaints
+from codedtrack.common.roles.patience import Complaints
 from codedtrack.common.rows import Reference, Rows, step_of
 from codedtrack.common.run import MAX_DENSE_VEHICLES, Run
 

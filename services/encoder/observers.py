@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from codedtrack.common.errors import CodedTrackError
 from codedtrack.common.limits import MAX_OBSERVERS
-from codedtrack.common.messages import Observations
+from codedtrack.common.net.messages import Observations
 
 _SILENCE = 2.0  # seconds after which no step waits for an observer
 _FORGET = 600.0

@@ -9,7 +9,7 @@ from typing import Literal
 from codedtrack.common.errors import CodedTrackError
 from codedtrack.common.estimate import WorkerStatus
 from codedtrack.common.limits import MAX_WORKERS
-from codedtrack.common.messages import Hello
+from codedtrack.common.net.messages import Hello
 
 log = logging.getLogger(__name__)
 

@@ -7,11 +7,9 @@ from dataclasses import replace
 
 import zmq
 
-from codedtrack.common import transport
-from codedtrack.common.core import MONITOR
 from codedtrack.common.limits import MAX_OBSERVATION_BYTES
-from codedtrack.common.liveness import HealthFile
-from codedtrack.common.messages import (
+from codedtrack.common.net import transport
+from codedtrack.common.net.messages import (
     Assignment,
     Handover,
     Hello,
@@ -21,8 +19,10 @@ from codedtrack.common.messages import (
     Pulse,
     Snapshot,
 )
+from codedtrack.common.net.transport import Outbox, Transport
 from codedtrack.common.options import Network
-from codedtrack.common.transport import Outbox, Transport
+from codedtrack.common.roles.core import MONITOR
+from codedtrack.common.roles.liveness import HealthFile
 from codedtrack.services.encoder.core import EncoderCore
 from codedtrack.services.encoder.settings import EncoderSettings
 

@@ -7,9 +7,9 @@ both reaches the same state, so a stream survives the loss of all its holders.
 from collections import Counter, deque
 from dataclasses import dataclass, field, replace
 
-from codedtrack.common.core import Outgoing
-from codedtrack.common.messages import Snapshot, Task
+from codedtrack.common.net.messages import Snapshot, Task
 from codedtrack.common.pipeline.coder import Coded
+from codedtrack.common.roles.core import Outgoing
 from codedtrack.common.schemes import Scheme
 from codedtrack.services.encoder.dispatch import WINDOW, Dispatcher, Live
 

@@ -5,13 +5,13 @@ import math
 
 import numpy as np
 
-from codedtrack.common.core import MONITOR, Outgoing
 from codedtrack.common.errors import cause_of
 from codedtrack.common.estimate import Points
-from codedtrack.common.messages import Handover, Observations, Plan
 from codedtrack.common.models.fleet import FleetModel
-from codedtrack.common.patience import Complaints
+from codedtrack.common.net.messages import Handover, Observations, Plan
 from codedtrack.common.pipeline.coder import Coded, Coder
+from codedtrack.common.roles.core import MONITOR, Outgoing
+from codedtrack.common.roles.patience import Complaints
 from codedtrack.common.rows import Reference, step_of
 from codedtrack.common.run import LULL
 from codedtrack.common.schemes import NeedsPrior, Scheme

@@ -14,10 +14,10 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from codedtrack.common import wire
 from codedtrack.common.errors import InputError
-from codedtrack.common.patience import Complaints
+from codedtrack.common.net import wire
 from codedtrack.common.pipeline.ledger import Link
+from codedtrack.common.roles.patience import Complaints
 from codedtrack.common.run import Run
 
 log = logging.getLogger(__name__)

@@ -8,12 +8,12 @@ from dataclasses import replace
 from typing import Any
 
 from codedtrack.common import schemes
-from codedtrack.common.core import BROADCAST, DISK, HEARTBEAT, Core, Outgoing
 from codedtrack.common.estimate import Health
 from codedtrack.common.limits import MAX_OPEN_STEPS
-from codedtrack.common.messages import Handover, Plan, Progress, Pulse, Result, Start, Summary
-from codedtrack.common.patience import Every
+from codedtrack.common.net.messages import Handover, Plan, Progress, Pulse, Result, Start, Summary
 from codedtrack.common.pipeline.ledger import BadResult
+from codedtrack.common.roles.core import BROADCAST, DISK, HEARTBEAT, Core, Outgoing
+from codedtrack.common.roles.patience import Every
 from codedtrack.common.rows import Reference
 from codedtrack.services.monitor.answers import STEPS, Answers
 from codedtrack.services.monitor.checkpoint import Checkpoint

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from codedtrack.common import collisions, geodesy
 from codedtrack.common.estimate import Estimate, Points
+from codedtrack.common.estimation import collisions, geodesy
 from codedtrack.common.limits import MAX_OBSERVERS
-from codedtrack.common.messages import MAX_COUNTS, Handover, Prior, Progress
 from codedtrack.common.models.base import Tally, add
 from codedtrack.common.models.fleet import FleetModel
+from codedtrack.common.net.messages import MAX_COUNTS, Handover, Prior, Progress
 from codedtrack.common.pipeline.ledger import GIVEN_UP, Ledger, Outcome
 from codedtrack.common.rows import Reference
 from codedtrack.common.schemes import Scheme

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from codedtrack.common import metrics
 from codedtrack.common.arrays import Floats, locate
 from codedtrack.common.estimate import Points
+from codedtrack.common.estimation import metrics
 from codedtrack.common.models.base import Tally
-from codedtrack.common.models.fleet_belief import FleetBelief
+from codedtrack.common.models.fleet.belief import FleetBelief
 from codedtrack.common.rows import Reference
 
 _KEPT_STEPS = 100_000

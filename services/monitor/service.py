@@ -8,18 +8,18 @@ from pathlib import Path
 
 import zmq
 
-from codedtrack.common import transport, wire
-from codedtrack.common.core import DISK
 from codedtrack.common.estimate import Estimate
-from codedtrack.common.liveness import HealthFile
-from codedtrack.common.messages import Plan, Pulse, Result, Start, Summary
+from codedtrack.common.io.writers.files import Files, Recorder
+from codedtrack.common.net import transport, wire
+from codedtrack.common.net.messages import Plan, Pulse, Result, Start, Summary
+from codedtrack.common.net.transport import Socket, Transport
 from codedtrack.common.options import Network
+from codedtrack.common.roles.core import DISK
+from codedtrack.common.roles.liveness import HealthFile
 from codedtrack.common.rows import Reference
 from codedtrack.common.settings import setting, text
-from codedtrack.common.transport import Socket, Transport
 from codedtrack.services.monitor.checkpoint import Store
 from codedtrack.services.monitor.core import MonitorCore
-from codedtrack.services.monitor.files import Files, Recorder
 
 _MAX_TOPICS = 1_000
 

@@ -8,12 +8,12 @@ from itertools import chain, pairwise
 import numpy as np
 
 from codedtrack.common.arrays import Floats
-from codedtrack.common.history import CentralFilter
-from codedtrack.common.messages import Observations
+from codedtrack.common.io.readers import Recording
+from codedtrack.common.models.fleet.scenario import SimulatedFleet
+from codedtrack.common.net.messages import Observations
+from codedtrack.common.pipeline.history import CentralFilter
 from codedtrack.common.rows import Feed, Reference, Rows, step_of
 from codedtrack.common.run import Run
-from codedtrack.common.scenario import SimulatedFleet
-from codedtrack.services.observer.logs import Recording
 
 # Past this many vehicles, the ideal filter would not keep up beside the cluster.
 MAX_IDEAL_VEHICLES = 200

@@ -15,16 +15,16 @@ from dataclasses import replace
 import numpy as np
 import zmq
 
-from codedtrack.common import transport, wire
 from codedtrack.common.errors import InputError
+from codedtrack.common.io.readers import LiveLog
 from codedtrack.common.limits import MAX_OBSERVATION_BYTES
-from codedtrack.common.liveness import HealthFile
+from codedtrack.common.net import transport, wire
+from codedtrack.common.net.transport import Transport
 from codedtrack.common.options import DEFAULT_SHARD_SIZE, Network
-from codedtrack.common.patience import Every
+from codedtrack.common.roles.liveness import HealthFile
+from codedtrack.common.roles.patience import Every
 from codedtrack.common.rows import Feed, Rows
 from codedtrack.common.run import LULL
-from codedtrack.common.transport import Transport
-from codedtrack.services.observer.logs import LiveLog
 from codedtrack.services.observer.reports import Numbering, Report, in_time_order
 
 log = logging.getLogger(__name__)

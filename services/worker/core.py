@@ -6,11 +6,11 @@ import random
 from typing import Any
 
 from codedtrack.common import schemes
-from codedtrack.common.core import ENCODER, MONITOR, Core, Outgoing
 from codedtrack.common.errors import cause_of
-from codedtrack.common.messages import Assignment, Hello, Prior, Progress, Result, Snapshot, Start, Task
-from codedtrack.common.patience import Every
+from codedtrack.common.net.messages import Assignment, Hello, Prior, Progress, Result, Snapshot, Start, Task
 from codedtrack.common.pipeline.runner import Runner, Stream
+from codedtrack.common.roles.core import ENCODER, MONITOR, Core, Outgoing
+from codedtrack.common.roles.patience import Every
 from codedtrack.services.worker.lull import Lull
 
 log = logging.getLogger(__name__)

@@ -10,12 +10,12 @@ from dataclasses import replace
 
 import zmq
 
-from codedtrack.common import transport, wire
-from codedtrack.common.core import HEARTBEAT, MONITOR
-from codedtrack.common.liveness import HealthFile
-from codedtrack.common.messages import Assignment, Hello, Prior, Progress, Snapshot, Start, Task
+from codedtrack.common.net import transport, wire
+from codedtrack.common.net.messages import Assignment, Hello, Prior, Progress, Snapshot, Start, Task
+from codedtrack.common.net.transport import Outbox, Transport
 from codedtrack.common.options import Network
-from codedtrack.common.transport import Outbox, Transport
+from codedtrack.common.roles.core import HEARTBEAT, MONITOR
+from codedtrack.common.roles.liveness import HealthFile
 from codedtrack.services.worker.core import WorkerCore
 
 log = logging.getLogger(__name__)

@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from codedtrack import forwarding
+
 if TYPE_CHECKING:
     from codedtrack.api import Sender, Tracked, Tracker, track, watch
     from codedtrack.common.errors import CodedTrackError, InputError
@@ -29,6 +31,8 @@ __all__ = [
     "track",
     "watch",
 ]
+
+forwarding.install()
 
 # Searched in order, and only on first use, so that each role imports no more than it needs.
 _HOMES = (

@@ -14,16 +14,16 @@ from codedtrack.cluster import Cluster
 from codedtrack.common import schemes, settings
 from codedtrack.common.errors import CodedTrackError, InputError
 from codedtrack.common.estimate import Estimate
-from codedtrack.common.messages import Observations
+from codedtrack.common.io import writers
+from codedtrack.common.io.readers import InputSettings
+from codedtrack.common.io.writers.files import Files
 from codedtrack.common.models.linear_file import load_model
+from codedtrack.common.net.messages import Observations
 from codedtrack.common.options import Coding, Filtering, Network, Safety, Workers
 from codedtrack.common.rows import Feed
 from codedtrack.common.run import plan_run, with_model
 from codedtrack.inprocess import InProcess
 from codedtrack.services.encoder.settings import EncoderSettings, Pacing
-from codedtrack.services.monitor import writers
-from codedtrack.services.monitor.files import Files
-from codedtrack.services.observer.logs import InputSettings
 from codedtrack.services.observer.reports import Report
 from codedtrack.services.observer.service import Uplink
 

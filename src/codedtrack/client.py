@@ -5,12 +5,12 @@ import math
 import time
 from collections.abc import Iterator
 
-from codedtrack.common import transport
 from codedtrack.common.errors import CodedTrackError
 from codedtrack.common.estimate import Estimate, Health
+from codedtrack.common.net import transport
+from codedtrack.common.net.subscriber import Subscriber
 from codedtrack.common.options import Network
-from codedtrack.common.patience import Every
-from codedtrack.common.subscriber import Subscriber
+from codedtrack.common.roles.patience import Every
 
 log = logging.getLogger(__name__)
 

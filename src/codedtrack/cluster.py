@@ -19,16 +19,17 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from codedtrack.common import runtime, wire
 from codedtrack.common.errors import CodedTrackError
 from codedtrack.common.estimate import Health
-from codedtrack.common.messages import Summary
 from codedtrack.common.models.linear_file import CHECKED_SUFFIX
+from codedtrack.common.net import wire
+from codedtrack.common.net.messages import Summary
+from codedtrack.common.net.subscriber import Subscriber
+from codedtrack.common.net.transport import ENCODER_PORT, MONITOR_PORT
 from codedtrack.common.options import Network, Trust
+from codedtrack.common.roles import runtime
 from codedtrack.common.schemes import BUILT_IN
 from codedtrack.common.settings import as_flags
-from codedtrack.common.subscriber import Subscriber
-from codedtrack.common.transport import ENCODER_PORT, MONITOR_PORT
 from codedtrack.services.encoder.settings import EncoderSettings
 
 log = logging.getLogger(__name__)

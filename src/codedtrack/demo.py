@@ -15,11 +15,11 @@ from codedtrack.cluster import Child, Cluster, cores, is_free
 from codedtrack.common import schemes
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimate import Health
+from codedtrack.common.models.fleet.scenario import SimulatedFleet
+from codedtrack.common.net.transport import MONITOR_PORT
 from codedtrack.common.options import Coding, Filtering, Safety, Scenario, Workers
 from codedtrack.common.run import LULL, plan_run
-from codedtrack.common.scenario import SimulatedFleet
 from codedtrack.common.settings import as_flags, integer, number, setting, switch, text
-from codedtrack.common.transport import MONITOR_PORT
 from codedtrack.drafts import Drafts, write_json
 from codedtrack.services.dashboard.settings import Web
 from codedtrack.services.encoder.settings import EncoderSettings, Pacing

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from codedtrack.common.core import BROADCAST, ENCODER, MONITOR, Core
 from codedtrack.common.errors import CodedTrackError
 from codedtrack.common.estimate import Estimate
-from codedtrack.common.messages import Handover, Observations, Prior, Progress
+from codedtrack.common.net.messages import Handover, Observations, Prior, Progress
+from codedtrack.common.roles.core import BROADCAST, ENCODER, MONITOR, Core
 from codedtrack.services.encoder.core import EncoderCore
 from codedtrack.services.encoder.settings import EncoderSettings
 from codedtrack.services.monitor.core import MonitorCore

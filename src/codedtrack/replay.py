@@ -15,6 +15,8 @@ from codedtrack.cluster import Cluster, cores
 from codedtrack.common import schemes
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimate import Estimate
+from codedtrack.common.io import readers, writers
+from codedtrack.common.io.writers.files import Files, Recorder
 from codedtrack.common.options import Coding, Filtering, Safety, Workers
 from codedtrack.common.rows import step_of
 from codedtrack.common.run import plan_run, with_model
@@ -22,9 +24,7 @@ from codedtrack.common.settings import as_flags, integer, setting, switch, text
 from codedtrack.drafts import Drafts, write_json
 from codedtrack.inprocess import InProcess
 from codedtrack.services.encoder.settings import EncoderSettings, Pacing
-from codedtrack.services.monitor import writers
-from codedtrack.services.monitor.files import Files, Recorder
-from codedtrack.services.observer import logs, reports
+from codedtrack.services.observer import reports
 
 log = logging.getLogger(__name__)
 
@@ -53,14 +53,14 @@ class Job:
     filtering: Filtering
     coding: Coding
     workers: Workers
-    reading: logs.InputSettings
+    reading: readers.InputSettings
     safety: Safety
 
 
 @dataclass(frozen=True)
 class _Logs:
-    recording: logs.Recording
-    truth: logs.Recording | None
+    recording: readers.Recording
+    truth: readers.Recording | None
     folder: Path
 
     def share(self, step: int) -> float:
@@ -91,7 +91,7 @@ def _read(job: Job, settings: EncoderSettings, folder: Path, progress: Progress)
     filtering, truth = settings.filtering, None
     for name in ("log", "truth"):
         (folder / name).mkdir()
-    recording = logs.prepare(
+    recording = readers.prepare(
         job.sources,
         folder / "log",
         job.reading,
@@ -105,7 +105,7 @@ def _read(job: Job, settings: EncoderSettings, folder: Path, progress: Progress)
     )  # Refuses what is too big.
     if job.tracking.truth:
         reading = replace(job.reading, input_format=None)
-        truth = logs.prepare(
+        truth = readers.prepare(
             [job.tracking.truth], folder / "truth", reading, dt=recording.feed.dt, forget=None
         )
         if truth.geodetic != recording.geodetic:

@@ -9,7 +9,7 @@ from typing import Any
 
 from codedtrack.common.errors import printable
 from codedtrack.common.estimate import Health
-from codedtrack.common.patience import Every
+from codedtrack.common.roles.patience import Every
 
 log = logging.getLogger(__name__)
 

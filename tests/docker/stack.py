@@ -12,7 +12,7 @@ from support import ROOT
 
 from codedtrack.cluster import reserve_ports
 from codedtrack.common.estimate import Estimate, Health
-from codedtrack.common.subscriber import Subscriber
+from codedtrack.common.net.subscriber import Subscriber
 
 # Long, since only a failure waits this long, and the machine may be busy.
 PATIENCE = 90.0

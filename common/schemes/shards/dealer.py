@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from codedtrack.common.arrays import Bools, Ints, Texts, expect, locate, no_ints, no_texts
-from codedtrack.common.models.fleet_belief import FleetBelief
+from codedtrack.common.models.fleet.belief import FleetBelief
+from codedtrack.common.net.wire import record
 from codedtrack.common.rows import Rows
 from codedtrack.common.schemes.base import NeedsPrior, Step
 from codedtrack.common.schemes.shards.cut import Limits, visit
 from codedtrack.common.schemes.shards.roster import Roster, arrange, enrol, refresh
 from codedtrack.common.schemes.shards.seating import Routed, Seating, Stream
-from codedtrack.common.wire import record
 
 _NEVER = -(2**60)
 

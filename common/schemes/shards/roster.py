@@ -9,8 +9,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Ints, Texts, locate, no_ints, no_texts
-from codedtrack.common.models.fleet_belief import FleetBelief
-from codedtrack.common.models.fleet_filter import components
+from codedtrack.common.models.fleet.belief import FleetBelief
+from codedtrack.common.models.fleet.filter import components
 from codedtrack.common.schemes.shards.cut import Cut, Limits, adopt, recut
 from codedtrack.common.schemes.shards.links import Links
 

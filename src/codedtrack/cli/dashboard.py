@@ -15,7 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:
-    from codedtrack.common import runtime, transport
+    from codedtrack.common.net import transport
+    from codedtrack.common.roles import runtime
     from codedtrack.services.dashboard.service import serve
 
     transport.guard_bind(settings[Network])

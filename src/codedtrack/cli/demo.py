@@ -5,8 +5,8 @@ import sys
 
 from codedtrack import demo, terminal
 from codedtrack.cli import Settings
-from codedtrack.common import runtime
 from codedtrack.common.options import Coding, Filtering, Safety, Scenario, Workers
+from codedtrack.common.roles import runtime
 from codedtrack.demo import Showing
 from codedtrack.services.dashboard.settings import Web
 

@@ -3,8 +3,9 @@
 import argparse
 
 from codedtrack.cli import Settings
-from codedtrack.common import runtime, schemes
+from codedtrack.common import schemes
 from codedtrack.common.options import Coding, Filtering, Network, Safety
+from codedtrack.common.roles import runtime
 from codedtrack.common.rows import Feed
 from codedtrack.common.run import plan_run, with_model
 from codedtrack.services.encoder.service import serve

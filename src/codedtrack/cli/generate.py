@@ -13,9 +13,9 @@ import numpy as np
 from codedtrack.cli import Settings
 from codedtrack.common.arrays import Floats
 from codedtrack.common.errors import InputError
+from codedtrack.common.models.fleet.scenario import SimulatedFleet
 from codedtrack.common.options import Filtering, Scenario
 from codedtrack.common.rows import Rows
-from codedtrack.common.scenario import SimulatedFleet
 from codedtrack.common.settings import integer, number
 from codedtrack.drafts import Drafts
 

@@ -5,7 +5,7 @@ import logging
 from pathlib import Path
 
 from codedtrack.cli import Settings
-from codedtrack.common import keys
+from codedtrack.common.net import keys
 
 log = logging.getLogger(__name__)
 

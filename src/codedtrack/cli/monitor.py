@@ -3,9 +3,10 @@
 import argparse
 
 from codedtrack.cli import Settings
-from codedtrack.common import runtime, schemes
+from codedtrack.common import schemes
+from codedtrack.common.io.writers.files import Files
 from codedtrack.common.options import Network, Trust
-from codedtrack.services.monitor.files import Files
+from codedtrack.common.roles import runtime
 from codedtrack.services.monitor.service import Persistence, serve
 
 GROUPS = (Files, Persistence, Trust, Network)

@@ -10,13 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from codedtrack.cli import Settings
-from codedtrack.common import runtime
 from codedtrack.common.errors import InputError
+from codedtrack.common.io import readers
+from codedtrack.common.models.fleet.scenario import SimulatedFleet
 from codedtrack.common.options import Filtering, Network, Scenario
+from codedtrack.common.roles import runtime
 from codedtrack.common.run import with_model
-from codedtrack.common.scenario import SimulatedFleet
 from codedtrack.common.settings import number, setting, text
-from codedtrack.services.observer import logs, reports, service
+from codedtrack.services.observer import reports, service
 
 
 def _part(value: Any) -> str:
@@ -38,7 +39,7 @@ class Playing:
     )
 
 
-GROUPS = (Playing, Scenario, Filtering, logs.InputSettings, Network)
+GROUPS = (Playing, Scenario, Filtering, readers.InputSettings, Network)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -63,9 +64,9 @@ def _simulate(uplink: service.Uplink, settings: Settings, filtering: Filtering) 
 
 
 def _play(
-    uplink: service.Uplink, recording: logs.Recording, args: argparse.Namespace, settings: Settings
+    uplink: service.Uplink, recording: readers.Recording, args: argparse.Namespace, settings: Settings
 ) -> None:
-    truth = args.prepared_truth and logs.Recording.open(args.prepared_truth)
+    truth = args.prepared_truth and readers.Recording.open(args.prepared_truth)
     coming = reports.recorded(recording, not args.unpaced, truth)
     if args.unpaced:
         service.replay(uplink, recording.feed, coming)
@@ -77,27 +78,27 @@ def _play(
 
 def _play_prepared(uplink: service.Uplink, args: argparse.Namespace, settings: Settings) -> None:
     """`track` starts its observer while it is still reading."""
-    while not all(map(logs.Recording.is_saved, filter(None, (args.prepared, args.prepared_truth)))):
+    while not all(map(readers.Recording.is_saved, filter(None, (args.prepared, args.prepared_truth)))):
         if uplink.stopped:
             return
         time.sleep(0.02)
-    _play(uplink, logs.Recording.open(args.prepared), args, settings)
+    _play(uplink, readers.Recording.open(args.prepared), args, settings)
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:
     stop, filtering = runtime.become_role(), with_model(settings[Filtering])
     sources = args.logs or ([settings[Playing].log] if settings[Playing].log else [])
-    observers, reading = filtering.model and filtering.model.observers, settings[logs.InputSettings]
+    observers, reading = filtering.model and filtering.model.observers, settings[readers.InputSettings]
     with closing(service.Uplink(settings[Network], stop, args.unpaced)) as uplink:
         if args.prepared:
             _play_prepared(uplink, args, settings)
         elif sources == ["-"]:
             # Apart from sys.stdin, whose lock a blocked reader would hold at exit.
             pipe = open(0, "rb", closefd=False)  # noqa: SIM115
-            service.relay(uplink, logs.stream(pipe, reading, observers, filtering.dt), filtering.dt)
+            service.relay(uplink, readers.stream(pipe, reading, observers, filtering.dt), filtering.dt)
         elif sources:
             with tempfile.TemporaryDirectory(prefix="codedtrack-") as folder:
-                recording = logs.prepare(
+                recording = readers.prepare(
                     sources,
                     Path(folder),
                     reading,

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from codedtrack import report
 from codedtrack.cli import Settings
-from codedtrack.services.observer.logs import InputSettings
+from codedtrack.common.io.readers import InputSettings
 
 GROUPS = (InputSettings,)
 

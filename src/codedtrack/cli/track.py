@@ -5,12 +5,12 @@ import sys
 
 from codedtrack import replay, terminal
 from codedtrack.cli import Settings
-from codedtrack.common import runtime
 from codedtrack.common.errors import InputError
+from codedtrack.common.io.readers import InputSettings
+from codedtrack.common.io.writers.files import Files
 from codedtrack.common.options import Coding, Filtering, Safety, Workers
+from codedtrack.common.roles import runtime
 from codedtrack.replay import Tracking
-from codedtrack.services.monitor.files import Files
-from codedtrack.services.observer.logs import InputSettings
 
 GROUPS = (Files, Tracking, Filtering, Coding, Workers, InputSettings, Safety)
 

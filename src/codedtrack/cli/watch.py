@@ -8,10 +8,10 @@ from typing import Any
 from codedtrack.cli import Settings
 from codedtrack.client import estimates
 from codedtrack.common.estimate import Estimate
+from codedtrack.common.io.writers import estimate_rows
+from codedtrack.common.io.writers.table import columns_of
 from codedtrack.common.options import Network
 from codedtrack.common.settings import integer, number
-from codedtrack.services.monitor.writers import estimate_rows
-from codedtrack.services.monitor.writers.table import columns_of
 
 GROUPS = (Network,)
 

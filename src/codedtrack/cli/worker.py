@@ -4,8 +4,9 @@ import argparse
 from dataclasses import dataclass
 
 from codedtrack.cli import Settings
-from codedtrack.common import runtime, schemes
+from codedtrack.common import schemes
 from codedtrack.common.options import Network, Trust
+from codedtrack.common.roles import runtime
 from codedtrack.common.settings import integer, number, setting
 from codedtrack.services.worker.core import WorkerCore
 from codedtrack.services.worker.service import new_name, serve

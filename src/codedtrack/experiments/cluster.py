@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 from codedtrack.common import schemes
-from codedtrack.common.messages import Plan, Prior, Result, Task
 from codedtrack.common.models.base import Tally, add
+from codedtrack.common.net.messages import Plan, Prior, Result, Task
 from codedtrack.common.pipeline.coder import Coder
 from codedtrack.common.pipeline.ledger import Ledger, Outcome
 from codedtrack.common.pipeline.runner import Runner, Stream

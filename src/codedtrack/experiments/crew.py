@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-from codedtrack.common.messages import Task
+from codedtrack.common.net.messages import Task
 from codedtrack.common.pipeline.coder import Coded
 from codedtrack.experiments.experiment import Experiment
 from codedtrack.experiments.timing import back_at, deaths, pauses_of

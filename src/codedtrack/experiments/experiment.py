@@ -7,9 +7,9 @@ import numpy as np
 
 from codedtrack.common import schemes
 from codedtrack.common.errors import InputError
+from codedtrack.common.models.fleet.scenario import SimulatedFleet
 from codedtrack.common.options import GATE_OFF, Coding, Filtering, Scenario, Workers
 from codedtrack.common.run import Run, plan_run
-from codedtrack.common.scenario import SimulatedFleet
 from codedtrack.experiments.timing import Timing, Trace, read_trace
 
 PAPER_RUNS, PAPER_STEPS, PAPER_WORKERS, PAPER_PAUSE = 10, 10_000, 16, 0.1

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from multiprocessing.connection import Connection
 from typing import Any
 
-from codedtrack.common import runtime
 from codedtrack.common.errors import CodedTrackError
+from codedtrack.common.roles import runtime
 from codedtrack.experiments.progress import Bar
 
 _done: Any = None  # in a child: the shared array of steps done, by job

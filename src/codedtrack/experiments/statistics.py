@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from codedtrack.common import metrics
 from codedtrack.common.arrays import Floats
+from codedtrack.common.estimation import metrics
 from codedtrack.experiments.trial import STATUSES, Trial
 
 CONFIDENCE = 0.95

@@ -7,12 +7,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from codedtrack.common import metrics, schemes
+from codedtrack.common import schemes
 from codedtrack.common.arrays import Floats, locate
 from codedtrack.common.errors import CodedTrackError
+from codedtrack.common.estimation import metrics
 from codedtrack.common.models.base import Belief
+from codedtrack.common.models.fleet.scenario import SimulatedFleet
 from codedtrack.common.rows import Rows
-from codedtrack.common.scenario import SimulatedFleet
 from codedtrack.experiments.cluster import VirtualCluster
 from codedtrack.experiments.experiment import Experiment
 from codedtrack.experiments.meter import Meter

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from codedtrack.common.errors import InputError
-from codedtrack.services.observer.logs import InputSettings
+from codedtrack.common.io.readers import InputSettings
 
 __all__ = ["check_destination", "draw"]
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from codedtrack.common.models.fleet_belief import FleetBelief
+from codedtrack.common.models.fleet.belief import FleetBelief
 from codedtrack.common.schemes.shards.blend import View, blend
 
 

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scheme_cases import fleet_case, general_case, kalman_update, moments, subsets, work_through
 
 from codedtrack.common import schemes
-from codedtrack.common.history import apply
 from codedtrack.common.models.fleet import FleetModel
+from codedtrack.common.pipeline.history import apply
 from codedtrack.common.schemes import code
 
 CASES = {

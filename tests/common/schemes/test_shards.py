@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from fleets import NAN, assert_same, cleaned, make_run, rows_of, simulate
 
-from codedtrack.common import wire
-from codedtrack.common.history import CentralFilter
-from codedtrack.common.messages import Plan
 from codedtrack.common.models.base import add
+from codedtrack.common.net import wire
+from codedtrack.common.net.messages import Plan
 from codedtrack.common.options import Safety
 from codedtrack.common.pipeline.coder import Coder
+from codedtrack.common.pipeline.history import CentralFilter
 from codedtrack.common.pipeline.ledger import Ledger, Link
 from codedtrack.common.pipeline.runner import Runner
 from codedtrack.common.rows import Feed, Rows

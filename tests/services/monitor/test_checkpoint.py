@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from support import cli
 
-from codedtrack.common import wire
 from codedtrack.common.errors import InputError
 from codedtrack.common.models.fleet import FleetModel
-from codedtrack.common.models.fleet_belief import FleetBelief
+from codedtrack.common.models.fleet.belief import FleetBelief
 from codedtrack.common.models.linear import LinearBelief
+from codedtrack.common.net import wire
 from codedtrack.common.pipeline.ledger import Link
 from codedtrack.common.run import Run
 from codedtrack.services.monitor.checkpoint import Checkpoint, Cursor, Store, from_bytes, to_bytes

@@ -4,7 +4,7 @@ import pytest
 from fleets import make_run
 
 from codedtrack.common.estimate import Estimate
-from codedtrack.common.messages import Start
+from codedtrack.common.net.messages import Start
 from codedtrack.services.monitor.core import MonitorCore
 
 

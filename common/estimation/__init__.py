@@ -1,0 +1,1 @@
+"""Mathematics only: Kalman updates, motions and sensors, projections and collisions."""

@@ -1,0 +1,1 @@
+"""Readers turn users' data into rows, and writers store or forward estimates."""

@@ -1,0 +1,114 @@
+"""What a sorted fleet log says of itself: its reporting interval, its centre and its size."""
+
+import math
+
+import numpy as np
+
+from codedtrack.common.arrays import Floats, Ints
+from codedtrack.common.io.readers.spool import MAX_NAMES, REPORTER, TARGET, TIME, VALUES, Table
+from codedtrack.common.rows import step_of
+
+CHUNK_ROWS = 50_000
+_MOST_STREAMS = 200_000
+_MOST_SAMPLES = 200_000
+_TIDY = np.array(
+    [
+        *(digits / 10**places for places in range(9, 0, -1) for digits in (1, 2, 2.5, 4, 5)),
+        *(1, 2, 3, 4, 5, 10, 15, 20, 30, 60, 120, 180, 300, 600, 900, 1200, 1800),
+        *(3600 * hours for hours in (1, 2, 3, 4, 6, 12, 24)),
+    ],
+    float,
+)
+
+
+def intervals(table: Table) -> Floats:
+    """An even sample of the times between one vehicle's reports of itself, or of one neighbour."""
+    found = []
+    keys, times = np.empty(0, np.int64), np.empty(0)
+    random = np.random.default_rng(0)
+    for rows in table.chunks(CHUNK_ROWS):
+        keys = np.concatenate(
+            [keys, (rows[:, REPORTER] * (MAX_NAMES + 1) + rows[:, TARGET]).astype(np.int64)]
+        )
+        times = np.concatenate([times, rows[:, TIME]])
+        order = np.argsort(keys, kind="stable")
+        keys, times = keys[order], times[order]
+        same = keys[1:] == keys[:-1]
+        gaps = np.diff(times)[same]
+        gaps = gaps[gaps > 0]
+        found.append(gaps[random.random(len(gaps)) < _MOST_SAMPLES / len(table)])
+        latest = np.flatnonzero(np.append(~same, True))
+        if len(latest) > _MOST_STREAMS:
+            latest = latest[np.argsort(times[latest], kind="stable")[-_MOST_STREAMS:]]
+        keys, times = keys[latest], times[latest]
+    return np.concatenate(found)
+
+
+def tidy_step(gaps: Floats) -> float:
+    """A round step length near the usual interval, or the interval itself where reports keep to it."""
+    usual = max(float(np.quantile(gaps, 0.5, method="lower")), 1e-9)
+    steady = gaps[np.abs(gaps / usual - 1) < 0.1]
+    if len(steady) > 0.75 * len(gaps):
+        usual = float(steady.mean())
+        # A step that is a little off would drift against a steady clock, so allow only for its jitter.
+        slack = 1e-4 * usual + 3 * float(steady.std()) / math.sqrt(len(steady))
+        roundings = [float(f"{usual:.{digits}g}") for digits in (2, 3, 4, 6)]
+        per_second = 1 / max(round(1 / usual), 1)
+        if abs(_nearest_tidy(usual) - usual) <= max(slack, 0.005 * usual):
+            return _nearest_tidy(usual)
+        return next(dt for dt in (roundings[0], per_second, *roundings[1:]) if abs(dt - usual) <= slack)
+    return _nearest_tidy(usual)
+
+
+def _nearest_tidy(seconds: float) -> float:
+    if seconds > 86400:
+        return 86400.0 * round(seconds / 86400)
+    return float(_TIDY[np.argmin(np.abs(np.log(_TIDY / seconds)))])
+
+
+def centre(table: Table) -> tuple[float, float] | None:
+    """The median fix, taken in space so that the date line and the poles are like anywhere else."""
+    found = []
+    random = np.random.default_rng(0)
+    for rows in table.chunks(CHUNK_ROWS):
+        fixes = rows[(rows[:, TARGET] < 0) & ~np.isnan(rows[:, VALUES]), VALUES : VALUES + 2]
+        chosen = random.random(len(fixes)) < _MOST_SAMPLES / len(table)
+        chosen[:1] = True
+        found.append(fixes[chosen])
+    lon, lat = np.radians(np.concatenate(found)).T
+    if not len(lon):
+        return None
+    x, y, z = np.median([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=1)
+    return round(math.degrees(math.atan2(z, math.hypot(x, y))), 2), round(math.degrees(math.atan2(y, x)), 2)
+
+
+def load(table: Table, names: int, start: float, dt: float, memory: float) -> tuple[int, int]:
+    """The most vehicles heard of within `memory` seconds, and the most rows in one step."""
+    last_heard = np.full(names, -np.inf)
+    vehicles = most_rows = open_rows = 0
+    open_step = -1
+    for rows in table.chunks(CHUNK_ROWS):
+        time = rows[:, TIME]
+        steps = step_of(time, start, dt)
+        sizes = np.diff(np.flatnonzero(np.diff(steps, prepend=-2, append=-2)))
+        sizes[0] += open_rows if steps[0] == open_step else 0
+        most_rows, open_rows, open_step = max(most_rows, int(sizes.max())), int(sizes[-1]), int(steps[-1])
+        if vehicles == names:
+            continue
+        earlier = np.flatnonzero(last_heard >= time[0] - memory)
+        who = rows[:, REPORTER : TARGET + 1].astype(np.int64).ravel()
+        when = np.concatenate([last_heard[earlier], np.repeat(time, 2)[who >= 0]])
+        who = np.concatenate([earlier, who[who >= 0]])
+        np.maximum.at(last_heard, who, when)
+        if (last_heard >= time[0] - memory).sum() > vehicles:
+            vehicles = max(vehicles, _most_at_once(who, when, memory))
+    return vehicles, most_rows
+
+
+def _most_at_once(who: Ints, when: Floats, memory: float) -> int:
+    order = np.argsort(who, kind="stable")
+    who, when = who[order], when[order]
+    breaks = (who[1:] != who[:-1]) | (np.diff(when) > memory)
+    arrivals = np.sort(when[np.append(True, breaks)])
+    departures = np.sort(when[np.append(breaks, True)] + memory)
+    return int((np.arange(1, len(arrivals) + 1) - np.searchsorted(departures, arrivals)).max())

@@ -1,0 +1,160 @@
+"""Estimates as Arrow tables and Parquet, and any output file read back. PyArrow loads on first use."""
+
+import gzip
+import math
+import os
+import zlib
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import msgspec
+import numpy as np
+
+from codedtrack.common.errors import InputError
+from codedtrack.common.estimate import Estimate
+from codedtrack.common.io.writers.base import Writer
+from codedtrack.common.io.writers.table import FLEET_NUMBERS, columns_of
+from codedtrack.common.io.writers.text import unescape
+
+_ROW_GROUP_BYTES = 8 * 2**20
+
+
+def _table(estimates: Sequence[Estimate]) -> Any:
+    import pyarrow as pa
+
+    if not estimates:
+        numbers = [(name, pa.float64()) for name in FLEET_NUMBERS]
+        return pa.schema(
+            [("time", pa.float64()), ("id", pa.string()), *numbers, ("status", pa.string())]
+        ).empty_table()
+    table = columns_of(estimates, rounded=False)
+    step = np.repeat(np.arange(len(estimates)), table.sizes)
+    if table.ids is None:
+        times = pa.array(table.times, pa.int64())
+    elif estimates[0].time_format == "date":
+        times = pa.array(table.times).cast(pa.timestamp("us", "UTC"))
+    elif estimates[0].time_format == "nanoseconds":
+        times = pa.array(table.times, pa.int64())
+    else:
+        times = pa.array(np.array(table.times, float))
+    arrays = [times.take(step), *([] if table.ids is None else [pa.array(table.ids, pa.string())])]
+    arrays += [*map(pa.array, table.numbers.T), pa.array(table.statuses).take(step)]
+    arrays += [] if table.lat_lon is None else map(pa.array, table.lat_lon.T)
+    return pa.Table.from_arrays(arrays, table.names)
+
+
+class _Collector(Writer):
+    """Turns estimates into tables as they come, which are far smaller than their covariances."""
+
+    most_seconds = math.inf
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.tables: list[Any] = []
+
+    def _emit(self, estimates: list[Estimate]) -> None:
+        self.tables.append(_table(estimates))
+
+    def _finish(self) -> None:
+        import pyarrow as pa
+
+        self.tables = [pa.concat_tables(self.tables or [_table([])], promote_options="default")]
+
+
+def to_table(estimates: Iterable[Estimate]) -> Any:
+    """A pyarrow.Table with the output's columns, at full precision."""
+    collector = _Collector()
+    for estimate in estimates:
+        collector.write(estimate)
+    collector.close()
+    return collector.tables[0]
+
+
+class ParquetWriter(_Collector):
+    def __init__(self, file: BinaryIO) -> None:
+        super().__init__()
+        self._file = file
+        self._parquet: Any = None
+
+    def _emit(self, estimates: list[Estimate]) -> None:
+        super()._emit(estimates)
+        if sum(table.nbytes for table in self.tables) >= _ROW_GROUP_BYTES:
+            self._write_group()
+
+    def _write_group(self) -> None:
+        import pyarrow.parquet as pq
+
+        super()._finish()
+        table = self.tables.pop()
+        if self._parquet is None:
+            self._parquet = pq.ParquetWriter(
+                self._file, table.schema, use_dictionary=["time", "id", "status"]
+            )
+        self._parquet.write_table(table)
+
+    def _finish(self) -> None:
+        if self.tables or self._parquet is None:
+            self._write_group()
+        self._parquet.close()
+        self._file.flush()
+
+
+def read_output(path: str | os.PathLike[str]) -> Any:
+    """Any output file as a pyarrow.Table. Ids are text, and dates are timestamps in UTC."""
+    import pyarrow as pa
+
+    try:
+        data = Path(path).read_bytes()
+        data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
+        table = _parse(data.removeprefix(b"\xef\xbb\xbf"))
+        names = table.column_names
+        if "status" not in names or not ("step" in names or {"time", "id", *FLEET_NUMBERS} <= set(names)):
+            raise ValueError("it lacks the columns of an estimate")
+        if names[0] == "time" and not pa.types.is_floating(kind := table["time"].type):
+            is_date = pa.types.is_string(kind) or pa.types.is_timestamp(kind)
+            table = table.set_column(
+                0, "time", table["time"].cast(pa.timestamp("us", "UTC") if is_date else kind)
+            )
+    except (
+        ValueError,
+        KeyError,
+        TypeError,
+        EOFError,
+        zlib.error,
+        gzip.BadGzipFile,
+        msgspec.DecodeError,
+        pa.ArrowException,
+    ) as error:
+        raise InputError(f"{path}: not an output of codedtrack: {str(error)[:200]}") from None
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}") from None
+    return table
+
+
+def _parse(data: bytes) -> Any:
+    import pyarrow as pa
+    import pyarrow.csv
+    import pyarrow.parquet
+
+    if data.startswith(b"PAR1"):
+        return pa.parquet.ParquetFile(pa.BufferReader(data)).read()
+    if not data or data.startswith(b"{"):
+        if b'"FeatureCollection"' in data[:40]:
+            rows = [feature["properties"] for feature in msgspec.json.decode(data)["features"]]
+        else:
+            rows = msgspec.json.Decoder().decode_lines(data)
+        return pa.Table.from_pylist(rows) if rows else _table([])
+    is_fleet = not data.startswith(b"step")
+    table = pa.csv.read_csv(
+        pa.BufferReader(data),
+        parse_options=pa.csv.ParseOptions(
+            delimiter="\t" if data[4:5] == b"\t" else ",", newlines_in_values=True
+        ),
+        convert_options=pa.csv.ConvertOptions(column_types={"id": pa.string()} if is_fleet else {}),
+    )
+    if is_fleet and "id" in table.column_names:
+        ids = table["id"].combine_chunks().dictionary_encode()
+        names = pa.array([unescape(name) for name in ids.dictionary.to_pylist()], pa.string())
+        table = table.set_column(table.column_names.index("id"), "id", names.take(ids.indices))
+    return table.rename_columns([unescape(name) for name in table.column_names])

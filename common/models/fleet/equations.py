@@ -1,0 +1,94 @@
+"""A fleet's rows as linear equations on a belief.
+
+Arrays here have the rows last, since NumPy is several times slower when the last axis is short.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from codedtrack.common.arrays import Bools, Floats, Ints, locate
+from codedtrack.common.models.fleet.belief import FleetBelief
+from codedtrack.common.rows import Rows
+
+# A micrometre. It keeps "noiseless" rows finite in information form.
+_MIN_VARIANCE = 1e-12
+
+
+@dataclass(slots=True)
+class Equations:
+    """Each row measures one vehicle minus another: position − τ·velocity, and velocity."""
+
+    plus: Ints  # (r,) the place in the belief of the target or, lacking one, of the reporter
+    minus: Ints  # (r,) the reporter's if there is a target, or else -1
+    tau: Floats | None  # (r,) seconds before the step; None if all rows are on it
+    variance: Floats  # (position or velocity, r)
+    values: Floats  # (position or velocity, axis, r)
+    present: Bools  # as `values`
+    full: bool  # no value is missing
+
+    @staticmethod
+    def of(belief: FleetBelief, rows: Rows, dt: float, sigma_accel: float) -> "Equations":
+        own = rows.target < 0
+        plus, minus = np.where(own, rows.reporter, rows.target), np.where(own, -1, rows.reporter)
+        if not belief.has_only(rows.ids):
+            at = np.append(locate(belief.ids, rows.ids), -1)
+            plus, minus = at[plus], at[minus]
+        variance = np.maximum(np.square(rows.sigmas.T, order="C"), _MIN_VARIANCE)
+        tau = None
+        if np.count_nonzero(rows.time != belief.step):
+            tau = (belief.step - rows.time) * dt
+            # The unknown acceleration since the report blurs it; a relative row has two of them.
+            blur = np.where(own, 1.0, 2.0) * (sigma_accel * tau) ** 2
+            variance[0] += blur * tau * tau / 4
+            variance[1] += blur
+        values = np.ascontiguousarray(rows.values.T).reshape(2, 2, -1)
+        present = np.isfinite(values)
+        return Equations(
+            plus, minus, tau, variance, values, present, np.count_nonzero(present) == values.size
+        )
+
+    def take(self, at: Ints) -> "Equations":
+        tau = None if self.tau is None else self.tau[at]
+        tables = self.variance.take(at, 1), self.values.take(at, 2), self.present.take(at, 2)
+        return Equations(self.plus[at], self.minus[at], tau, *tables, self.full)
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether x and y are present together."""
+        return self.full or bool((self.present[:, 0] == self.present[:, 1]).all())
+
+    def expected(self, mean: Floats) -> Floats:
+        """H·x, shaped as `values`."""
+        padded = np.zeros((2, 2, len(mean) + 1))
+        padded[..., :-1] = mean.transpose(1, 2, 0)
+        state = padded.take(self.plus, 2)
+        state -= padded.take(self.minus, 2)
+        if self.tau is not None:
+            state[0] -= self.tau * state[1]
+        return state
+
+    def innovation(self, mean: Floats) -> Floats:
+        """z − H·x, and 0 where a value is missing."""
+        y = self.values - self.expected(mean)
+        return y if self.full else np.where(self.present, y, 0.0)
+
+    def spread(self, belief: FleetBelief) -> Floats:
+        """S for each row, as (3, 1 or 2 axes, r): variance of position, covariance, that of velocity."""
+        S = belief.difference_cov(self.plus, self.minus)
+        if self.tau is not None:
+            S[0] += self.tau * (self.tau * S[2] - 2 * S[1])
+            S[1] -= self.tau * S[2]
+        S[::2] = np.maximum(S[::2], 0.0) + self.variance[:, None]
+        return S
+
+    def dense(self, slot: Ints, m: int, axis: int) -> tuple[Floats, Floats]:
+        """H (h, 2m) and the variances of one axis's values, row by row, where vehicles sit at `slot`."""
+        row, part = np.nonzero(self.present[:, axis].T)
+        H, line, minus = np.zeros((len(row), 2 * m)), np.arange(len(row)), self.minus[row]
+        for vehicles, sign in ((self.plus[row], 1.0), (minus, -1.0 * (minus >= 0))):
+            column = np.where(vehicles >= 0, slot[vehicles], 0)
+            H[line, column + m * part] += sign
+            if self.tau is not None:
+                H[line, column + m] -= sign * self.tau[row] * (part == 0)
+        return H, self.variance[part, row]

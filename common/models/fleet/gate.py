@@ -1,0 +1,137 @@
+"""Judge a fleet's rows against the prediction: where newcomers start, and which rows are outliers."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from codedtrack.common.arrays import Bools, Floats, Ints, locate
+from codedtrack.common.limits import MAX_VEHICLES
+from codedtrack.common.models.base import MAX_COUNTED_NIS, MAX_STRIKES, Batch, Strikes, Verdict, gate_limits
+from codedtrack.common.models.fleet.belief import START_VELOCITY_VARIANCE, FleetBelief
+from codedtrack.common.models.fleet.equations import Equations
+from codedtrack.common.rows import Rows
+
+# Rejected fixes tell of one jump only if a vehicle could have moved from each to the next.
+_TOP_SPEED = 400.0
+
+
+def _place(belief: FleetBelief, rows: Rows, at: Ints, dt: float) -> tuple[Floats, Floats]:
+    """Where each of `rows.ids` is, or NaN, and for newcomers how well that is known, as `own` holds it.
+
+    A newcomer is at its first fix or, lacking one, where a placed vehicle sees it.
+    """
+    known = at >= 0
+    anchors, own = np.full((len(at), 2), np.nan), np.zeros((len(at), 3, 2))
+    anchors[known], own[known] = belief.mean[at[known], 0], belief.own[at[known]]
+    tau = (belief.step - rows.time) * dt
+    blur = rows.sigmas[:, 0] ** 2 + tau * tau * START_VELOCITY_VARIANCE
+    own[~known, 2] = START_VELOCITY_VARIANCE
+    for axis in (0, 1):
+        value, anchor, variance = rows.values[:, axis], anchors[:, axis], own[:, 0, axis]
+        # Reversed, since the last of repeated assignments stands.
+        fixes = np.flatnonzero(np.isfinite(value) & (rows.target < 0) & ~known[rows.reporter])[::-1]
+        who = rows.reporter[fixes]
+        anchor[who], variance[who] = value[fixes], blur[fixes]
+        own[who, 1, axis] = tau[fixes] * START_VELOCITY_VARIANCE
+        links = np.flatnonzero(np.isfinite(value) & (rows.target >= 0))[::-1]
+        source = np.append(rows.reporter[links], rows.target[links])
+        seen = np.append(rows.target[links], rows.reporter[links])
+        offset, noise = np.append(value[links], -value[links]), np.tile(blur[links], 2)
+        while (new := np.isnan(anchor[seen]) & ~np.isnan(anchor[source])).any():
+            anchor[seen[new]] = anchor[source[new]] + offset[new]
+            variance[seen[new]] = variance[source[new]] + noise[new]
+    return anchors, own
+
+
+def _with_newcomers(belief: FleetBelief, rows: Rows, new: Bools, anchors: Floats, own: Floats) -> FleetBelief:
+    """The belief to judge by: newcomers' other rows must agree with the row that placed them."""
+    fresh = FleetBelief.fresh(belief.step, rows.ids[new], anchors[new])
+    placed = ~np.isnan(anchors[new])[:, None]
+    return FleetBelief.join([belief, replace(fresh, own=np.where(placed, own[new], fresh.own))])
+
+
+def _strike(rows: Rows, rejected: Bools, strikes: Strikes, step: int, dt: float) -> tuple[Strikes, list[int]]:
+    """The new strikes as [count, step, x, y], and the vehicles whose jump has lasted."""
+    if not (strikes or np.count_nonzero(rejected)):
+        return strikes, []
+    fixes = (rows.target < 0) & np.isfinite(rows.values[:, :2]).any(axis=1)
+    passed = np.zeros(len(rows.ids) + 1, bool)
+    passed[rows.reporter[fixes & ~rejected]] = True
+    cleared = passed[locate(rows.ids, np.array(list(strikes), np.str_))].tolist()
+    kept = [item for item, gone in zip(strikes.items(), cleared, strict=True) if not gone]
+    strikes, jumped = dict(kept[-MAX_VEHICLES:]), []
+    suspects = np.flatnonzero(fixes & rejected & ~passed[rows.reporter])
+    for vehicle, row in dict(zip(rows.reporter[suspects].tolist(), suspects.tolist(), strict=True)).items():
+        name, (x, y) = str(rows.ids[vehicle]), np.nan_to_num(rows.values[row, :2]).tolist()
+        count, then, last_x, last_y = strikes.pop(name, [0.0, step, x, y])
+        reach = _TOP_SPEED * abs(step - then) * dt + 10 * rows.sigmas[row, 0]
+        count = count + 1 if math.hypot(x - last_x, y - last_y) <= reach else 1.0
+        if count >= MAX_STRIKES:
+            jumped.append(vehicle)
+        else:
+            strikes[name] = [count, float(step), x, y]
+    return strikes, jumped
+
+
+def _outliers(equations: Equations, y: Floats, S: Floats, squares: Floats, gate: float) -> Bools:
+    """Position, then velocity given position: together they are yᵀS⁻¹y."""
+    slope, limit = S[1] / S[0], gate_limits(gate, 4)[4]
+    if not equations.full:
+        slope = slope * (equations.present[0] & equations.present[1])
+        limit = gate_limits(gate, 4)[equations.present.sum(axis=(0, 1))]
+    rest = np.maximum(S[2] - slope * S[1], equations.variance[1])
+    total = squares[0] + np.square(y[1] - slope * y[0]) / rest
+    return np.asarray(~(total[0] + total[1] <= limit))
+
+
+def _test(
+    belief: FleetBelief, rows: Rows, gate: float, dt: float, sigma_accel: float
+) -> tuple[Floats, Bools, Bools, Floats]:
+    """Anchors, the unanchored rows, the outliers, and the innovations as (2, position or velocity, r):
+    the sum of their normalised squares, and their number."""
+    at = None if belief.has_only(rows.ids) else locate(belief.ids, rows.ids)
+    unanchored, familiar = np.zeros(len(rows), bool), None
+    if at is None:
+        anchors = belief.mean[:, 0].copy()
+    elif (at >= 0).all():
+        anchors = belief.mean[at, 0]
+    else:
+        anchors, own = _place(belief, rows, at, dt)
+        belief = _with_newcomers(belief, rows, at < 0, anchors, own)
+        placed, known = np.append(~np.isnan(anchors).all(axis=1), True), np.append(at >= 0, True)
+        unanchored = ~(placed[rows.reporter] & placed[rows.target])
+        familiar = known[rows.reporter] & known[rows.target]
+    equations = Equations.of(belief, rows, dt, sigma_accel)
+    y, S = equations.innovation(belief.mean), equations.spread(belief)
+    scores = np.empty((2, *y.shape))
+    np.divide(y * y, S[::2], scores[0])
+    rejected = _outliers(equations, y, S, scores[0], gate) & ~unanchored if gate < 1 else unanchored & False
+    np.fmin(scores[0], MAX_COUNTED_NIS, scores[0])
+    scores[1] = equations.present
+    sums = scores[:, :, 0] + scores[:, :, 1]
+    return anchors, unanchored, rejected, sums if familiar is None else sums * familiar
+
+
+def judge(
+    belief: FleetBelief, rows: Rows, gate: float, strikes: Strikes, dt: float, sigma_accel: float
+) -> Verdict:
+    """`rows` must be compact."""
+    anchors, unanchored, rejected, sums = _test(belief, rows, gate, dt, sigma_accel)
+    strikes, jumped = _strike(rows, rejected, strikes, belief.step, dt)
+    restart = np.zeros(len(rows.ids), bool)
+    if jumped:
+        restart[jumped] = True
+        without = belief.take(~belief.among(rows.ids[restart]))
+        anchors, unanchored, rejected, _ = _test(without, rows, gate, dt, sigma_accel)
+    left_out = unanchored | rejected
+    kept = rows
+    if np.count_nonzero(left_out):
+        kept = rows.take(~left_out).compact()
+        still = locate(rows.ids, kept.ids)
+        anchors, restart = anchors[still], restart[still]
+    gnss = sums[:, 0] * (rows.target < 0)
+    v2v = sums[:, 0] - gnss
+    innovations = {"gnss": (gnss[0], gnss[1]), "v2v": (v2v[0], v2v[1]), "speed": (sums[0, 1], sums[1, 1])}
+    batch = Batch(belief.step, kept, anchors, restart)
+    return Verdict(batch, strikes, {"rejected": rejected, "unanchored": unanchored}, innovations)

@@ -1,0 +1,1 @@
+"""What crosses the network, and the sockets and keys that carry it."""

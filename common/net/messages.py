@@ -1,0 +1,270 @@
+"""What the services tell each other. docs/protocol.md says who sends what, and when.
+
+`epoch` names one life of the encoder; a later one has a larger number.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from codedtrack.common.arrays import Ints, no_ints
+from codedtrack.common.estimate import Points, WorkerStatus
+from codedtrack.common.net.wire import record
+from codedtrack.common.rows import Feed, Reference, Rows
+from codedtrack.common.run import Run
+
+MAX_COUNTS = 8192
+_MAX_STEP = 2**50
+# Far below the limit on a count, so that what observers claim cannot add up to one that is refused.
+_MAX_CLAIM = 2**36
+
+
+def _check(*steps: int, name: str = "", tally: dict[str, Any] | None = None) -> None:
+    if any(type(step) is not int or abs(step) > _MAX_STEP for step in steps):
+        raise ValueError("a step or count is out of range")
+    if len(name) > 256:
+        raise ValueError("a name is too long")
+    if tally and (
+        len(tally) > MAX_COUNTS or not all(len(k) < 256 and 0 <= v < 1e18 for k, v in tally.items())
+    ):
+        raise ValueError("a count is out of range")
+
+
+def _check_epoch(epoch: int) -> None:
+    if not 0 <= epoch < 2**62:  # A new encoder must be able to count on from it.
+        raise ValueError("an epoch is out of range")
+
+
+@record("observations")
+@dataclass(frozen=True)
+class Observations:
+    observer: str  # distinct for each life of each observer
+    rows: Rows | None = None
+    until: float | None = None  # all rows up to this time have been sent
+    # With these two, the encoder can count what went missing on the way, and drop repeats.
+    serial: int | None = None  # the number of earlier messages
+    sent: int = 0  # rows and skipped rows in earlier messages
+    skipped: dict[str, int] = field(default_factory=dict)  # rows left out since the last message
+    feed: Feed | None = None
+    references: list[Reference] = field(default_factory=list)
+    final: bool = False
+
+    def check(self) -> None:
+        _check(self.serial or 0, self.sent, name=self.observer, tally=self.skipped)
+        if self.until is not None and not math.isfinite(self.until):
+            raise ValueError("until must be finite")
+        if len(self.skipped) > 32:
+            raise ValueError("too many reasons for skipping")
+        if self.sent < 0 or sum(self.skipped.values()) > _MAX_CLAIM:
+            raise ValueError("a count is out of range")
+
+
+@record("hello")
+@dataclass(frozen=True)
+class Hello:
+    worker: str  # distinct for each life of each worker
+    port: int = 0
+    address: str | None = None  # if the network rewrites the sender's
+    run: str | None = None
+    epoch: int = 0
+    streams: list[tuple[int, int, int]] = field(default_factory=list)  # share, step received, step done
+    dropped: dict[str, int] = field(default_factory=dict)
+    leaving: bool = False
+
+    def check(self) -> None:
+        _check(*(n for stream in self.streams for n in stream), name=self.worker, tally=self.dropped)
+        if not self.worker or self.worker.startswith(":"):
+            raise ValueError("not a worker's name")  # Those are the cores' names for each other.
+        if len(self.dropped) > 32 or sum(self.dropped.values()) > _MAX_CLAIM:
+            raise ValueError("a count is out of range")
+        if not 0 <= self.port < 65536:
+            raise ValueError("not a port")
+
+
+@record("start")
+@dataclass(frozen=True)
+class Start:
+    """Tells a worker or the monitor of a run that it does not know."""
+
+    epoch: int
+    run: Run
+
+    def check(self) -> None:
+        _check_epoch(self.epoch)
+
+
+@record("assignment")
+@dataclass(frozen=True)
+class Assignment:
+    """Tells a worker which streams to keep, and that no task up to `closed` is wanted any more."""
+
+    run: str | None
+    epoch: int
+    streams: list[int] = field(default_factory=list)
+    closed: int = -1
+
+
+@record("task")
+@dataclass(frozen=True)
+class Task:
+    run: str
+    epoch: int
+    step: int  # the step that it was sealed with
+    job: int
+    share: int
+    target: int  # the step that its rows count in
+    # Stateless: the broadcast estimate to wait for. Stateful: the stream's previous step. -1 if none.
+    after: int
+    payload: Any
+    rank: int = 0  # 0 for the first copy; a worker does those first
+    save: bool = False  # send the encoder a snapshot afterwards
+    worker: str = ""
+    rows: int = 0  # stateful: its part of the job's rows, to count as failed if it cannot be done
+
+    def check(self) -> None:
+        _check(self.step, self.target, self.after, self.rows)
+
+
+@record("snapshot")
+@dataclass(frozen=True)
+class Snapshot:
+    """A stream's state after a step. The encoder keeps it unopened, to rebuild the stream elsewhere."""
+
+    run: str
+    epoch: int
+    share: int
+    step: int
+    state: bytes | None  # None starts the stream from nothing
+    tally: dict[str, float] = field(default_factory=dict)
+
+    def check(self) -> None:
+        _check(self.step, tally=self.tally)
+
+
+@record("result")
+@dataclass(frozen=True)
+class Result:
+    run: str
+    epoch: int
+    step: int
+    job: int
+    share: int
+    worker: str
+    payload: Any = None
+    tally: dict[str, float] = field(default_factory=dict)  # stateful: since the stream began
+    rejected: Ints = field(default_factory=no_ints)
+    error: str | None = None
+
+    def check(self) -> None:
+        _check(self.step, name=self.worker, tally=self.tally)
+
+
+@record("job")
+@dataclass(frozen=True)
+class Job:
+    target: int
+    rows: int
+    shares: list[int]
+    notes: Any = None
+
+
+@record("plan")
+@dataclass(frozen=True)
+class Plan:
+    """What the monitor should expect for a sealed step: one job, and one more per step with late rows."""
+
+    run: str
+    epoch: int
+    step: int
+    previous: int  # the last step sealed in this epoch, or -1
+    jobs: list[Job]
+    counts: dict[str, float] = field(default_factory=dict)  # the encoder's, so far
+    workers: list[str] = field(default_factory=list)  # who was given a task
+    fixes: Points | None = None
+    fix_rows: Ints = field(default_factory=no_ints)  # each fix's row, as results name rejected ones
+    observers: dict[str, int] = field(default_factory=dict)  # live: how many rows of each are in `counts`
+
+    def check(self) -> None:
+        _check(self.step, self.previous, tally=self.counts)
+        _check(*(n for job in self.jobs for n in (job.target, job.rows)), tally=self.observers)
+        if self.previous >= self.step or not all(j.target <= self.step for j in self.jobs):
+            raise ValueError("a plan's steps are out of order")
+        if self.fix_rows.shape != (0 if self.fixes is None else len(self.fixes.ids),):
+            raise ValueError("fix_rows does not match fixes")
+
+
+@record("pulse")
+@dataclass(frozen=True)
+class Pulse:
+    """The encoder's heartbeat to the monitor."""
+
+    epoch: int
+    run: str | None
+    joining: bool = False  # asks for a Handover
+    workers: list[WorkerStatus] = field(default_factory=list)
+    spare: int = 0
+    observers: dict[str, int] = field(default_factory=dict)  # those heard lately, with their rows so far
+    counts: dict[str, float] = field(default_factory=dict)
+    dropped: dict[str, int] = field(default_factory=dict)
+    wants: int | None = None  # asks for this step's Prior
+    last: int | None = None  # the run ends with this step
+    error: str | None = None
+    reporting: int = 0  # observers that are neither silent nor finished
+
+    def check(self) -> None:
+        _check_epoch(self.epoch)
+        for tally in (self.counts, self.dropped, self.observers):
+            _check(self.wants or 0, self.last or 0, tally=tally)
+
+
+@record("progress")
+@dataclass(frozen=True)
+class Progress:
+    """The monitor's heartbeat: what it has, so that the encoder can send again what it lacks."""
+
+    run: str | None
+    epoch: int
+    closed: int = -1  # nothing up to this step is wanted any more
+    planned: list[int] = field(default_factory=list)  # later steps whose plans it has
+    done: list[int] = field(default_factory=list)  # those of them that need no more results
+    received: list[tuple[int, int, int]] = field(default_factory=list)  # step, job and share, for the rest
+
+    def check(self) -> None:
+        _check_epoch(self.epoch)
+
+
+@record("prior")
+@dataclass(frozen=True)
+class Prior:
+    """An estimate with its joint covariance, broadcast back to the encoder and the workers."""
+
+    run: str
+    belief: Any
+    complete: bool
+
+    def check(self) -> None:
+        _check(self.belief.step)
+
+
+@record("handover")
+@dataclass(frozen=True)
+class Handover:
+    """What a new encoder needs to go on with the monitor's run, if it has one."""
+
+    epoch: int
+    run: Run | None = None
+    belief: Any = None
+    counts: dict[str, float] = field(default_factory=dict)
+    observers: dict[str, int] = field(default_factory=dict)
+
+    def check(self) -> None:
+        _check(0 if self.run is None else self.belief.step, tally=self.counts)
+        _check(tally=self.observers)
+
+
+@record("summary")
+@dataclass(frozen=True)
+class Summary:
+    values: dict[str, Any]
+    final: bool = False
+    error: str | None = None

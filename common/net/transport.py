@@ -1,0 +1,325 @@
+"""ZeroMQ sockets that never block, never queue without bound, and with keys admit only known peers."""
+
+import ipaddress
+import logging
+import time
+from collections import Counter, deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import zmq
+
+from codedtrack.common.errors import CodedTrackError, InputError
+from codedtrack.common.limits import MAX_MESSAGE_BYTES
+from codedtrack.common.net import wire
+from codedtrack.common.net.keys import Keys
+from codedtrack.common.options import Network
+from codedtrack.common.roles.patience import Complaints
+
+log = logging.getLogger(__name__)
+
+Socket: TypeAlias = "zmq.Socket[bytes]"
+
+ENCODER_PORT, MONITOR_PORT = 5570, 5572
+_HIGH_WATER_MARK = 64
+# A replay's observations are megabytes each, and fill whatever queues lie before the encoder.
+_REPLAY_MARK = 2
+_OUTBOX_MESSAGES, _OUTBOX_BYTES = 4096, 256 * 2**20
+_POLLIN = int(zmq.POLLIN)
+_SILENCE = 3.0  # seconds after which a subscription is made anew
+
+
+@dataclass(frozen=True)
+class Link:
+    server: str
+    offset: int  # from the server's port
+    clients: tuple[str, ...]
+
+
+OBSERVATIONS = Link("encoder", 0, ("observer",))
+HELLOS = Link("encoder", 1, ("worker",))
+BROADCAST = Link("monitor", 0, ("encoder", "worker", "subscriber"))
+RESULTS = Link("monitor", 1, ("worker",))
+PLANS = Link("monitor", 2, ("encoder",))
+TASKS = Link("worker", 0, ("encoder",))
+
+
+def address(network: Network, link: Link) -> tuple[str, int]:
+    given, default = (
+        (network.encoder, ENCODER_PORT) if link.server == "encoder" else (network.monitor, MONITOR_PORT)
+    )
+    host, _, port = given.partition(":")
+    return "127.0.0.1" if host == "localhost" else host, int(port or default) + link.offset
+
+
+def _numeric(host: str) -> ipaddress.IPv4Address | None:
+    try:
+        return ipaddress.IPv4Address(host)
+    except ValueError:
+        return None
+
+
+def is_loopback(host: str) -> bool:
+    return host == "localhost" or bool((ip := _numeric(host)) and ip.is_loopback)
+
+
+def guard_bind(network: Network) -> None:
+    if not (is_loopback(network.bind) or network.keys or network.insecure):
+        raise InputError(
+            f"--bind {network.bind} would let anyone on the network read and forge messages. Give --keys "
+            "(see `codedtrack keys`), or --insecure on a network that you trust."
+        )
+
+
+class _Admitted:
+    """Answers the authenticator's question for one link."""
+
+    def __init__(self, keys: Keys, link: Link, dropped: Counter[str], complaints: Complaints) -> None:
+        self._known = {keys.public(role) for role in link.clients}
+        self._link, self._dropped, self._complaints = link, dropped, complaints
+        # The authenticator has its own thread, which must not add a key while the role reads the counts.
+        dropped["unknown_key"] += 0
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        if key not in self._known:
+            self._dropped["unknown_key"] += 1
+            self._complaints.warn(
+                "key", f"refused a peer without the key of: {', '.join(self._link.clients)}"
+            )
+        return key in self._known
+
+
+def send(socket: Socket, frame: bytes) -> None:
+    """Raises zmq.Again rather than wait. Sparing a copy wakes a thread, which pays only for megabytes."""
+    socket.send(frame, zmq.NOBLOCK, copy=len(frame) < 2**20)
+
+
+def receive(socket: Socket) -> zmq.Frame | None:
+    """The next frame, if one is waiting."""
+    try:
+        # Asking first is several times cheaper than a failed read, which raises.
+        return socket.recv(zmq.NOBLOCK, copy=False) if zmq.zmq_poll([(socket, _POLLIN)], 0) else None
+    except zmq.Again:
+        return None
+
+
+class Outbox:
+    """A PUSH socket with a bounded queue for when its peer is away or slow. The oldest gives way."""
+
+    def __init__(self, socket: Socket, dropped: Counter[str]) -> None:
+        self.socket, self._dropped = socket, dropped
+        self._queue: deque[bytes] = deque()
+        self._bytes = 0
+
+    @property
+    def waiting(self) -> int:
+        return len(self._queue)
+
+    def offer(self, frame: bytes) -> bool:
+        """Send now or not at all."""
+        try:
+            send(self.socket, frame)
+        except zmq.Again:
+            return False
+        return True
+
+    def send(self, frame: bytes) -> None:
+        self._queue.append(frame)
+        self._bytes += len(frame)
+        self.flush()
+        while len(self._queue) > _OUTBOX_MESSAGES or (self._bytes > _OUTBOX_BYTES and len(self._queue) > 1):
+            self._bytes -= len(self._queue.popleft())
+            self._dropped["unsent"] += 1
+
+    def flush(self) -> None:
+        while self._queue and self.offer(self._queue[0]):
+            self._bytes -= len(self._queue.popleft())
+
+    def close(self) -> None:
+        if self._queue:
+            self._dropped["unsent"] += len(self._queue)
+        self.socket.close()
+
+
+class Inbox:
+    """A PULL or SUB socket that yields only well-formed messages of the expected kinds."""
+
+    def __init__(self, owner: "Transport", socket: Socket, kinds: tuple[type, ...], limit: int) -> None:
+        self._owner, self.socket, self._kinds, self._limit = owner, socket, kinds, limit
+        self.heard = time.monotonic()
+
+    def _parse(self, frame: zmq.Frame) -> Any:
+        if frame.more:
+            while self.socket.recv(copy=False).more:
+                pass
+            raise wire.WireError("malformed", "a message is one frame")
+        if len(frame) > self._limit:
+            raise wire.WireError("oversize", f"{len(frame)} bytes; the limit is {self._limit}")
+        message = wire.unpack(frame.buffer)
+        if not isinstance(message, self._kinds):
+            raise wire.WireError("malformed", f"a {message.wire_name} message does not belong on this port")
+        return message
+
+    def drain(self, most: int = 256) -> Iterator[tuple[Any, zmq.Frame]]:
+        for _ in range(most):
+            if (frame := receive(self.socket)) is None:
+                return
+            self.heard = time.monotonic()
+            try:
+                message = self._parse(frame)
+            except wire.WireError as error:
+                self._owner.drop(error.reason, str(error))
+            else:
+                yield message, frame
+
+    def refresh(self) -> None:
+        """Nothing to do for a bound socket."""
+
+
+class Subscription(Inbox):
+    def __init__(self, owner: "Transport", kinds: tuple[type, ...]) -> None:
+        self._owner, self._kinds = owner, kinds
+        super().__init__(owner, self._open(), kinds, MAX_MESSAGE_BYTES)
+
+    def _open(self) -> Socket:
+        socket = self._owner.connect(zmq.SUB, BROADCAST)
+        for kind in self._kinds:
+            socket.subscribe(wire.topic(kind))
+        return socket
+
+    def refresh(self) -> None:
+        """A SUB cannot tell a dead connection from a quiet one, and some errors stop it reconnecting."""
+        if time.monotonic() - self.heard > _SILENCE and not self.socket.poll(0):
+            self.socket.close()
+            self.socket, self.heard = self._open(), time.monotonic()
+
+
+class Transport:
+    """All of one role's sockets."""
+
+    def __init__(
+        self, network: Network, role: str, dropped: Counter[str] | None = None, *, replay: bool = False
+    ) -> None:
+        self.network = network
+        self._replay = replay
+        self.dropped: Counter[str] = Counter() if dropped is None else dropped
+        self._keys = Keys(network.keys, role) if network.keys else None
+        self._contexts: dict[str, zmq.Context[Socket]] = {}
+        self._authenticator: Any = None
+        self._complaints = Complaints(log)
+
+    def __enter__(self) -> "Transport":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if self._authenticator is not None:
+            self._authenticator.stop()
+        for context in self._contexts.values():
+            context.destroy()
+        self._authenticator, self._contexts = None, {}
+
+    def drop(self, reason: str, detail: str) -> None:
+        self.dropped[reason] += 1
+        self._complaints.warn(reason, f"dropped a message: {detail}")
+
+    def _socket(self, kind: int, link: Link, host: str, context: str = "") -> Socket:
+        if context not in self._contexts:
+            self._contexts[context] = zmq.Context()
+        socket = self._contexts[context].socket(kind)
+        socket.linger = 0
+        socket.hwm = _REPLAY_MARK if self._replay and link is OBSERVATIONS else _HIGH_WATER_MARK
+        socket.maxmsgsize = MAX_MESSAGE_BYTES
+        if not is_loopback(host):
+            # A peer cut off the network sends no reset; without these TCP would wait a quarter of an hour.
+            socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, 2
+            socket.tcp_keepalive_intvl, socket.tcp_keepalive_cnt = 1, 3
+            socket.setsockopt(zmq.TCP_MAXRT, 5000)
+        if self._keys:
+            socket.curve_secretkey, socket.curve_publickey = self._keys.secret, self._keys.own
+        return socket
+
+    def _admit(self, socket: Socket, link: Link, keys: Keys) -> None:
+        if self._authenticator is None:
+            from zmq.auth.thread import ThreadAuthenticator
+
+            self._authenticator = ThreadAuthenticator(self._contexts[""])
+            self._authenticator.start()
+        domain = f"{link.server}{link.offset}"
+        self._authenticator.configure_curve_callback(
+            domain, _Admitted(keys, link, self.dropped, self._complaints)
+        )
+        socket.curve_server, socket.zap_domain = True, domain.encode()
+
+    def bind(self, kind: int, link: Link) -> Socket:
+        guard_bind(self.network)
+        host = "127.0.0.1" if self.network.bind == "localhost" else self.network.bind
+        socket = self._socket(kind, link, host)
+        if kind == zmq.XPUB:
+            socket.sndhwm = 4 * _HIGH_WATER_MARK
+        if self._keys:
+            self._admit(socket, link, self._keys)
+        port = "*" if link is TASKS else address(self.network, link)[1]
+        try:
+            socket.bind(f"tcp://{host}:{port}")
+        except zmq.ZMQError as error:
+            hint = f" Is another {link.server} running?" if error.errno == zmq.EADDRINUSE else ""
+            raise CodedTrackError(
+                f"cannot listen on {host}:{port}: {zmq.strerror(error.errno or 0)}.{hint}"
+            ) from None
+        return socket
+
+    def connect(self, kind: int, link: Link, at: tuple[str, int] | None = None) -> Socket:
+        host, port = at or address(self.network, link)
+        # Looking up a name blocks its context's I/O thread, so each name gets a context of its own.
+        socket = self._socket(kind, link, host, "" if _numeric(host) else host)
+        socket.connect_timeout, socket.reconnect_ivl = 1000, 50
+        socket.immediate = kind == zmq.PUSH
+        if self._keys:
+            socket.curve_serverkey = self._keys.public(link.server)
+        try:
+            socket.connect(f"tcp://{host}:{port}")
+        except zmq.ZMQError:
+            socket.close()
+            raise InputError(f"--{link.server}: {host!r} is not a host name or an IPv4 address") from None
+        return socket
+
+    def listen(self, link: Link, *kinds: type, limit: int = MAX_MESSAGE_BYTES) -> Inbox:
+        return Inbox(self, self.bind(zmq.PULL, link), kinds, limit)
+
+    def push(self, link: Link, at: tuple[str, int] | None = None) -> Outbox:
+        return Outbox(self.connect(zmq.PUSH, link, at), self.dropped)
+
+    def pack(self, message: Any) -> bytes | None:
+        try:
+            return wire.pack(message)
+        except (TypeError, KeyError, OverflowError, ValueError) as error:
+            self.drop("unsendable", f"{message.wire_name}: {error}")
+        return None
+
+    def post(self, outbox: Outbox, message: Any, keep: bool = True) -> None:
+        """Send a message. A heartbeat is not worth keeping for later, and must not overtake what was."""
+        if (keep or not outbox.waiting) and (frame := self.pack(message)) is not None:
+            outbox.send(frame) if keep else outbox.offer(frame)
+
+    def subscribe(self, *kinds: type) -> Subscription:
+        return Subscription(self, kinds)
+
+
+def wait(inboxes: list[Inbox], outboxes: list[Outbox], seconds: float) -> None:
+    """Sleep until there is something to read or room to write, then send what can be sent."""
+    for inbox in inboxes:
+        inbox.refresh()
+    if seconds > 0:
+        sockets = [(inbox.socket, _POLLIN) for inbox in inboxes]
+        sockets += [(outbox.socket, int(zmq.POLLOUT)) for outbox in outboxes if outbox.waiting]
+        # Rounded up, since poll counts whole milliseconds and would otherwise spin.
+        if sockets:
+            zmq.zmq_poll(sockets, int(seconds * 1000) + 1)
+        else:
+            time.sleep(seconds)
+    for outbox in outboxes:
+        outbox.flush()

@@ -1,0 +1,173 @@
+"""The central filter, with steps that stay open: a late row joins its own step and the rest replays.
+
+It is a pure function of the rows and the order in which they came, so replicas of a shard that get
+the same tasks reach the same verdicts and the same estimates.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from codedtrack.common.arrays import Bools, Ints, Texts, no_texts
+from codedtrack.common.models.base import Batch, Belief, Model, Tally, add
+from codedtrack.common.models.fleet.belief import FleetBelief
+from codedtrack.common.net.wire import record
+from codedtrack.common.rows import Rows
+from codedtrack.common.run import Run
+
+# A covariance can be megabytes, so older steps keep only every so many and replay from those.
+_RECENT_BELIEFS = 4
+_BELIEF_SPACING = 8
+
+
+@record("moment")
+@dataclass(frozen=True)
+class Moment:
+    step: int
+    belief: Any = None  # after this step, if kept
+    batches: list[Any] = field(default_factory=list)
+    leaving: Texts = field(default_factory=no_texts)  # vehicles dropped before this step's rows
+    joining: Any = None  # a FleetBelief about vehicles taken over before this step's rows
+
+    def holding(self, belief: Belief, batches: list[Batch]) -> "Moment":
+        return Moment(self.step, belief, batches, self.leaving, self.joining)
+
+
+@record("history")
+@dataclass(frozen=True)
+class History:
+    moments: list[Any]  # the first is closed; it and the last have beliefs
+    strikes: dict[str, list[float]] = field(default_factory=dict)
+
+    @staticmethod
+    def starting(belief: Belief) -> "History":
+        return History([Moment(belief.step, belief)])
+
+    @property
+    def belief(self) -> Belief:
+        return self.moments[-1].belief
+
+    def thinned(self) -> "History":
+        """The same history in the least space, for a checkpoint."""
+        inner = [replace(moment, belief=None) for moment in self.moments[1:-1]]
+        return replace(self, moments=[self.moments[0], *inner, *self.moments[1:][-1:]])
+
+
+@dataclass(frozen=True)
+class Advanced:
+    history: History
+    tally: Tally
+    rejected: Bools  # over the rows given
+
+
+def by_step(rows: Rows, earliest: Ints | None = None) -> dict[int, Ints]:
+    """The positions of the rows that count in each step, in order of step."""
+    steps = np.ceil(rows.time if earliest is None else np.maximum(rows.time, earliest))
+    if len(steps) and not np.count_nonzero(steps != steps[0]):
+        return {int(steps[0]): np.arange(len(steps))}
+    return {int(step): np.flatnonzero(steps == step) for step in np.unique(steps).tolist()}
+
+
+def part_of(rows: Rows, at: Ints) -> Rows:
+    return rows if len(at) == len(rows) else rows.take(at).compact()
+
+
+def _replay(model: Model, belief: Belief, moment: Moment) -> Belief:
+    belief = model.predict(belief, moment.step)
+    if len(moment.leaving):
+        belief = belief.take(~belief.among(moment.leaving))
+    if moment.joining is not None:
+        joining = model.predict(moment.joining, moment.step)
+        belief = FleetBelief.join([belief.take(~belief.among(joining.ids)), joining])
+    for batch in moment.batches:
+        belief = apply(model, belief, batch)
+    return belief
+
+
+def apply(model: Model, predicted: Belief, batch: Batch) -> Belief:
+    return model.update(model.admit(predicted, batch), batch)
+
+
+def _pruned(moments: list[Moment], lag: int, changed: int) -> list[Moment]:
+    """Without closed steps and spare beliefs. Only the last `changed` moments can have gained one."""
+    now, base = moments[-1].step, 0
+    for at, moment in enumerate(moments):
+        if moment.step > now - lag:
+            break
+        base = base if moment.belief is None else at
+    kept = moments[base:]
+    if base:
+        kept[0] = Moment(kept[0].step, kept[0].belief)
+    for at in range(max(1, len(kept) - changed - _RECENT_BELIEFS), len(kept)):
+        moment = kept[at]
+        if (
+            moment.belief is not None
+            and now - moment.step >= _RECENT_BELIEFS
+            and moment.step % _BELIEF_SPACING
+        ):
+            kept[at] = moment.holding(None, moment.batches)
+    return kept
+
+
+def advance(
+    run: Run,
+    history: History,
+    step: int,
+    rows: Rows,
+    counted: Bools | None = None,
+    leaving: Texts | None = None,
+    joining: FleetBelief | None = None,
+    earliest: Ints | None = None,
+    unused: Bools | None = None,
+) -> Advanced:
+    """Take the filter to a new step, with compact, clean rows of that step and of open earlier ones.
+
+    Only `counted` rows enter the tally, since overlapping shards see some rows twice. A row older
+    than its `earliest` step counts in that one, corrected for the time between. The gate judges
+    whole rows, but the filter does without the `unused` columns of their values.
+    """
+    model: Model = run.model
+    strikes, rejected, tally = history.strikes, np.zeros(len(rows), bool), Tally()
+    moments = [*history.moments, Moment(step, None, [], no_texts() if leaving is None else leaving, joining)]
+    news = by_step(rows, earliest)
+    for old in [old for old in news if old <= moments[0].step]:
+        late = news.pop(old)
+        tally = add(tally, {"late": float(len(late) if counted is None else counted[late].sum())})
+    start, first = len(moments) - 2, min(news, default=step)
+    if news.keys() - {step} or moments[start].step >= step:
+        timeline = {moment.step: moment for moment in moments}
+        moments = [timeline.get(at) or Moment(at) for at in sorted(timeline.keys() | news.keys())]
+        start = max(at for at, m in enumerate(moments) if m.step <= first and m.belief is not None)
+    belief = moments[start].belief
+    for at in range(start, len(moments)):
+        moment = moments[at]
+        if at > start:
+            belief = _replay(model, belief, moment)
+        batches = moment.batches
+        if (mine := news.get(moment.step)) is not None:
+            verdict = model.judge(belief, part_of(rows, mine), run.gate, strikes)
+            strikes, rejected[mine] = verdict.strikes, verdict.left_out["rejected"]
+            more = verdict.tally(None if counted is None else counted[mine])
+            tally = add(tally, more) if tally else more
+            batch = verdict.batch
+            if unused is not None:
+                batch = batch.with_values(np.where(unused, np.nan, batch.rows.values))
+            belief, batches = apply(model, belief, batch), [*batches, batch]
+        if belief is not moment.belief or batches is not moment.batches:
+            moments[at] = moment.holding(belief, batches)
+    return Advanced(History(_pruned(moments, run.lag, len(moments) - start), strikes), tally, rejected)
+
+
+class CentralFilter:
+    """The paper's ideal filter: every observation, in one process, with no deadline."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._history = History.starting(run.model.start(0))
+
+    def step(self, step: int, rows: Rows) -> Belief:
+        """The belief after these rows, whose times are in steps."""
+        cleaned, _ = self._run.model.clean(rows)
+        self._history = advance(self._run, self._history, step, cleaned.compact()).history
+        return self._history.belief

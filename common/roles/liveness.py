@@ -1,0 +1,28 @@
+"""A sign of life that a container's health check can read without starting Python."""
+
+import logging
+import time
+from pathlib import Path
+
+from codedtrack.common.roles.patience import Complaints, Every
+
+log = logging.getLogger(__name__)
+
+
+class HealthFile:
+    """Touched once a second by a role's own loop, so a role that hangs stops touching it.
+
+    It says nothing of the role's peers: restarting a worker would not bring a lost encoder back.
+    """
+
+    def __init__(self, path: str | None) -> None:
+        self._path = Path(path) if path else None
+        self._every, self._complaints = Every(1.0), Complaints(log)
+
+    def touch(self) -> None:
+        if self._path is None or not self._every.due(time.monotonic()):
+            return
+        try:
+            self._path.touch()
+        except OSError as error:
+            self._complaints.warn("touch", f"cannot touch --health-file {self._path}: {error.strerror}")

@@ -1,0 +1,106 @@
+"""Queues and keys, on loopback. tests/system/test_live.py tries keys on whole clusters."""
+
+from dataclasses import replace
+
+import pytest
+import zmq
+from support import wait_for
+from zmq.utils.monitor import recv_monitor_message
+
+from codedtrack.cluster import reserve_ports
+from codedtrack.common.errors import InputError
+from codedtrack.common.net import keys, transport, wire
+from codedtrack.common.net.messages import Hello
+from codedtrack.common.net.transport import Transport
+from codedtrack.common.options import Network
+
+LINKS = ["OBSERVATIONS", "HELLOS", "TASKS", "BROADCAST", "RESULTS", "PLANS"]
+ADMITTED = ["observer", "worker", "encoder", "encoder worker subscriber", "worker", "encoder"]
+
+
+@pytest.fixture
+def network():
+    found, claim = reserve_ports()
+    with claim:
+        yield found
+
+
+def test_a_queue_keeps_the_newest_for_an_absent_peer_and_counts_the_rest(network, monkeypatch):
+    monkeypatch.setattr(transport, "_OUTBOX_MESSAGES", 3)
+    with Transport(network, "worker") as worker, Transport(network, "encoder") as encoder:
+        outbox, heard = worker.push(transport.HELLOS), []
+        for name in "abcde":
+            worker.post(outbox, Hello(name))
+        assert worker.dropped == {"unsent": 2}
+        inbox = encoder.listen(transport.HELLOS, Hello)
+        wait_for(
+            lambda: outbox.flush() or heard.extend(m.worker for m, _ in inbox.drain()) or len(heard) == 3
+        )
+        assert heard == list("cde")
+
+
+def test_a_replay_runs_only_a_few_messages_ahead_of_an_encoder_that_is_not_reading(network):
+    frame = bytes(8 * 2**20)  # More than the kernel buffers.
+    with (
+        Transport(network, "encoder", replay=True) as encoder,
+        Transport(network, "observer", replay=True) as observer,
+    ):
+        inbox, outbox = encoder.listen(transport.OBSERVATIONS), observer.push(transport.OBSERVATIONS)
+        assert outbox.socket.poll(60_000, zmq.POLLOUT)
+        taken = sum(bool(outbox.socket.poll(20, zmq.POLLOUT)) and outbox.offer(frame) for _ in range(30))
+        assert inbox.socket.poll(60_000)
+        assert 1 <= taken <= 12
+
+
+def test_what_is_queued_when_a_peer_is_given_up_is_counted(network):
+    with Transport(network, "worker") as worker:
+        worker.post(outbox := worker.push(transport.HELLOS), Hello("a"))
+        outbox.close()
+        assert worker.dropped == {"unsent": 1}
+
+
+@pytest.mark.parametrize(("name", "admitted"), [*zip(LINKS, ADMITTED, strict=True)])
+def test_each_link_admits_only_its_own_roles(network, tmp_path, name, admitted):
+    keys.make(ours := tmp_path / "ours")
+    keys.make(foreign := tmp_path / "foreign")
+    link, network = getattr(transport, name), replace(network, keys=str(ours))
+    (foreign / f"{link.server}.key").write_bytes((ours / f"{link.server}.key").read_bytes())
+    clients = [(role, network, role in admitted.split()) for role in keys.ROLES]
+    clients.append((link.clients[0], replace(network, keys=str(foreign)), False))
+    with Transport(network, link.server) as server:
+        inbox = server.listen(link, Hello)
+        port = int(inbox.socket.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
+        for role, settings, welcome in clients:
+            with Transport(settings, role) as client:
+                outbox = client.push(link, ("127.0.0.1", port))
+                events = outbox.socket.get_monitor_socket()
+                outbox.socket.disconnect(endpoint := f"tcp://127.0.0.1:{port}")
+                outbox.socket.connect(endpoint)  # Again, now that the handshake is watched.
+                outbox.send(wire.pack(Hello(role)))
+                if welcome:
+                    heard = wait_for(lambda outbox=outbox: outbox.flush() or list(inbox.drain()))
+                    assert [message.worker for message, _ in heard] == [role]
+                else:
+                    while recv_monitor_message(events)["event"] != zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+                        outbox.flush()
+                    assert not list(inbox.drain())
+        assert server.dropped["unknown_key"] >= sum(not welcome for *_, welcome in clients)
+
+
+def test_beyond_loopback_a_bind_needs_keys_or_an_opt_out():
+    for settings in ({}, {"bind": "localhost"}, {"bind": "::", "keys": "k"}, {"bind": "*", "insecure": True}):
+        transport.guard_bind(Network(**settings))
+    for host in ("0.0.0.0", "*", "eth0", "127.example"):
+        with pytest.raises(InputError, match="--keys"):
+            transport.guard_bind(Network(bind=host))
+
+
+@pytest.mark.parametrize(
+    ("contents", "cause"), [(None, "No such file"), (b"short", "is not a key"), (b"0" * 40, "not a pair")]
+)
+def test_a_bad_key_file_is_named(tmp_path, contents, cause):
+    keys.make(tmp_path)
+    path = tmp_path / "worker.secret"
+    path.unlink() if contents is None else path.write_bytes(contents)
+    with pytest.raises(InputError, match=f"worker.secret.*{cause}"):
+        keys.Keys(str(tmp_path), "worker")
