@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 from codedtrack.common import schemes
 from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.models.fleet.belief import FleetBelief
-from codedtrack.common.models.linear import LinearModel, Observer
+from codedtrack.common.models.linear import LinearModel, LinearSensor
 from codedtrack.common.net import wire
 from codedtrack.common.rows import Rows
 from codedtrack.common.run import Run
@@ -94,7 +94,7 @@ def general_case(seed, missing=0.0, noise="correlated", P0=None, d=4, observers=
     H, R = random.normal(size=(observers * width, d)), block_diag(*noises)
     ids = np.array([f"o{number}" for number in range(observers)])
     listed = [
-        Observer(str(name), [f"{name}_{at}" for at in range(width)], block, cov)
+        LinearSensor(str(name), [f"{name}_{at}" for at in range(width)], block, cov)
         for name, block, cov in zip(ids, np.split(H, observers), noises, strict=True)
     ]
     P0 = spd(random, d) if P0 is None else P0 * np.eye(d)

@@ -29,7 +29,7 @@ _OVERFLOW = 1e152  # sums of squares of anything larger are infinite
 
 @record("observer")
 @dataclass(frozen=True)
-class Observer:
+class LinearSensor:
     name: str
     columns: list[str]
     H: Floats
@@ -83,7 +83,7 @@ class LinearModel:
     x0: Floats
     P0: Floats
     states: list[str]
-    observers: list[Observer]
+    observers: list[LinearSensor]
     at_first_step: bool = False  # x0 and P0 describe step 0, not the step before
     dt: float = 1.0
 
@@ -110,7 +110,7 @@ class LinearModel:
         return max(len(observer.columns) for observer in self.observers)
 
     @cached_property
-    def _by_name(self) -> dict[str, Observer]:
+    def _by_name(self) -> dict[str, LinearSensor]:
         return {observer.name: observer for observer in self.observers}
 
     @cached_property

@@ -13,7 +13,7 @@ from codedtrack.common.arrays import Floats
 from codedtrack.common.errors import InputError
 from codedtrack.common.io.text import read_text
 from codedtrack.common.limits import MAX_ID_LENGTH, MAX_MODEL_VALUES, MAX_STATES, UNUSED_VARIANCE
-from codedtrack.common.models.linear import LinearModel, Observer
+from codedtrack.common.models.linear import LinearModel, LinearSensor
 from codedtrack.common.net import wire
 from codedtrack.common.settings import refuse_unknown
 
@@ -129,7 +129,7 @@ class _Reader:
         if repeated := [item for at, item in enumerate(names) if item in names[:at]]:
             raise self.refuse(name, f"would give the name {repeated[0]!r} twice")
 
-    def observer(self, fields: Any, number: int, d: int, first_column: int) -> Observer:
+    def observer(self, fields: Any, number: int, d: int, first_column: int) -> LinearSensor:
         if not isinstance(fields, Mapping):
             raise self.refuse(f"observers[{number}]", "must be a table with name, columns, H and R")
         refuse_unknown(fields, _OBSERVER_KEYS, f"{self._where}: observers[{number}]")
@@ -147,11 +147,11 @@ class _Reader:
             raise self.refuse(f"H {of}", f"{cause}, but is {_shape(given) or 'one number'}")
         R = self.covariance(f"R {of}", self.numbers(f"R {of}", fields.get("R")), len(H), "column of the log")
         sigmas = fields.get("sigma_columns")
-        return Observer(
+        return LinearSensor(
             name, columns, H, R, self.names(f"sigma_columns {of}", sigmas, len(H)) if sigmas else []
         )
 
-    def observers(self, fields: Mapping[str, Any], d: int) -> list[Observer]:
+    def observers(self, fields: Mapping[str, Any], d: int) -> list[LinearSensor]:
         shorthand = {key: fields[key] for key in _OBSERVER_KEYS if key in fields}
         if shorthand and "observers" in fields:
             raise self.refuse(next(iter(shorthand)), "belongs inside one of the observers")
@@ -159,7 +159,7 @@ class _Reader:
         listed = [listed] if isinstance(listed, Mapping) else listed
         if not (isinstance(listed, list | tuple) and listed):
             raise self.refuse("observers", "must list at least one observer, with name, columns, H and R")
-        found, values = list[Observer](), 0
+        found, values = list[LinearSensor](), 0
         for number, each in enumerate(listed):
             found.append(self.observer(each, number, d, values))
             if (values := values + len(found[-1].columns)) > MAX_MODEL_VALUES:

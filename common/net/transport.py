@@ -31,21 +31,21 @@ _SILENCE = 3.0  # seconds after which a subscription is made anew
 
 
 @dataclass(frozen=True)
-class Link:
+class Channel:
     server: str
     offset: int  # from the server's port
     clients: tuple[str, ...]
 
 
-OBSERVATIONS = Link("encoder", 0, ("observer",))
-HELLOS = Link("encoder", 1, ("worker",))
-BROADCAST = Link("monitor", 0, ("encoder", "worker", "subscriber"))
-RESULTS = Link("monitor", 1, ("worker",))
-PLANS = Link("monitor", 2, ("encoder",))
-TASKS = Link("worker", 0, ("encoder",))
+OBSERVATIONS = Channel("encoder", 0, ("observer",))
+HELLOS = Channel("encoder", 1, ("worker",))
+BROADCAST = Channel("monitor", 0, ("encoder", "worker", "subscriber"))
+RESULTS = Channel("monitor", 1, ("worker",))
+PLANS = Channel("monitor", 2, ("encoder",))
+TASKS = Channel("worker", 0, ("encoder",))
 
 
-def address(network: Network, link: Link) -> tuple[str, int]:
+def address(network: Network, link: Channel) -> tuple[str, int]:
     given, default = (
         (network.encoder, ENCODER_PORT) if link.server == "encoder" else (network.monitor, MONITOR_PORT)
     )
@@ -75,7 +75,7 @@ def guard_bind(network: Network) -> None:
 class _Admitted:
     """Answers the authenticator's question for one link."""
 
-    def __init__(self, keys: Keys, link: Link, dropped: Counter[str], complaints: Complaints) -> None:
+    def __init__(self, keys: Keys, link: Channel, dropped: Counter[str], complaints: Complaints) -> None:
         self._known = {keys.public(role) for role in link.clients}
         self._link, self._dropped, self._complaints = link, dropped, complaints
         # The authenticator has its own thread, which must not add a key while the role reads the counts.
@@ -226,7 +226,7 @@ class Transport:
         self.dropped[reason] += 1
         self._complaints.warn(reason, f"dropped a message: {detail}")
 
-    def _socket(self, kind: int, link: Link, host: str, context: str = "") -> Socket:
+    def _socket(self, kind: int, link: Channel, host: str, context: str = "") -> Socket:
         if context not in self._contexts:
             self._contexts[context] = zmq.Context()
         socket = self._contexts[context].socket(kind)
@@ -242,7 +242,7 @@ class Transport:
             socket.curve_secretkey, socket.curve_publickey = self._keys.secret, self._keys.own
         return socket
 
-    def _admit(self, socket: Socket, link: Link, keys: Keys) -> None:
+    def _admit(self, socket: Socket, link: Channel, keys: Keys) -> None:
         if self._authenticator is None:
             from zmq.auth.thread import ThreadAuthenticator
 
@@ -254,7 +254,7 @@ class Transport:
         )
         socket.curve_server, socket.zap_domain = True, domain.encode()
 
-    def bind(self, kind: int, link: Link) -> Socket:
+    def bind(self, kind: int, link: Channel) -> Socket:
         guard_bind(self.network)
         host = "127.0.0.1" if self.network.bind == "localhost" else self.network.bind
         socket = self._socket(kind, link, host)
@@ -272,7 +272,7 @@ class Transport:
             ) from None
         return socket
 
-    def connect(self, kind: int, link: Link, at: tuple[str, int] | None = None) -> Socket:
+    def connect(self, kind: int, link: Channel, at: tuple[str, int] | None = None) -> Socket:
         host, port = at or address(self.network, link)
         # Looking up a name blocks its context's I/O thread, so each name gets a context of its own.
         socket = self._socket(kind, link, host, "" if _numeric(host) else host)
@@ -287,10 +287,10 @@ class Transport:
             raise InputError(f"--{link.server}: {host!r} is not a host name or an IPv4 address") from None
         return socket
 
-    def listen(self, link: Link, *kinds: type, limit: int = MAX_MESSAGE_BYTES) -> Inbox:
+    def listen(self, link: Channel, *kinds: type, limit: int = MAX_MESSAGE_BYTES) -> Inbox:
         return Inbox(self, self.bind(zmq.PULL, link), kinds, limit)
 
-    def push(self, link: Link, at: tuple[str, int] | None = None) -> Outbox:
+    def push(self, link: Channel, at: tuple[str, int] | None = None) -> Outbox:
         return Outbox(self.connect(zmq.PUSH, link, at), self.dropped)
 
     def pack(self, message: Any) -> bytes | None:

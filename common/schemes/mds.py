@@ -32,7 +32,7 @@ _SMALL_STEP = 256
 
 @record("mds_notes")
 @dataclass(frozen=True)
-class Notes:
+class MdsNotes:
     centred: Batch  # with the centres in place of the values
     scale: Floats
     shares: int
@@ -71,14 +71,14 @@ class Mds(Scheme):
         plain = [values[cells] for cells in self.model.words(batch)]
         words, sizes = [self.generator(len(z)) @ z for z in plain], [len(z) for z in plain]
         shares = min(step.workers, max(map(len, words)))
-        notes = Notes(batch.with_values(batch.rows.values * 0.0 + centre), scale, shares, sizes)
+        notes = MdsNotes(batch.with_values(batch.rows.values * 0.0 + centre), scale, shares, sizes)
         tasks = {
             share: [notes, share, [word[code.rows_of(share, shares, len(word))] for word in words]]
             for share in range(shares)
         }
         return Encoded(tasks, notes, operations=sum(map(len, words)))
 
-    def _prepare(self, prior: Belief, notes: Notes) -> tuple[Belief, list[_Scaled]]:
+    def _prepare(self, prior: Belief, notes: MdsNotes) -> tuple[Belief, list[_Scaled]]:
         admitted, found = self.model.admit(prior, notes.centred), []
         for problem in self.model.problems(admitted, notes.centred):
             scale = notes.scale.ravel()[problem.cells[:, :1]]
@@ -119,7 +119,7 @@ class Mds(Scheme):
                 result[word] = table[at]
         return Worked(result)
 
-    def enough(self, notes: Notes, planned: Collection[int], arrived: Collection[int]) -> bool:
+    def enough(self, notes: MdsNotes, planned: Collection[int], arrived: Collection[int]) -> bool:
         for size in set(notes.sizes):
             spans = (code.rows_of(share, notes.shares, code.length(self.run, size)) for share in arrived)
             if sum(span.stop - span.start for span in spans) < size:
@@ -127,7 +127,7 @@ class Mds(Scheme):
         return True
 
     def _received(
-        self, notes: Notes, results: Mapping[int, Any], words: tuple[int, ...]
+        self, notes: MdsNotes, results: Mapping[int, Any], words: tuple[int, ...]
     ) -> tuple[Floats, Floats]:
         """The rows of C that were answered, and their coded values with one column per word."""
         C, shares = self.generator(notes.sizes[words[0]]), sorted(results)
@@ -138,7 +138,7 @@ class Mds(Scheme):
             raise ValueError("a result does not fit its task")
         return rows, values
 
-    def _recover(self, notes: Notes, results: Mapping[int, Any]) -> Batch:
+    def _recover(self, notes: MdsNotes, results: Mapping[int, Any]) -> Batch:
         values, cells = notes.centred.rows.values.copy(), self.model.words(notes.centred)
         for size in set(notes.sizes) - {0}:
             words = tuple(word for word, other in enumerate(notes.sizes) if other == size)
@@ -148,7 +148,7 @@ class Mds(Scheme):
                 values.ravel()[cells[word]] += solved[:, at] * notes.scale.ravel()[cells[word]]
         return notes.centred.with_values(values)
 
-    def decode(self, prior: Belief, notes: Notes, results: Mapping[int, Any], memory: None) -> Decoded:
+    def decode(self, prior: Belief, notes: MdsNotes, results: Mapping[int, Any], memory: None) -> Decoded:
         if self.enough(notes, (), results):
             batch = self._recover(notes, results)
             return Decoded(apply(self.model, prior, batch), recovered=batch)

@@ -17,7 +17,7 @@ from codedtrack.common.schemes import code
 from codedtrack.common.schemes.base import Decoded, Encoded, Scheme, Step, Worked, batch_of
 
 
-class _Uncoded:
+class _DenseStep:
     """One step's dense problem, and what the filter that takes one observer at a time makes of it."""
 
     def __init__(self, model: Model, prior: Belief, batch: Batch) -> None:
@@ -81,7 +81,7 @@ class PaperMds(Scheme):
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
-        self._uncoded = code.Recent(partial(_Uncoded, self.model))
+        self._uncoded = code.Recent(partial(_DenseStep, self.model))
 
     def encode(self, step: Step) -> Encoded:
         batch = batch_of(step)
@@ -157,7 +157,7 @@ class PaperMds(Scheme):
         belief = self.model.rebuild(uncoded.admitted, [Gaussian(mean[:, None], root)])
         return Decoded(belief, gains, events=events)
 
-    def _is_full_rank(self, uncoded: _Uncoded, E: Floats, rank: int) -> bool:
+    def _is_full_rank(self, uncoded: _DenseStep, E: Floats, rank: int) -> bool:
         """The rank test: whether the other workers' rows would add nothing to this rank."""
         if rank < len(E) or rank == E.shape[1]:
             return True  # Rows are random, so once one has added nothing, none will.
@@ -171,7 +171,7 @@ class PaperMds(Scheme):
         return len(coded.whiten(uncoded.error_root(C, C @ problem.H, k), C[:, :1])) <= rank
 
 
-def _heuristic(uncoded: _Uncoded, batch: Batch, gains: dict[str, Floats]) -> Floats | None:
+def _heuristic(uncoded: _DenseStep, batch: Batch, gains: dict[str, Floats]) -> Floats | None:
     """P's root from the latest gain of each observer; None if one is lacking or P is indefinite."""
     P = uncoded.problem.prior.cov
     for observer in np.unique(uncoded.observers).tolist():

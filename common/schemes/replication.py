@@ -20,7 +20,7 @@ from codedtrack.common.pipeline.history import History, advance
 from codedtrack.common.run import Run
 from codedtrack.common.schemes.base import Decoded, Encoded, Scheme, Step, Worked
 from codedtrack.common.schemes.baselines import observer_operations
-from codedtrack.common.schemes.shards.blend import View, blend
+from codedtrack.common.schemes.shards.blend import ShardView, blend
 from codedtrack.common.schemes.shards.cut import Limits
 from codedtrack.common.schemes.shards.dealer import Deal, StreamTask, deal, look_ahead
 from codedtrack.common.schemes.shards.speeds import SPEEDS, are_negligible
@@ -77,17 +77,17 @@ class Replication(Scheme):
             return None
         return SPEEDS if are_negligible(self.model, before, task.step, task.rows, task.core) else None
 
-    def _view(self, belief: FleetBelief, task: StreamTask) -> View:
+    def _view(self, belief: FleetBelief, task: StreamTask) -> ShardView:
         core = np.append(np.asarray(task.core), False)[locate(task.rows.ids, belief.ids)]
         pairs = close_pairs(belief, self.run.safety, core) if self.run.safety.horizon else None
-        return View(replace(belief, groups=[], pairs=pairs), core)
+        return ShardView(replace(belief, groups=[], pairs=pairs), core)
 
     def decode(self, prior: Belief, notes: Any, results: Mapping[int, Any], memory: None) -> Decoded:
         ordered = [results[share] for share in sorted(results)]
-        parts = [result for result in ordered if not isinstance(result, View)]
+        parts = [result for result in ordered if not isinstance(result, ShardView)]
         if not isinstance(prior, FleetBelief):
             return Decoded(parts[0])
-        views = [result for result in ordered if isinstance(result, View) and len(result.core)]
+        views = [result for result in ordered if isinstance(result, ShardView) and len(result.core)]
         if len(results) < notes["streams"]:
             parts, views = _with_predictions(prior, parts, views)
         parts += [blend(views)] if views else []
@@ -99,8 +99,8 @@ class Replication(Scheme):
 
 
 def _with_predictions(
-    prior: FleetBelief, parts: list[FleetBelief], views: list[View]
-) -> tuple[list[FleetBelief], list[View]]:
+    prior: FleetBelief, parts: list[FleetBelief], views: list[ShardView]
+) -> tuple[list[FleetBelief], list[ShardView]]:
     """Add the prediction for each vehicle whose own stream has not answered."""
     answered = [part.ids for part in parts] + [view.belief.ids[view.core] for view in views]
     missing = ~prior.among(np.concatenate([no_texts(), *answered]))
@@ -111,5 +111,5 @@ def _with_predictions(
         parts = [*parts, prior.take(missing & ~in_halo)]
     if (missing & in_halo).any():
         guess = prior.take(missing & in_halo)
-        views = [*views, View(guess, np.ones(len(guess.ids), bool))]
+        views = [*views, ShardView(guess, np.ones(len(guess.ids), bool))]
     return parts, views

@@ -61,7 +61,7 @@ def _latest(estimate: Estimate) -> Iterator[Metric]:
 
 
 @dataclass(frozen=True)
-class _Snapshot(Collector):
+class _Scrape(Collector):
     view: View
 
     def collect(self) -> Iterator[Metric]:
@@ -78,4 +78,4 @@ class _Snapshot(Collector):
 
 
 def exposition(view: View) -> bytes:
-    return generate_latest(_Snapshot(view))
+    return generate_latest(_Scrape(view))

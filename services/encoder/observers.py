@@ -13,7 +13,7 @@ _MAX_MISSING = 2**36  # a wild claim must not take the counts past what a messag
 
 
 @dataclass
-class _Observer:
+class _Heard:
     heard: float = -math.inf
     serial: int = -1
     sent: int | None = None
@@ -25,7 +25,7 @@ class Observers:
     def __init__(self, sent: dict[str, int] | None = None) -> None:
         """`sent` is how many rows of each an earlier encoder had accounted for."""
         self._inherited = dict(sent or {})
-        self._known: dict[str, _Observer] = {}
+        self._known: dict[str, _Heard] = {}
 
     def hear(self, message: Observations, now: float) -> int | None:
         """How many of this observer's rows never arrived, or None if the message is a repeat."""
@@ -33,7 +33,7 @@ class Observers:
             self._known = {name: o for name, o in self._known.items() if now - o.heard < _SILENCE}
             if len(self._known) >= MAX_OBSERVERS:
                 raise CodedTrackError(f"more than {MAX_OBSERVERS} observers")
-        observer = self._known.get(message.observer) or _Observer(sent=self._inherited.get(message.observer))
+        observer = self._known.get(message.observer) or _Heard(sent=self._inherited.get(message.observer))
         missing = 0
         if message.serial is not None:
             # A new encoder knows no serials, but can tell rows that the last one counted.
@@ -67,7 +67,7 @@ class Observers:
         return {name: o.sent for name, o in known if o.sent is not None and now - o.heard < _SILENCE}
 
     @staticmethod
-    def _counts(observer: _Observer, now: float) -> bool:
+    def _counts(observer: _Heard, now: float) -> bool:
         return not observer.final and now - observer.heard < _SILENCE
 
     def reported(self, now: float | None) -> float:

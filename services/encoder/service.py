@@ -35,7 +35,7 @@ def _addressed(hello: Hello, frame: zmq.Frame, network: Network) -> Hello:
     return replace(hello, address=str(address))
 
 
-class _Workers:
+class _WorkerSockets:
     """One PUSH per worker: a shared one would deal a frozen worker its share of every step."""
 
     def __init__(self, sockets: Transport) -> None:
@@ -59,7 +59,7 @@ def serve(settings: EncoderSettings, network: Network, stop: threading.Event) ->
         observations: transport.Inbox | None = None
         hellos = sockets.listen(transport.HELLOS, Hello, Snapshot)
         broadcast = sockets.subscribe(Prior, Progress, Handover)
-        monitor, workers = sockets.push(transport.PLANS), _Workers(sockets)
+        monitor, workers = sockets.push(transport.PLANS), _WorkerSockets(sockets)
         alive = HealthFile(network.health_file)
         while not stop.is_set():
             alive.touch()

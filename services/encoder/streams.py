@@ -30,7 +30,7 @@ class _Holder:
 
 
 @dataclass
-class _Stream:
+class _StreamLog:
     base: Snapshot
     log: deque[Task] = field(default_factory=deque)
     newer: list[Snapshot] = field(default_factory=list)  # not yet safe to trim the log to
@@ -54,7 +54,7 @@ class _Stream:
 class StreamDispatcher(Dispatcher):
     def __init__(self, scheme: Scheme) -> None:
         super().__init__(scheme)
-        self._streams: dict[int, _Stream] = {}
+        self._streams: dict[int, _StreamLog] = {}
         self._copies = 1
         self._stalled = (-2, 0.0, 0)  # the monitor's closed step, since when, and how often redone
 
@@ -64,7 +64,7 @@ class StreamDispatcher(Dispatcher):
         behind = (len(s.log) > room and s.log[-room].step > s.done for s in self._streams.values())
         return super().accepts() and not any(behind) and not any(map(self._is_full, self._streams.values()))
 
-    def _is_full(self, stream: _Stream) -> bool:
+    def _is_full(self, stream: _StreamLog) -> bool:
         return len(stream.log) > max(self.run.lag, WINDOW) + 20 * _SNAPSHOT_EVERY
 
     def streams_of(self, worker: str) -> list[int]:
@@ -87,17 +87,17 @@ class StreamDispatcher(Dispatcher):
                 loads[name] += stream.cost
         return loads
 
-    def _task(self, stream: _Stream, name: str, task: Task) -> tuple[str, Task]:
+    def _task(self, stream: _StreamLog, name: str, task: Task) -> tuple[str, Task]:
         rank = list(stream.holders).index(name)
         save = task.step in stream.saves and (rank == 0 or len(stream.log) > 2 * _SNAPSHOT_EVERY + WINDOW)
         stream.holders[name].sent = task.step
         return name, replace(task, rank=rank, save=save, worker=name)
 
-    def _rebuild(self, stream: _Stream, name: str, now: float) -> Outgoing:
+    def _rebuild(self, stream: _StreamLog, name: str, now: float) -> Outgoing:
         stream.holders[name] = _Holder(stream.base.step, now, stream.head, stream.base.step)
         return [(name, stream.base), *(self._task(stream, name, task) for task in stream.log)]
 
-    def _fill(self, stream: _Stream, live: Live, now: float) -> Outgoing:
+    def _fill(self, stream: _StreamLog, live: Live, now: float) -> Outgoing:
         out: Outgoing = []
         while len(stream.holders) < min(self._copies, len(live)):
             loads, first = self._loads(), self._loads(primaries=True) if not stream.holders else Counter()
@@ -112,7 +112,7 @@ class StreamDispatcher(Dispatcher):
             stream.ended = share not in encoded.tasks
         for task in sorted(coded.tasks, key=lambda task: -encoded.costs.get(task.share, 1.0)):
             if task.share not in self._streams:
-                self._streams[task.share] = _Stream(Snapshot(task.run, task.epoch, task.share, -1, None))
+                self._streams[task.share] = _StreamLog(Snapshot(task.run, task.epoch, task.share, -1, None))
             stream = self._streams[task.share]
             stream.cost, stream.count = encoded.costs.get(task.share, 1.0), stream.count + 1
             # Staggered, so that no step carries every stream's snapshot.
@@ -126,7 +126,7 @@ class StreamDispatcher(Dispatcher):
             out += self._fill(stream, live, now)
         return sorted(out, key=lambda item: getattr(item[1], "rank", -1))
 
-    def _trim(self, stream: _Stream) -> None:
+    def _trim(self, stream: _StreamLog) -> None:
         # Without deadlines the monitor needs every step's result, so keep the means to redo those it lacks.
         safe = [s for s in stream.newer if self.run.live or s.step <= self.progress.closed]
         if safe:
@@ -136,7 +136,7 @@ class StreamDispatcher(Dispatcher):
             while stream.log and stream.log[0].step <= stream.base.step:
                 stream.log.popleft()
 
-    def _follow(self, share: int, stream: _Stream, live: Live, now: float) -> Outgoing:
+    def _follow(self, share: int, stream: _StreamLog, live: Live, now: float) -> Outgoing:
         """Note each holder's progress, and send again from wherever it got stuck."""
         out: Outgoing = []
         for name, holder in list(stream.holders.items()):
@@ -163,7 +163,7 @@ class StreamDispatcher(Dispatcher):
                 out += [self._task(stream, name, task) for task in stream.log if task.step > received]
         return out
 
-    def _shed(self, stream: _Stream) -> None:
+    def _shed(self, stream: _StreamLog) -> None:
         """Once a new holder has caught up, let go of the one that it replaces."""
         holders = stream.holders
         if len(holders) > self._copies and list(holders.values())[-1].done >= max(stream.done - 1, 0):

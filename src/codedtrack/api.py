@@ -62,12 +62,12 @@ def track(*logs: Any, **options: Any) -> Tracked:
     sources = [log for each in logs for log in (each if isinstance(each, list | tuple) else [each])]
     if not sources:
         raise InputError("track needs at least one log")
-    groups = (Files, replay.Tracking, Filtering, Coding, Workers, InputSettings, Safety)
+    groups = (Files, replay.Replaying, Filtering, Coding, Workers, InputSettings, Safety)
     files, *rest = _groups("track", options, *groups)
     with tempfile.TemporaryDirectory(prefix="codedtrack-") as folder:
         if files.output in (None, "-"):
             files = replace(files, output=str(Path(folder) / "estimates.parquet"), output_format=None)
-        summary = replay.run(replay.Job(sources, files, *rest))
+        summary = replay.run(replay.Request(sources, files, *rest))
         return Tracked(writers.read_output(Path(files.output)), summary)
 
 

@@ -41,7 +41,21 @@ MODULES = {
 }
 
 # By today's module: each name that it has lost, and its new name, or "module:name" if it has left.
-NAMES: dict[str, dict[str, str]] = {}
+NAMES: dict[str, dict[str, str]] = {
+    "common.io.readers.cells": {"Batch": "RawRows"},
+    "common.io.readers.general": {"Observer": "SensorColumns"},
+    "common.io.readers.intake": {"Intake": "LogReader"},
+    "common.io.readers.recording": {"prepare": "common.io.readers.preparing:prepare"},
+    "common.models.linear": {"Observer": "LinearSensor"},
+    "common.net.transport": {"Link": "Channel"},
+    "common.schemes.mds": {"Notes": "MdsNotes"},
+    "common.schemes.shards.blend": {"View": "ShardView"},
+    "common.schemes.shards.roster": {"Roster": "Census"},
+    "common.schemes.shards.seating": {"Stream": "Seats"},
+    "experiments.pool": {"Job": "Call"},
+    "replay": {"Job": "Request", "Tracking": "Replaying"},
+    "report.layout": {"Report": "Page", "Table": "Listing"},
+}
 
 
 def _present_path(path: str) -> str | None:

@@ -33,7 +33,7 @@ Progress = Callable[[str, float], None]
 
 
 @dataclass(frozen=True)
-class Tracking:
+class Replaying:
     """Run"""
 
     summary: str | None = setting(None, text, "write the run's summary as JSON", "FILE")
@@ -46,10 +46,10 @@ class Tracking:
 
 
 @dataclass(frozen=True)
-class Job:
+class Request:
     sources: Sequence[Any]
     files: Files
-    tracking: Tracking
+    tracking: Replaying
     filtering: Filtering
     coding: Coding
     workers: Workers
@@ -73,7 +73,7 @@ def default_workers() -> int:
     return min(cores(), 8)
 
 
-def _settings(job: Job, workers: int) -> EncoderSettings:
+def _settings(job: Request, workers: int) -> EncoderSettings:
     filtering, realtime = with_model(job.filtering), job.tracking.realtime
     coding = replace(job.coding, scheme=job.coding.scheme or "replication", rate=job.coding.rate or 1.0)
     schemes.check_name(coding.scheme)
@@ -87,7 +87,7 @@ def _settings(job: Job, workers: int) -> EncoderSettings:
     return EncoderSettings(filtering, coding, safety, pacing)
 
 
-def _read(job: Job, settings: EncoderSettings, folder: Path, progress: Progress) -> _Logs:
+def _read(job: Request, settings: EncoderSettings, folder: Path, progress: Progress) -> _Logs:
     filtering, truth = settings.filtering, None
     for name in ("log", "truth"):
         (folder / name).mkdir()
@@ -128,12 +128,12 @@ def _in_process(read: _Logs, settings: EncoderSettings, files: Files, progress: 
         return system.run_until(lambda publisher: publisher.finished).summary() | {"dropped_messages": {}}
 
 
-def _start_observer(cluster: Cluster, folder: Path, tracking: Tracking) -> None:
+def _start_observer(cluster: Cluster, folder: Path, tracking: Replaying) -> None:
     flags = [f"--prepared={folder / 'log'}", *([] if tracking.realtime else ["--unpaced"])]
     cluster.spawn("observer", *flags, *([f"--prepared-truth={folder / 'truth'}"] if tracking.truth else []))
 
 
-def _on_cluster(read: _Logs, cluster: Cluster, tracking: Tracking, progress: Progress) -> dict[str, Any]:
+def _on_cluster(read: _Logs, cluster: Cluster, tracking: Replaying, progress: Progress) -> dict[str, Any]:
     if tracking.realtime:
         cluster.wait_until_ready()
         log.info("follow it with: codedtrack watch --monitor %s", cluster.network.monitor)
@@ -170,7 +170,7 @@ def _doubt_gate(counts: dict[str, int], fleet: bool) -> None:
         log.warning("%s: %s", what, advice if fleet else "check the model's Q and R")
 
 
-def run(job: Job, progress: Progress = lambda what, share: None) -> dict[str, Any]:
+def run(job: Request, progress: Progress = lambda what, share: None) -> dict[str, Any]:
     """Track, write the files, and return the summary. A failed run leaves earlier files as they were."""
     began, workers, tracking = time.monotonic(), job.workers.workers or default_workers(), job.tracking
     settings, output = _settings(job, workers), job.files.output or "-"

@@ -21,7 +21,7 @@ RESOURCES = {
     for resource in yaml.safe_load_all((KUBERNETES / name).read_text())
 }
 ROLES = ("observer", "encoder", "worker", "monitor", "dashboard")
-LINKS = [link for link in vars(transport).values() if isinstance(link, transport.Link)]
+LINKS = [link for link in vars(transport).values() if isinstance(link, transport.Channel)]
 VARIABLES = {
     settings.variable(name)
     for role in ROLES

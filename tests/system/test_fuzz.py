@@ -14,7 +14,7 @@ from schedules import DT, ZERO, Fault, Observers, plant, reports, seeds, setting
 from virtual import World
 
 from codedtrack.common.estimate import Estimate, Health
-from codedtrack.common.models.linear import LinearModel, Observer
+from codedtrack.common.models.linear import LinearModel, LinearSensor
 from codedtrack.common.net import wire
 from codedtrack.common.net.messages import Observations, Prior, Summary
 from codedtrack.common.roles.core import BROADCAST, DISK, ENCODER, MONITOR
@@ -39,7 +39,7 @@ OTHERS = [
     {"$": []},
 ]
 ONE = np.eye(4)
-SENSORS = [Observer(name, list("abcd"), ONE, ONE) for name in ("v0", "v1", "new0", "new1")]
+SENSORS = [LinearSensor(name, list("abcd"), ONE, ONE) for name in ("v0", "v1", "new0", "new1")]
 MODEL = LinearModel(ONE, ONE, np.zeros(4), ONE, ["new0", *"bcd"], SENSORS)
 SCHEMES = ["mds", "replication", "mds linear", "replication linear"]
 # Hostile numbers overflow, and NumPy says so. What matters is what happens next.

@@ -1,4 +1,4 @@
-"""Batches of raw cells in Arrow arrays, and the ways from those to NumPy.
+"""Raw rows in Arrow arrays, and the ways from those to NumPy.
 
 PyArrow's own conversions (`to_numpy`, `pa.array`, Python scalars as arguments) import pandas where it
 is installed, which costs a third of a second. The paths that clean files take avoid them.
@@ -20,7 +20,7 @@ BATCH_ROWS = 20_000
 
 
 @dataclass(frozen=True)
-class Batch:
+class RawRows:
     names: tuple[str, ...]
     columns: Sequence[Cells]
     lines: Ints  # where each row stands in its source
@@ -32,20 +32,20 @@ class Batch:
     def cell(self, column: int) -> Callable[[int], Any]:
         return lambda row: self.columns[column][row].as_py()
 
-    def take(self, rows: Bools) -> "Batch":
+    def take(self, rows: Bools) -> "RawRows":
         which = pa.array(rows)
-        return Batch(
+        return RawRows(
             self.names, [c.filter(which) for c in self.columns], self.lines[rows], self.saved_as_text
         )
 
-    def split(self, most_rows: int) -> Iterator["Batch"]:
+    def split(self, most_rows: int) -> Iterator["RawRows"]:
         for first in range(0, len(self), most_rows):
             columns = [column.slice(first, most_rows) for column in self.columns]
-            yield Batch(self.names, columns, self.lines[first : first + most_rows], self.saved_as_text)
+            yield RawRows(self.names, columns, self.lines[first : first + most_rows], self.saved_as_text)
 
-    def without_empty_columns(self, keep: int = 0) -> "Batch":
+    def without_empty_columns(self, keep: int = 0) -> "RawRows":
         kept = [i for i, column in enumerate(self.columns) if i < keep or column.null_count < len(self)]
-        return Batch(tuple(self.names[i] for i in kept), [self.columns[i] for i in kept], self.lines)
+        return RawRows(tuple(self.names[i] for i in kept), [self.columns[i] for i in kept], self.lines)
 
     def blank(self, rows: Bools) -> Bools:
         """Which of these rows have nothing in any column."""
@@ -58,7 +58,7 @@ class Batch:
 
 
 # Reads a source from its beginning, each time it is called.
-Reader: TypeAlias = Callable[[], Iterator[Batch]]
+Reader: TypeAlias = Callable[[], Iterator[RawRows]]
 
 
 def is_text(cells: Cells) -> bool:
@@ -151,7 +151,7 @@ def _as_text(value: Any) -> str | None:
     return None if value is None else str(value).encode(errors="replace").decode()
 
 
-def from_rows(names: Sequence[str], rows: Sequence[Sequence[Any]], lines: Sequence[int]) -> Batch:
+def from_rows(names: Sequence[str], rows: Sequence[Sequence[Any]], lines: Sequence[int]) -> RawRows:
     """A batch of rows of Python values, each as long as `names`."""
     columns = zip(*rows, strict=True) if rows else [()] * len(names)
-    return Batch(tuple(names), [from_values(c) for c in columns], np.array(lines, np.int64))
+    return RawRows(tuple(names), [from_values(c) for c in columns], np.array(lines, np.int64))

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from codedtrack.common.arrays import Bools, Floats
 from codedtrack.common.io.readers import cells, dates, numbers, units
-from codedtrack.common.io.readers.cells import Batch, Cells, Reader
+from codedtrack.common.io.readers.cells import Cells, RawRows, Reader
 from codedtrack.common.io.readers.columns import Column
 from codedtrack.common.io.readers.notes import Notes, quoted
 from codedtrack.common.io.readers.settings import InputSettings, zone
@@ -42,7 +42,7 @@ class Clock:
         self._zone = dates.Zone(zone(settings.time_zone)) if settings.time_zone else None
         self._last_clock, self._days = math.nan, 0.0
 
-    def read(self, batch: Batch, roles: Mapping[str, Column], numeric: Sequence[int]) -> Floats:
+    def read(self, batch: RawRows, roles: Mapping[str, Column], numeric: Sequence[int]) -> Floats:
         """NaN where a row's time is missing or unreadable."""
         if not len(batch):
             return np.empty(0)
@@ -62,7 +62,7 @@ class Clock:
                 self._notes.warn(f"{roles['date'].name!r} is not used, as the times are not written hh:mm:ss")
         return np.where((time > _FIRST) & (time < _LAST), time, np.nan)
 
-    def _column(self, batch: Batch, roles: Mapping[str, Column]) -> Cells:
+    def _column(self, batch: RawRows, roles: Mapping[str, Column]) -> Cells:
         """The time, joined to the date where that has a column of its own."""
         column = batch.columns[roles["time"].index]
         if "date" not in roles or not cells.is_text(column):
@@ -85,7 +85,7 @@ class Clock:
             dated |= cells.matches(sample, r"\d.*[a-zA-Z]{3}.*\d|^[a-zA-Z]{3,9} \d\d?,? \d{4}")
         return bool(dated.sum() > (cells.matches(sample, r"\d") & ~dated).sum())
 
-    def _counted(self, batch: Batch, role: Column, numeric: Sequence[int]) -> Floats:
+    def _counted(self, batch: RawRows, role: Column, numeric: Sequence[int]) -> Floats:
         named = self._settings.time_unit or role.unit
         values, _ = self._numbers.read(batch, role.index, [*numeric, role.index], named or "seconds")
         if self._unit is None:
@@ -114,7 +114,7 @@ class Clock:
         with np.errstate(over="ignore"):
             return values * size if size >= 1 else values / round(1 / size)
 
-    def _dates(self, column: Cells, batch: Batch, roles: Mapping[str, Column]) -> Floats:
+    def _dates(self, column: Cells, batch: RawRows, roles: Mapping[str, Column]) -> Floats:
         if self._kind != "clock" and (quick := dates.iso(column)):
             self._kind = "date"
             return self._in_utc(quick[0], np.full(len(column), quick[1]))
@@ -161,7 +161,7 @@ class Clock:
             clock[known] += days * dates.DAY
         return clock
 
-    def _midnights(self, parts: dates.Parts, batch: Batch, roles: Mapping[str, Column]) -> Floats:
+    def _midnights(self, parts: dates.Parts, batch: RawRows, roles: Mapping[str, Column]) -> Floats:
         midnights = np.full(len(parts.days), np.nan)
         for index, text in enumerate(parts.days):
             if not text or not (orders := dates.usual_orders(text)):

@@ -8,7 +8,7 @@ import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Ints
 from codedtrack.common.io.readers import cells, columns, numbers, units
-from codedtrack.common.io.readers.cells import Batch, Reader
+from codedtrack.common.io.readers.cells import RawRows, Reader
 from codedtrack.common.io.readers.clock import Clock
 from codedtrack.common.io.readers.columns import Column
 from codedtrack.common.io.readers.notes import Notes, quoted
@@ -46,7 +46,7 @@ class FleetConverter:
     def has_layout(self) -> bool:
         return self._names is not None
 
-    def convert(self, batch: Batch) -> Rows:
+    def convert(self, batch: RawRows) -> Rows:
         is_first = self._names is None
         if batch.names != self._names:
             batch = self._understand(batch)
@@ -99,7 +99,7 @@ class FleetConverter:
             bool(self.geodetic),
         )
 
-    def _understand(self, batch: Batch) -> Batch:
+    def _understand(self, batch: RawRows) -> RawRows:
         notes = self._notes
         has_values = [column.null_count < len(column) for column in batch.columns]
         roles, other_ids = columns.assign(batch.names, overrides(self._settings.columns), has_values, notes)
@@ -130,7 +130,7 @@ class FleetConverter:
         self._names, self._roles = batch.names, roles
         return batch
 
-    def _doubt_id(self, batch: Batch, chosen: Column, others: list[Column]) -> None:
+    def _doubt_id(self, batch: RawRows, chosen: Column, others: list[Column]) -> None:
         """An `id` beside a `vehicle_id` is often the database's row number."""
         if chosen.rank != 0 or not others:
             return
@@ -202,7 +202,7 @@ class FleetConverter:
         message += f"; times are {self._clock.description}" if self._clock.description else ""
         self._notes.info(message + (f"; ignored {columns.listing(ignored)}" if ignored else ""))
 
-    def _times(self, batch: Batch) -> tuple[Floats, Bools]:
+    def _times(self, batch: RawRows) -> tuple[Floats, Bools]:
         if "time" not in self._roles:
             return np.full(len(batch), np.nan), np.ones(len(batch), bool)
         time = self._clock.read(batch, self._roles, _numeric(self._roles))
@@ -211,7 +211,7 @@ class FleetConverter:
             timed |= ~cells.present(batch.columns[self._roles["time"].index])
         return time, timed
 
-    def _ids(self, batch: Batch) -> tuple[list[str], Ints, Ints]:
+    def _ids(self, batch: RawRows) -> tuple[list[str], Ints, Ints]:
         """The batch's names, and each row's reporter and target among them, or -1."""
         known: dict[str, int] = {}
         found = {role: np.full(len(batch), -1) for role in ("id", "target")}
@@ -276,7 +276,7 @@ class _Values:
     """One batch's numbers by role, in metres, seconds and degrees, with a record of what was left out."""
 
     def __init__(
-        self, batch: Batch, roles: dict[str, Column], usable: Bools, reader: numbers.Numbers, notes: Notes
+        self, batch: RawRows, roles: dict[str, Column], usable: Bools, reader: numbers.Numbers, notes: Notes
     ) -> None:
         self._batch, self._roles, self._usable, self._reader, self._notes = (
             batch,
@@ -345,7 +345,7 @@ def _name(value: object, saved_as_text: bool) -> str:
     return name[1:] if saved_as_text and _ESCAPED.match(name) else name
 
 
-def _take_units_row(batch: Batch, roles: dict[str, Column]) -> Batch:
+def _take_units_row(batch: RawRows, roles: dict[str, Column]) -> RawRows:
     """Move the units in a row below the header into `roles`."""
     if not len(batch):
         return batch

@@ -8,7 +8,7 @@ import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats
 from codedtrack.common.io.readers import columns, numbers
-from codedtrack.common.io.readers.cells import Batch
+from codedtrack.common.io.readers.cells import RawRows
 from codedtrack.common.io.readers.notes import Notes
 from codedtrack.common.io.readers.settings import InputSettings
 from codedtrack.common.limits import MAX_MAGNITUDE, UNUSED_VARIANCE
@@ -18,7 +18,7 @@ _BATCH_VALUES = 1_000_000
 _TOTALS = re.compile(r"(?i)\s*(grand )?(totals?|sum|summe|mean|average):?\s*")
 
 
-class Observer(Protocol):
+class SensorColumns(Protocol):
     """What reading needs of a model's observer."""
 
     @property
@@ -29,7 +29,7 @@ class Observer(Protocol):
     def sigma_columns(self) -> Sequence[str]: ...
 
 
-def wanted_columns(observers: Sequence[Observer]) -> list[str]:
+def wanted_columns(observers: Sequence[SensorColumns]) -> list[str]:
     return list(dict.fromkeys(name for o in observers for name in (*o.columns, *o.sigma_columns)))
 
 
@@ -40,7 +40,7 @@ class GeneralConverter:
     time_format: TimeFormat = "step"
 
     def __init__(
-        self, settings: InputSettings, notes: Notes, observers: Sequence[Observer], dt: float | None
+        self, settings: InputSettings, notes: Notes, observers: Sequence[SensorColumns], dt: float | None
     ) -> None:
         self.steps = 0  # up to the last row that is more than padding
         self.seen: set[str] = set()  # the model's columns that this source has
@@ -58,7 +58,7 @@ class GeneralConverter:
     def has_layout(self) -> bool:
         return self._names is not None
 
-    def convert(self, batch: Batch) -> Rows:
+    def convert(self, batch: RawRows) -> Rows:
         if batch.names != self._names:
             self._understand(batch)
         numeric = list(self._where.values())
@@ -87,7 +87,7 @@ class GeneralConverter:
         time = step[row].astype(np.float64) * self._dt
         return Rows(ids, time, reporter, np.full(len(row), -1), values[observed], sigmas[observed])
 
-    def _understand(self, batch: Batch) -> None:
+    def _understand(self, batch: RawRows) -> None:
         wanted = wanted_columns(self._observers)
         exact = {name: index for index, name in enumerate(batch.names)}
         is_unique = len(exact) == len(batch.names)
@@ -119,7 +119,7 @@ class GeneralConverter:
         message = f"read {columns.listing(list(where))}, one row per step"
         self._notes.info(message + (f"; ignored {columns.listing(ignored)}" if ignored else ""))
 
-    def _steps(self, batch: Batch, read: dict[str, tuple[Floats, Bools]]) -> Bools:
+    def _steps(self, batch: RawRows, read: dict[str, tuple[Floats, Bools]]) -> Bools:
         """All rows but a row of units, a repeated header and totals, which would shift or spoil the steps."""
         is_step = np.ones(len(batch), bool)
         if not len(batch) or not read:
@@ -142,7 +142,7 @@ class GeneralConverter:
         return is_step
 
     def _clean(
-        self, batch: Batch, name: str, values: Floats, bad: Bools, is_step: Bools
+        self, batch: RawRows, name: str, values: Floats, bad: Bools, is_step: Bools
     ) -> tuple[Floats, Bools]:
         if name in self._sigma_names:
             values = np.where(values >= UNUSED_VARIANCE**0.5, np.inf, values)

@@ -13,7 +13,7 @@ from codedtrack.common.errors import InputError
 from codedtrack.common.io.readers import columns, strays, survey
 from codedtrack.common.io.readers.fleet import FleetConverter
 from codedtrack.common.io.readers.formats import Context
-from codedtrack.common.io.readers.general import GeneralConverter, Observer, wanted_columns
+from codedtrack.common.io.readers.general import GeneralConverter, SensorColumns, wanted_columns
 from codedtrack.common.io.readers.notes import NoRows, Notes, log
 from codedtrack.common.io.readers.recording import Recording
 from codedtrack.common.io.readers.settings import InputSettings, overrides
@@ -43,9 +43,13 @@ def _infer_step(table: Table, forget: float | None) -> float:
     return dt
 
 
-class Intake:
+class LogReader:
     def __init__(
-        self, folder: Path, settings: InputSettings, observers: Sequence[Observer] | None, dt: float | None
+        self,
+        folder: Path,
+        settings: InputSettings,
+        observers: Sequence[SensorColumns] | None,
+        dt: float | None,
     ) -> None:
         self._folder, self._settings, self._observers, self._dt = folder, settings, observers, dt
         self._values = max(len(observer.columns) for observer in observers) if observers else 4

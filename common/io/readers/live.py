@@ -11,8 +11,8 @@ from codedtrack.common.io.readers.settings import InputSettings
 from codedtrack.common.rows import Rows, TimeFormat
 
 if TYPE_CHECKING:
-    from codedtrack.common.io.readers.cells import Batch
-    from codedtrack.common.io.readers.general import Observer
+    from codedtrack.common.io.readers.cells import RawRows
+    from codedtrack.common.io.readers.general import SensorColumns
 
 
 class LiveLog:
@@ -22,7 +22,7 @@ class LiveLog:
         self,
         file: BinaryIO,
         settings: InputSettings,
-        observers: "Sequence[Observer] | None",
+        observers: "Sequence[SensorColumns] | None",
         dt: float | None,
     ) -> None:
         from codedtrack.common.io.readers import cells, fleet, formats, general
@@ -68,7 +68,7 @@ class LiveLog:
         if not self._has_worked and counted:
             yield self._nothing()
 
-    def _convert(self, batch: "Batch") -> Iterator[Rows]:
+    def _convert(self, batch: "RawRows") -> Iterator[Rows]:
         """Halves a batch that is refused, until the bad lines stand alone."""
         counts = self._notes.counts.copy()
         try:
@@ -98,7 +98,7 @@ class LiveLog:
 def stream(
     file: BinaryIO,
     settings: InputSettings,
-    observers: "Sequence[Observer] | None" = None,
+    observers: "Sequence[SensorColumns] | None" = None,
     dt: float | None = None,
 ) -> LiveLog:
     """Read CSV, TSV, JSON Lines or NMEA from a pipe. Without a time column, times are NaN: now."""

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from codedtrack.common.arrays import Bools, Floats
 from codedtrack.common.io.readers import cells, units
-from codedtrack.common.io.readers.cells import Batch, Cells
+from codedtrack.common.io.readers.cells import Cells, RawRows
 from codedtrack.common.io.readers.notes import Notes, quoted
 
 MISSING = frozenset(
@@ -84,7 +84,7 @@ class Numbers:
         self._marks: dict[str, str] = {}
 
     def read(
-        self, batch: Batch, index: int, numeric: Sequence[int], unit: str | None
+        self, batch: RawRows, index: int, numeric: Sequence[int], unit: str | None
     ) -> tuple[Floats, Bools]:
         """The values of one of the `numeric` columns, and which cells hold something else."""
         column = batch.columns[index]
@@ -114,7 +114,7 @@ class Numbers:
         bad[~easy] = np.array([value is None for value in parsed])[which]
         return values, bad
 
-    def _mark(self, batch: Batch, index: int, numeric: Sequence[int]) -> str:
+    def _mark(self, batch: RawRows, index: int, numeric: Sequence[int]) -> str:
         name, column = batch.names[index], batch.columns[index]
         if mark := self._given or self._marks.get(name):
             return mark
@@ -131,7 +131,7 @@ class Numbers:
             self._notes.understood["decimal"] = ","
         return mark
 
-    def _guess(self, batch: Batch, index: int, numeric: Sequence[int]) -> str:
+    def _guess(self, batch: RawRows, index: int, numeric: Sequence[int]) -> str:
         column = batch.columns[index]
         unsure = cells.matches(column, _EITHER) & cells.matches(column, ",")
         if not unsure.any():

@@ -1,19 +1,15 @@
 """A prepared log: every row read, checked, sorted by time and spooled to disk."""
 
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from codedtrack.common.io.readers.settings import InputSettings
 from codedtrack.common.io.readers.spool import REPORTER, TARGET, TIME, VALUES, Table
 from codedtrack.common.rows import Feed, Rows
-
-if TYPE_CHECKING:
-    from codedtrack.common.io.readers.general import Observer
 
 _INDEX = "recording.json"
 _CHUNK_ROWS = 20_000
@@ -75,25 +71,3 @@ class Recording:
         fields["feed"] = Feed(**feed | {"origin": feed["origin"] and tuple(feed["origin"])})
         fields["table"] = Table(**table | {"path": Path(folder) / table["path"]})
         return Recording(**fields)
-
-
-def prepare(
-    sources: Sequence[Any],
-    folder: Path,
-    settings: InputSettings,
-    *,
-    dt: float | None,
-    forget: float | None,
-    observers: "Sequence[Observer] | None" = None,
-    progress: Callable[[float], None] | None = None,
-) -> Recording:
-    """Read paths, "-" and in-memory tables into `folder`. `progress` gets the share done, from 0 to 1."""
-    from codedtrack.common.io.readers.intake import Intake
-
-    intake = Intake(Path(folder), settings, observers, dt)
-    intake.read(sources, progress or (lambda share: None))
-    recording = intake.finish(forget)
-    recording.save()
-    if progress:
-        progress(1.0)
-    return recording

@@ -1,4 +1,4 @@
-"""Paths, standard input and tables in memory, each as a source of Batches."""
+"""Paths, standard input and tables in memory, each as a source of RawRows."""
 
 import bz2
 import gzip
@@ -17,7 +17,7 @@ from typing import Any, BinaryIO, cast
 
 from codedtrack.common.errors import InputError
 from codedtrack.common.io.readers import formats
-from codedtrack.common.io.readers.cells import Batch
+from codedtrack.common.io.readers.cells import RawRows
 from codedtrack.common.io.readers.formats import Context
 from codedtrack.common.io.readers.settings import InputSettings
 from codedtrack.common.limits import MAX_ID_LENGTH
@@ -37,7 +37,7 @@ class Source:
     vehicle: str  # the id of its rows if they have none
     is_alone: bool
 
-    def batches(self, context: Context, progress: Callable[[float], None] | None = None) -> Iterator[Batch]:
+    def batches(self, context: Context, progress: Callable[[float], None] | None = None) -> Iterator[RawRows]:
         if not isinstance(self.content, Path):
             from codedtrack.common.io.readers.formats import tables
 

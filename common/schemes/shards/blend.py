@@ -23,7 +23,7 @@ _DISSENT = 8.0
 
 @record("shard_view")
 @dataclass(frozen=True)
-class View:
+class ShardView:
     """What one shard knows of its vehicles, each on its own."""
 
     belief: FleetBelief
@@ -51,7 +51,7 @@ def _summed(who: Ints, n: int, weight: Floats, table: Floats) -> Floats:
     return np.array([np.bincount(who, column, n) for column in columns]).T.reshape(n, *table.shape[1:])
 
 
-def blend(views: Sequence[View]) -> FleetBelief:
+def blend(views: Sequence[ShardView]) -> FleetBelief:
     """The views must hold at least one vehicle among them."""
     beliefs = [view.belief for view in views]
     ids, who = np.unique(np.concatenate([belief.ids for belief in beliefs]), return_inverse=True)

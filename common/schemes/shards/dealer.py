@@ -11,8 +11,8 @@ from codedtrack.common.net.wire import record
 from codedtrack.common.rows import Rows
 from codedtrack.common.schemes.base import NeedsPrior, Step
 from codedtrack.common.schemes.shards.cut import Limits, visit
-from codedtrack.common.schemes.shards.roster import Roster, arrange, enrol, refresh
-from codedtrack.common.schemes.shards.seating import Routed, Seating, Stream
+from codedtrack.common.schemes.shards.roster import Census, arrange, enrol, refresh
+from codedtrack.common.schemes.shards.seating import Routed, Seating, Seats
 
 _NEVER = -(2**60)
 
@@ -40,12 +40,12 @@ class StreamTask:
 class Deal:
     """What the encoder remembers from step to step."""
 
-    roster: Roster = field(default_factory=Roster)
-    seating: Seating = field(default_factory=lambda: Seating(Roster()))
+    roster: Census = field(default_factory=Census)
+    seating: Seating = field(default_factory=lambda: Seating(Census()))
     moved: Ints = field(default_factory=no_ints)  # the step at which each vehicle's belief last moved
     exact: bool = True
     step: int = -1  # the last one dealt
-    dealt: dict[int, Stream] = field(default_factory=dict)  # the streams as the workers have them
+    dealt: dict[int, Seats] = field(default_factory=dict)  # the streams as the workers have them
 
 
 def look_ahead(deal: Deal, limits: Limits) -> Deal:
@@ -118,7 +118,7 @@ def deal(step: Step, limits: Limits, patience: int) -> tuple[Deal, dict[int, Str
     before, inherited, rows = look_ahead(step.memory, limits) if step.memory else Deal(), None, step.rows
     if step.memory is None and step.prior is not None:
         inherited, never = _independent(step.prior, limits.size), np.full(len(step.prior.ids), _NEVER)
-        before = Deal(Roster.inheriting(inherited), moved=never, exact=not len(step.prior.loose))
+        before = Deal(Census.inheriting(inherited), moved=never, exact=not len(step.prior.loose))
     now, at, movers = _rearranged(step, before, limits, patience)
     streams, earliest = now.seating.streams, None
     if np.count_nonzero(rows.time <= step.number - 1):

@@ -19,7 +19,7 @@ _SINGLE_LOAD = 0.25
 
 
 @dataclass(frozen=True)
-class Roster:
+class Census:
     ids: Texts = field(default_factory=no_texts)  # sorted; the arrays below follow it
     seen: Ints = field(default_factory=no_ints)  # the last step with a row
     heard: Ints = field(default_factory=no_ints)  # the number of steps with rows
@@ -31,16 +31,16 @@ class Roster:
     unused: int = 0  # the first share number that no stream has had
 
     @staticmethod
-    def inheriting(belief: FleetBelief) -> "Roster":
+    def inheriting(belief: FleetBelief) -> "Census":
         """The vehicles and groups of an earlier encoder's estimate, not yet placed."""
         n = len(belief.ids)
         group, nowhere = np.arange(n), np.full(n, -1)
         for each in belief.groups:
             group[each.members] = each.members[0]
-        return Roster(belief.ids, belief.seen, np.zeros(n, np.int64), group, nowhere, Cut(nowhere, nowhere))
+        return Census(belief.ids, belief.seen, np.zeros(n, np.int64), group, nowhere, Cut(nowhere, nowhere))
 
 
-def enrol(roster: Roster, step: int, ids: Texts, patience: int) -> tuple[Roster, Ints, Ints | None]:
+def enrol(roster: Census, step: int, ids: Texts, patience: int) -> tuple[Census, Ints, Ints | None]:
     """Note that these vehicles have rows, and forget those silent for more than `patience` steps.
 
     Also returns the places of `ids` and, if anyone came or went, the new places of the old vehicles.
@@ -56,7 +56,7 @@ def enrol(roster: Roster, step: int, ids: Texts, patience: int) -> tuple[Roster,
         seen[kept], heard[kept], bin[kept] = roster.seen[stays], roster.heard[stays], roster.bin[stays]
         group[kept] = leader[roster.group[stays]]
         cut, links = roster.cut.moved(place, n), roster.links.moved(place)
-        roster = Roster(everyone, seen, heard, group, bin, cut, links, roster.aged, roster.unused)
+        roster = Census(everyone, seen, heard, group, bin, cut, links, roster.aged, roster.unused)
     seen, heard = roster.seen.copy(), roster.heard.copy()
     seen[at] = step
     heard[at] += 1
@@ -94,7 +94,7 @@ def _binned(group: Ints, bin: Ints, exact: Bools, size: int, unused: int) -> Int
     return np.where(exact, chosen[group], -1)
 
 
-def _regroup(roster: Roster, first: Ints, second: Ints, limits: Limits) -> tuple[Roster, Ints]:
+def _regroup(roster: Census, first: Ints, second: Ints, limits: Limits) -> tuple[Census, Ints]:
     """Merge the groups that these links join and place them; return those left for new shards."""
     n, cut, group = len(roster.ids), roster.cut, roster.group
     exact = cut.home < 0
@@ -112,7 +112,7 @@ def _regroup(roster: Roster, first: Ints, second: Ints, limits: Limits) -> tuple
     return replace(roster, group=group, bin=bin, cut=cut, unused=unused), arrivals[cut.home[arrivals] < 0]
 
 
-def arrange(roster: Roster, step: int, first: Ints, second: Ints, limits: Limits) -> Roster:
+def arrange(roster: Census, step: int, first: Ints, second: Ints, limits: Limits) -> Census:
     """Place everyone, given this step's links. `bin` and `cut` stay the same objects if nothing moves."""
     arrivals = no_ints()
     name = np.where(roster.cut.home < 0, roster.group, -1)
@@ -121,7 +121,7 @@ def arrange(roster: Roster, step: int, first: Ints, second: Ints, limits: Limits
     return refresh(replace(roster, links=roster.links.plus(first, second)), step, arrivals, limits)
 
 
-def refresh(roster: Roster, step: int, arrivals: Ints, limits: Limits) -> Roster:
+def refresh(roster: Census, step: int, arrivals: Ints, limits: Limits) -> Census:
     """Age the links and recut the shards, if this step is their turn or there are `arrivals`."""
     if not len(arrivals) and step < roster.aged + limits.period:
         return roster

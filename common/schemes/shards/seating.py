@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from codedtrack.common.arrays import Bools, Ints, Texts, locate
-from codedtrack.common.schemes.shards.roster import Roster
+from codedtrack.common.schemes.shards.roster import Census
 
 
 @dataclass(frozen=True)
-class Stream:
+class Seats:
     members: Ints  # places in the roster
     ids: Texts
     core: Bools | None  # in a shard, whose home it is; None in a bin
@@ -42,7 +42,7 @@ def _spans(labels: Ints, count: int) -> Iterator[Ints]:
 
 
 class Seating:
-    def __init__(self, roster: Roster) -> None:
+    def __init__(self, roster: Census) -> None:
         binned, seats = np.flatnonzero(roster.bin >= 0), roster.cut.seats
         vehicle, share = np.append(binned, seats.vehicle), np.append(roster.bin[binned], seats.share)
         order = np.argsort(vehicle, kind="stable")
@@ -53,14 +53,14 @@ class Seating:
         self._start = np.cumsum(self._count) - self._count
         self._at_home = (roster.cut.home[vehicle] == share) | (roster.bin[vehicle] >= 0)
         self._slot = np.empty(len(vehicle), np.int64)
-        self.streams: dict[int, Stream] = {}
+        self.streams: dict[int, Seats] = {}
         for number, at in zip(shares.tolist(), _spans(self._stream, len(shares)), strict=True):
             members, self._slot[at] = vehicle[at], np.arange(len(at))
             if roster.bin[members[0]] >= 0:
                 core, sizes = None, np.unique(roster.group[members], return_counts=True)[1]
             else:
                 core, sizes = self._at_home[at], np.array([len(members)])
-            self.streams[number] = Stream(members, roster.ids[members], core, _cost(sizes))
+            self.streams[number] = Seats(members, roster.ids[members], core, _cost(sizes))
 
     def route(self, reporter: Ints, target: Ints) -> tuple[dict[int, Routed], Bools]:
         """Each stream's rows, and which rows no stream holds. Vehicles are places in the roster."""

@@ -10,9 +10,9 @@ from codedtrack.common.io.readers import InputSettings
 from codedtrack.common.io.writers.files import Files
 from codedtrack.common.options import Coding, Filtering, Safety, Workers
 from codedtrack.common.roles import runtime
-from codedtrack.replay import Tracking
+from codedtrack.replay import Replaying
 
-GROUPS = (Files, Tracking, Filtering, Coding, Workers, InputSettings, Safety)
+GROUPS = (Files, Replaying, Filtering, Coding, Workers, InputSettings, Safety)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,7 +26,7 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     runtime.interrupt_on_termination()
     if settings[Files].output is None and sys.stdout.isatty():
         raise InputError("name a file for the estimates with --output, or use --output - to print them")
-    job = replay.Job(args.logs, *settings)
+    job = replay.Request(args.logs, *settings)
     with terminal.progress_bar(enabled=not args.quiet) as progress:
         summary = replay.run(job, progress)
     if not args.quiet:

@@ -21,7 +21,7 @@ _done: Any = None  # in a child: the shared array of steps done, by job
 
 
 @dataclass(frozen=True)
-class Job:
+class Call:
     """A call of `function(*arguments, tick)`, which ticks `steps` times."""
 
     function: Callable[..., Any]
@@ -47,7 +47,7 @@ def _start_child(lifeline: Connection, done: Any) -> None:
     runtime.tune()
 
 
-def _run_in_child(number: int, job: Job) -> Any:
+def _run_in_child(number: int, job: Call) -> Any:
     def tick() -> None:
         _done[number] += 1
 
@@ -77,7 +77,9 @@ def _unwinding_on_sigterm() -> Iterator[None]:
         signal.signal(signal.SIGTERM, before)
 
 
-def _in_children(jobs: Sequence[Job], processes: int, bar: Bar, finished: Callable[[int, Any], None]) -> None:
+def _in_children(
+    jobs: Sequence[Call], processes: int, bar: Bar, finished: Callable[[int, Any], None]
+) -> None:
     context = multiprocessing.get_context("spawn")
     done = context.RawArray("q", len(jobs))
     # Children exit when this closes, which it also does if this process is killed.
@@ -102,7 +104,7 @@ def _in_children(jobs: Sequence[Job], processes: int, bar: Bar, finished: Callab
             lifeline.close()
 
 
-def _here(jobs: Sequence[Job], bar: Bar, finished: Callable[[int, Any], None]) -> None:
+def _here(jobs: Sequence[Call], bar: Bar, finished: Callable[[int, Any], None]) -> None:
     done, shown = 0, time.monotonic()
 
     def tick() -> None:
@@ -117,7 +119,7 @@ def _here(jobs: Sequence[Job], bar: Bar, finished: Callable[[int, Any], None]) -
         finished(number, job.function(*job.arguments, tick))
 
 
-def run_all(jobs: Sequence[Job], processes: int | None, finished: Callable[[int, Any], None]) -> None:
+def run_all(jobs: Sequence[Call], processes: int | None, finished: Callable[[int, Any], None]) -> None:
     """Call `finished` with each job's position and result, in any order."""
     processes = min(processes or cores(), len(jobs))
     with Bar(sum(job.steps for job in jobs)) as bar:

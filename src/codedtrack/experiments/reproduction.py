@@ -24,7 +24,7 @@ def _fill(cache: Cache, wanted: Sequence[tuple[Experiment, Size]], processes: in
     # Run by run, so that cheap and costly jobs mix and the time left is estimated well.
     missing = [key for key in sorted(lengths, key=lambda key: key[1]) if not cache.get(*key, lengths[key])]
     log.info("%d of %d runs are already done", len(lengths) - len(missing), len(lengths))
-    jobs = [pool.Job(run_trial, (*key, lengths[key]), lengths[key]) for key in missing]
+    jobs = [pool.Call(run_trial, (*key, lengths[key]), lengths[key]) for key in missing]
     pool.run_all(jobs, processes, lambda at, trial: cache.put(*missing[at], trial))
 
 

@@ -43,9 +43,9 @@ def simulate(experiment: Experiment, runs: int, steps: int, processes: int | Non
     central = experiment.coding.scheme == "central"
     compared = not central and experiment.scenario.vehicles <= MAX_IDEAL_VEHICLES
     # The metered run goes first: it is the one that finds what a scheme cannot send.
-    jobs = [pool.Job(measure, (experiment, steps), min(steps, METERED_STEPS))]
+    jobs = [pool.Call(measure, (experiment, steps), min(steps, METERED_STEPS))]
     for each in (experiment, experiment.ideal())[: 1 + compared]:
-        jobs += [pool.Job(run_trial, (each, number, steps), steps) for number in range(runs)]
+        jobs += [pool.Call(run_trial, (each, number, steps), steps) for number in range(runs)]
     results: dict[int, Any] = {}
     pool.run_all(jobs, processes, results.__setitem__)
     work, *all_trials = (results[number] for number in range(len(jobs)))

@@ -6,14 +6,14 @@ import numpy as np
 
 from codedtrack.common.arrays import Floats, Ints
 from codedtrack.report import maps, timelines
-from codedtrack.report.layout import Panel, Report, Table, count, short, summary_tables
+from codedtrack.report.layout import Listing, Page, Panel, count, short, summary_tables
 from codedtrack.report.timelines import Timeline
 from codedtrack.report.tracks import FleetRun, bounds, errors, rms
 
 _MOST_ROWS = 500
 
 
-def report(run: FleetRun, close_up: str | None) -> Report:
+def report(run: FleetRun, close_up: str | None) -> Page:
     tracks, fixes = run.tracks, run.fixes
     timeline = Timeline(tracks.steps, run.is_dated, "the log's time")
     rows = maps.choose_close_up(tracks, close_up)
@@ -45,7 +45,7 @@ def report(run: FleetRun, close_up: str | None) -> Report:
     side.append(timelines.status_panel(tracks.steps, tracks.status[once], timeline))
     main = Panel("Tracks", _map_caption(run), partial(maps.draw_map, run, rows), 8.0)
     tables = [*_rejections(run, timeline), _vehicles(run, error, timeline), *summary_tables(run.summary)]
-    return Report(run.title, _facts(run, error, raw, timeline), [main], side, tables, _hints(run))
+    return Page(run.title, _facts(run, error, raw, timeline), [main], side, tables, _hints(run))
 
 
 def _close_up(run: FleetRun, rows: Ints, timeline: Timeline) -> Panel:
@@ -101,7 +101,7 @@ def _titled(title: str, total: int) -> str:
     return f"{title}: the first {_MOST_ROWS} of {total:,}" if total > _MOST_ROWS else f"{title} ({total})"
 
 
-def _rejections(run: FleetRun, timeline: Timeline) -> list[Table]:
+def _rejections(run: FleetRun, timeline: Timeline) -> list[Listing]:
     tracks, fixes = run.tracks, run.fixes
     if fixes is None or fixes.rejected is None or not fixes.rejected.any():
         return []
@@ -114,10 +114,10 @@ def _rejections(run: FleetRun, timeline: Timeline) -> list[Table]:
             away = f"{np.hypot(*(fixes.xy[at] - nearest)):,.1f}"
         rows.append((name, timeline.text(time), *(f"{value:,.1f}" for value in fixes.xy[at]), away))
     header = ("Vehicle", "Time", "x (m)", "y (m)", "From the estimate (m)")
-    return [Table(_titled("Rejected fixes", len(found)), header, rows)]
+    return [Listing(_titled("Rejected fixes", len(found)), header, rows)]
 
 
-def _vehicles(run: FleetRun, error: Floats | None, timeline: Timeline) -> Table:
+def _vehicles(run: FleetRun, error: Floats | None, timeline: Timeline) -> Listing:
     tracks, rows = run.tracks, []
     for name in tracks.names[np.unique(tracks.vehicle)[:_MOST_ROWS]].tolist():
         mine = tracks.rows_of(name)
@@ -128,6 +128,6 @@ def _vehicles(run: FleetRun, error: Floats | None, timeline: Timeline) -> Table:
             row.append(f"{rms(error[mine]):,.2f}" if np.isfinite(error[mine]).any() else "")
         rows.append(tuple(row))
     header = ("Vehicle", "First", "Last", "Steps", "Measured", "Median σ when measured (m)")
-    return Table(
+    return Listing(
         _titled("Vehicles", len(tracks.names)), header + ("RMS error (m)",) * (error is not None), rows
     )

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from codedtrack.common.arrays import Floats
 from codedtrack.common.errors import InputError
 from codedtrack.report.inputs import numbers, statuses
-from codedtrack.report.layout import BLUE, Panel, Report, Table, count, short, summary_tables, title
+from codedtrack.report.layout import BLUE, Listing, Page, Panel, count, short, summary_tables, title
 from codedtrack.report.timelines import Timeline, status_panel
 
 _MOST_STATES = 11
@@ -31,7 +31,7 @@ def _draw_state(steps: Floats, value: Floats, sigma: Floats, timeline: Timeline,
     timeline.dress(axes)
 
 
-def report(output: Path, table: Any, summary: dict[str, Any]) -> Report:
+def report(output: Path, table: Any, summary: dict[str, Any]) -> Page:
     states = table.column_names[1 : table.num_columns // 2]
     steps = numbers(output, table, "step")[:, 0]
     if not (states and np.isfinite(steps).all() and (np.diff(steps) > 0).all()):
@@ -47,11 +47,11 @@ def report(output: Path, table: Any, summary: dict[str, Any]) -> Report:
     last = zip(states, values[-1], sigmas[-1], strict=True)
     rows: list[tuple[str, ...]] = [(state, f"{value:.6g}", f"{sigma:.3g}") for state, value, sigma in last]
     tables = [
-        Table("Last estimate", ("State", "Value", "Standard deviation"), rows),
+        Listing("Last estimate", ("State", "Value", "Standard deviation"), rows),
         *summary_tables(summary),
     ]
     facts = [count(len(states), "state"), count(len(steps), "step")]
     if len(states) > _MOST_STATES:
         facts.append(f"the first {_MOST_STATES} states are drawn")
     half = (len(panels) + 1) // 2
-    return Report(title(output, summary), facts, panels[:half], panels[half:], tables)
+    return Page(title(output, summary), facts, panels[:half], panels[half:], tables)

@@ -22,19 +22,19 @@ class Panel:
 
 
 @dataclass(frozen=True)
-class Table:
+class Listing:
     title: str
     header: tuple[str, ...]
     rows: list[tuple[str, ...]]
 
 
 @dataclass(frozen=True)
-class Report:
+class Page:
     title: str
     facts: list[str]
     main: list[Panel]
     side: list[Panel]
-    tables: list[Table] = field(default_factory=list)  # only a page has room for these
+    tables: list[Listing] = field(default_factory=list)  # only a page has room for these
     hints: list[str] = field(default_factory=list)  # how to get what is missing
 
 
@@ -56,9 +56,9 @@ def title(output: Path, summary: dict[str, Any]) -> str:
     return Path(next(iter(logs))).name + (f" and {len(logs) - 1} more" if len(logs) > 1 else "")
 
 
-def summary_tables(summary: dict[str, Any]) -> list[Table]:
+def summary_tables(summary: dict[str, Any]) -> list[Listing]:
     rows = _flattened("", summary)
-    return [Table("Summary of the run", ("Key", "Value"), rows)] if rows else []
+    return [Listing("Summary of the run", ("Key", "Value"), rows)] if rows else []
 
 
 def _flattened(key: str, value: Any, depth: int = 0) -> list[tuple[str, ...]]:

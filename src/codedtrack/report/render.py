@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from codedtrack.common.errors import printable
-from codedtrack.report.layout import GREY, INK, Panel, Report, Table
+from codedtrack.report.layout import GREY, INK, Listing, Page, Panel
 
 _DPI = 130
 _STYLE = {
@@ -72,7 +72,7 @@ def _draw_titled(panel: Panel, axes: Axes) -> None:
     caption.set(color=GREY, in_layout=False)
 
 
-def png(report: Report) -> bytes:
+def png(report: Page) -> bytes:
     columns = (report.main, report.side)
     body, head, foot = max(sum(panel.height + 0.3 for panel in column) for column in columns), 0.85, 0.35
     height = head + body + foot
@@ -106,14 +106,14 @@ def _section(panel: Panel, is_wide: bool = False) -> str:
     )
 
 
-def _table(table: Table) -> str:
+def _table(table: Listing) -> str:
     lines = [("th", table.header), *(("td", row) for row in table.rows)]
     rows = ["<tr>" + "".join(f"<{tag}>{_text(cell)}</{tag}>" for cell in row) + "</tr>" for tag, row in lines]
     start = "<details open>" if len(table.rows) <= 20 else "<details>"
     return f"{start}<summary>{_text(table.title)}</summary><table>{''.join(rows)}</table></details>"
 
 
-def html(report: Report) -> bytes:
+def html(report: Page) -> bytes:
     wide = report.main if len(report.main) < len(report.side) else []
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from codedtrack.common.models.fleet.belief import FleetBelief
-from codedtrack.common.schemes.shards.blend import View, blend
+from codedtrack.common.schemes.shards.blend import ShardView, blend
 
 
 def view(x, variance, home=False):
@@ -12,7 +12,7 @@ def view(x, variance, home=False):
     mean, own = np.zeros((len(x), 2, 2)), np.zeros((len(x), 3, 2))
     mean[:, 0, 0], own[:, ::2] = x, variance
     ids = np.char.mod("%05d", np.arange(len(x)))
-    return View(FleetBelief(0, ids, np.zeros(len(x), np.int64), mean, own), np.full(len(x), home))
+    return ShardView(FleetBelief(0, ids, np.zeros(len(x), np.int64), mean, own), np.full(len(x), home))
 
 
 @pytest.mark.parametrize(

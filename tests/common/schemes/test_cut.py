@@ -7,7 +7,7 @@ from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.schemes.shards.cut import Limits
 from codedtrack.common.schemes.shards.graph import Graph
 from codedtrack.common.schemes.shards.links import Links
-from codedtrack.common.schemes.shards.roster import Roster, arrange, enrol
+from codedtrack.common.schemes.shards.roster import Census, arrange, enrol
 from codedtrack.common.schemes.shards.seating import Seating
 
 LIMITS = Limits(size=40, maturity=6, period=2)
@@ -25,7 +25,7 @@ def grid(side):
 
 def follow(edges_at, steps, limits=LIMITS):
     """Each step's roster and edges, checking what must always hold."""
-    roster, entered, born, ended, live = Roster(), {}, {}, set(), set()
+    roster, entered, born, ended, live = Census(), {}, {}, set(), set()
     for step in range(steps):
         names, edges = np.unique(edges_at(step), return_inverse=True)
         roster, at, _ = enrol(roster, step, np.char.mod("%04d", names), patience=3)

@@ -1,4 +1,4 @@
-"""File formats. Each module turns one into Batches of raw cells, and loads only when it is needed."""
+"""File formats. Each module turns one into RawRows, and loads only when it is needed."""
 
 import importlib
 import itertools
@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import BinaryIO
 
 from codedtrack.common.io.readers import columns
-from codedtrack.common.io.readers.cells import Batch
+from codedtrack.common.io.readers.cells import RawRows
 from codedtrack.common.io.readers.formats import lines
 from codedtrack.common.io.readers.notes import NoRows, Notes
 from codedtrack.common.io.readers.settings import InputSettings, overrides
@@ -50,16 +50,16 @@ class Context:
         return self.header_score(names) >= (2 if self.model_columns is None else 1)
 
 
-def _reader(name: str, source: BinaryIO | Iterator[bytes], context: Context) -> Iterator[Batch]:
+def _reader(name: str, source: BinaryIO | Iterator[bytes], context: Context) -> Iterator[RawRows]:
     context.notes.understood["format"] = name
     module, function = _READERS[name]
-    batches: Iterator[Batch] = getattr(importlib.import_module(f"{__name__}.{module}"), function)(
+    batches: Iterator[RawRows] = getattr(importlib.import_module(f"{__name__}.{module}"), function)(
         source, context
     )
     return batches
 
 
-def read(file: BinaryIO, context: Context) -> Iterator[Batch]:
+def read(file: BinaryIO, context: Context) -> Iterator[RawRows]:
     head = file.read(65536)
     file.seek(0)
     name = context.settings.input_format or _detect(head, context)
@@ -104,7 +104,7 @@ def _detect_lines(text: str) -> str:
     return "nmea" if _NMEA.search(text) else "csv"
 
 
-def read_live(file: BinaryIO, context: Context) -> Iterator[Batch]:
+def read_live(file: BinaryIO, context: Context) -> Iterator[RawRows]:
     name = context.settings.input_format
     if name not in (None, *_BY_LINE):
         raise context.notes.error(f"{name} cannot be read live. Send CSV, JSON Lines or NMEA.")

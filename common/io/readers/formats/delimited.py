@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from codedtrack.common.io.readers import cells
-from codedtrack.common.io.readers.cells import Batch
+from codedtrack.common.io.readers.cells import RawRows
 from codedtrack.common.io.readers.formats import MOST_LINES_ABOVE_HEADER, Context
 from codedtrack.common.io.readers.formats.lines import BLOCK_BYTES, MAX_LINE_BYTES, count_lines
 from codedtrack.common.io.readers.notes import NoRows, quoted
@@ -27,7 +27,7 @@ class _Header:
     names: tuple[str, ...]
 
 
-def read(blocks: Iterator[bytes], context: Context) -> Iterator[Batch]:
+def read(blocks: Iterator[bytes], context: Context) -> Iterator[RawRows]:
     head, header = b"", None
     for block in blocks:
         head += block
@@ -138,7 +138,7 @@ class _Parser:
             ),
         }
 
-    def parse(self, block: bytes) -> Batch:
+    def parse(self, block: bytes) -> RawRows:
         if self._separator == " ":
             block = re.sub(rb"(?m)^ +| +$", b"", block)
             block = block if b'"' in block else re.sub(rb"  +", b" ", block)
@@ -147,7 +147,7 @@ class _Parser:
         self._line += count
         return batch
 
-    def _regular(self, block: bytes, count: int) -> Batch | None:
+    def _regular(self, block: bytes, count: int) -> RawRows | None:
         if b'"' in block and (block.count(b'"') % 2 or self._separator.encode() + b' "' in block):
             return None
         if block.startswith(b"#") or (b"#" in block and b"\n#" in block) or b"`" in block[-8:]:
@@ -162,9 +162,11 @@ class _Parser:
             lines = lines[np.diff(ends, prepend=-1) > 1]
             if table.num_rows != len(lines):
                 return None
-        return Batch(self._names, [cells.plain(column) for column in table.columns], self._line + lines, True)
+        return RawRows(
+            self._names, [cells.plain(column) for column in table.columns], self._line + lines, True
+        )
 
-    def _irregular(self, block: bytes) -> Batch:
+    def _irregular(self, block: bytes) -> RawRows:
         texts = block.decode().removesuffix("\n").split("\n")
         width = len(self._names)
         rows, lines = [], []

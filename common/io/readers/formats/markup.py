@@ -11,7 +11,7 @@ from defusedxml import DefusedXmlException
 from defusedxml.expatreader import DefusedExpatParser
 
 from codedtrack.common.io.readers import cells
-from codedtrack.common.io.readers.cells import BATCH_ROWS, Batch
+from codedtrack.common.io.readers.cells import BATCH_ROWS, RawRows
 from codedtrack.common.io.readers.formats import Context, lines
 from codedtrack.common.io.readers.notes import NoRows
 from codedtrack.common.io.text import marked_encoding
@@ -21,7 +21,7 @@ _LONGEST_TEXT = 1_000
 _MOST_DEPTH = 100
 
 
-class _Points(ContentHandler):
+class _Trackpoints(ContentHandler):
     """Collects rows while the parser runs."""
 
     names: tuple[str, ...] = ()
@@ -38,13 +38,13 @@ class _Points(ContentHandler):
         self.rows.append(row)
         self.lines.append(self.parser.getLineNumber() or 0)
 
-    def take(self) -> Batch:
+    def take(self) -> RawRows:
         batch = cells.from_rows(self.names, self.rows, self.lines)
         self.rows, self.lines = [], []
         return batch
 
 
-def _parse(file: BinaryIO, points: _Points, context: Context) -> Iterator[Batch]:
+def _parse(file: BinaryIO, points: _Trackpoints, context: Context) -> Iterator[RawRows]:
     notes, has_rows, has_begun = context.notes, False, False
     head = file.read(400)
     file.seek(0)
@@ -77,7 +77,7 @@ def _parse(file: BinaryIO, points: _Points, context: Context) -> Iterator[Batch]
         raise NoRows(f"{notes.name}: {points.absence}")
 
 
-class _Gpx(_Points):
+class _Gpx(_Trackpoints):
     """Each track is a vehicle. Speed and course are GPX 1.0's, or an extension's."""
 
     names = ("time", "id", "lat", "lon", "speed (m/s)", "course", "hdop")
@@ -130,7 +130,7 @@ class _Gpx(_Points):
         return name if self._seen[name] == 1 else f"{name} #{self._seen[name]}"
 
 
-class _Sumo(_Points):
+class _Sumo(_Trackpoints):
     absence = "has no vehicles"
 
     def __init__(self, is_geodetic: bool) -> None:
@@ -145,12 +145,12 @@ class _Sumo(_Points):
             self.add([self._time, *map(attrs.get, ("id", "x", "y", "speed", "angle"))])
 
 
-def read_gpx(file: BinaryIO, context: Context) -> Iterator[Batch]:
+def read_gpx(file: BinaryIO, context: Context) -> Iterator[RawRows]:
     for batch in _parse(file, _Gpx(context), context):
         yield batch.without_empty_columns(keep=4)
 
 
-def read_sumo(file: BinaryIO, context: Context) -> Iterator[Batch]:
+def read_sumo(file: BinaryIO, context: Context) -> Iterator[RawRows]:
     # SUMO copies its options into a comment; with this one, x and y are longitude and latitude.
     is_geodetic = re.search(rb'<fcd-output\.geo\s+value="(true|1)"', file.read(65536).replace(b"\0", b""))
     file.seek(0)

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from codedtrack.common.io.readers import cells
-from codedtrack.common.io.readers.cells import Batch
+from codedtrack.common.io.readers.cells import RawRows
 from codedtrack.common.io.readers.formats import Context
 from codedtrack.common.io.readers.notes import NoRows, Notes, quoted
 from codedtrack.common.io.readers.units import METRES_PER_HDOP
@@ -199,7 +199,7 @@ class _Receiver:
         if fix.day is not None and self._last is None and not fix.position:
             self._last, self._is_dated = (fix.day, fix.clock), True
 
-    def batch(self, is_last: bool) -> Batch:
+    def batch(self, is_last: bool) -> RawRows:
         """The finished fixes. Only RMC and ZDA tell the date, so the first fixes may have to wait for one."""
         if self._is_dated is None:
             if dated := next((fix for fix in self._done if fix.day is not None), None):
@@ -212,7 +212,7 @@ class _Receiver:
         if not self._is_dated:
             return batch
         micros = np.array([round(row[0] * 1e6) for row in rows], np.int64)
-        return Batch(_NAMES, [pa.array(micros, pa.timestamp("us", "UTC")), *batch.columns[1:]], batch.lines)
+        return RawRows(_NAMES, [pa.array(micros, pa.timestamp("us", "UTC")), *batch.columns[1:]], batch.lines)
 
     def _time(self, fix: _Fix) -> float:
         day, clock = self._last or (0, fix.clock)
@@ -222,7 +222,7 @@ class _Receiver:
         return float(day * _DAY + fix.clock)
 
 
-def read(blocks: Iterator[bytes], context: Context) -> Iterator[Batch]:
+def read(blocks: Iterator[bytes], context: Context) -> Iterator[RawRows]:
     receiver, count = _Receiver(context.notes), 0
     for block in blocks:
         receiver.feed(block)

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from codedtrack.common.io.readers import cells
-from codedtrack.common.io.readers.cells import BATCH_ROWS, Batch
+from codedtrack.common.io.readers.cells import BATCH_ROWS, RawRows
 from codedtrack.common.io.readers.formats import Context, lines
 from codedtrack.common.io.readers.notes import NoRows, quoted
 
@@ -20,7 +20,7 @@ _BATCH_CELLS = 2_000_000
 _DEEPEST = 4
 
 
-def read_lines(blocks: Iterator[bytes], context: Context) -> Iterator[Batch]:
+def read_lines(blocks: Iterator[bytes], context: Context) -> Iterator[RawRows]:
     batcher, first = _Batcher(context), 1
     for block in blocks:
         texts = block.removesuffix(b"\n").split(b"\n")
@@ -54,7 +54,7 @@ def _decode(text: bytes) -> Any:
         return None
 
 
-def read_document(file: BinaryIO, context: Context) -> Iterator[Batch]:
+def read_document(file: BinaryIO, context: Context) -> Iterator[RawRows]:
     notes = context.notes
     pieces = []
     for piece in lines.texts(file, context.settings.encoding, notes):
@@ -117,7 +117,7 @@ class _Batcher:
         self._notes = context.notes
         self._keys: dict[str, None] = {}
 
-    def batches(self, records: list[dict[str, Any]], places: Sequence[int]) -> Iterator[Batch]:
+    def batches(self, records: list[dict[str, Any]], places: Sequence[int]) -> Iterator[RawRows]:
         if dict in map(type, chain.from_iterable(map(dict.values, records))):
             records = [_flat(record) for record in records]
         keys = ({} if self._notes.live else self._keys) | dict.fromkeys(chain.from_iterable(records))
@@ -138,4 +138,4 @@ class _Batcher:
         for first in range(0, max(len(records), 1), size):
             part = records[first : first + size]
             columns = [cells.from_values([record.get(key) for record in part]) for key in keys]
-            yield Batch(names, columns, np.array(places[first : first + size], np.int64))
+            yield RawRows(names, columns, np.array(places[first : first + size], np.int64))

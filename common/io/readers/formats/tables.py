@@ -8,13 +8,13 @@ import numpy as np
 import pyarrow as pa
 
 from codedtrack.common.io.readers import cells
-from codedtrack.common.io.readers.cells import Batch, Cells
+from codedtrack.common.io.readers.cells import Cells, RawRows
 from codedtrack.common.io.readers.formats import Context
 
 _BATCH_CELLS = 600_000
 
 
-def read_parquet(file: BinaryIO, context: Context) -> Iterator[Batch]:
+def read_parquet(file: BinaryIO, context: Context) -> Iterator[RawRows]:
     import pyarrow.parquet as pq
 
     try:
@@ -24,7 +24,7 @@ def read_parquet(file: BinaryIO, context: Context) -> Iterator[Batch]:
         raise context.notes.error(f"is not a readable Parquet file: {error}") from None
 
 
-def in_memory(table: Any, context: Context) -> Iterator[Batch]:
+def in_memory(table: Any, context: Context) -> Iterator[RawRows]:
     context.notes.understood["format"] = "table"
     pandas = sys.modules.get("pandas")
     try:
@@ -81,7 +81,7 @@ def _rows(width: int) -> int:
     return max(_BATCH_CELLS // max(width, 10), 1)
 
 
-def _batches(parts: Iterable[Any], context: Context) -> Iterator[Batch]:
+def _batches(parts: Iterable[Any], context: Context) -> Iterator[RawRows]:
     context.notes.unit = "row"
     done = 0
     for whole in parts:
@@ -93,7 +93,7 @@ def _batches(parts: Iterable[Any], context: Context) -> Iterator[Batch]:
                 for name, c in zip(part.schema.names, part.columns, strict=True)
                 for pair in _flat(name, c)
             ]
-            yield Batch(
+            yield RawRows(
                 tuple(name for name, _ in flat), [c for _, c in flat], done + 1 + np.arange(part.num_rows)
             )
             done += part.num_rows

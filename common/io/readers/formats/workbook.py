@@ -11,7 +11,7 @@ import openpyxl
 
 from codedtrack.common.errors import InputError
 from codedtrack.common.io.readers import cells, columns
-from codedtrack.common.io.readers.cells import BATCH_ROWS, Batch
+from codedtrack.common.io.readers.cells import BATCH_ROWS, RawRows
 from codedtrack.common.io.readers.formats import MOST_LINES_ABOVE_HEADER, Context
 from codedtrack.common.io.readers.notes import NoRows
 
@@ -28,7 +28,7 @@ def _guard(context: Context) -> Iterator[None]:
         raise context.notes.error(f"is not a readable xlsx workbook: {error}") from None
 
 
-def read(file: BinaryIO, context: Context) -> Iterator[Batch]:
+def read(file: BinaryIO, context: Context) -> Iterator[RawRows]:
     context.notes.unit = "row"
     with _guard(context):
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
