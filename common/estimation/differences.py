@@ -29,5 +29,5 @@ def central_differences(
     near = x[:, None] + _OFFSETS[:, None, None, None] * h[:, None] * np.eye(d)  # (4, n, d, d)
     rows = np.tile(np.arange(n).repeat(d), len(_OFFSETS))
     f = np.asarray(function(near.reshape(-1, d), rows), float).reshape(len(_OFFSETS), n * d, -1)
-    slopes = (8 * minus(f[0], f[1]) - minus(f[2], f[3])) / (12 * h.reshape(-1, 1))
+    slopes: Floats = (8 * minus(f[0], f[1]) - minus(f[2], f[3])) / (12 * h.reshape(-1, 1))
     return slopes.reshape(n, d, -1).swapaxes(1, 2)

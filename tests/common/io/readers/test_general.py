@@ -6,13 +6,13 @@ from numpy.testing import assert_array_equal
 
 from codedtrack.common.errors import InputError
 from codedtrack.common.io.readers.formats import lines
-from codedtrack.common.models.linear import SensorColumns
+from codedtrack.common.models.linear import LinearSensor
 
 NAN = np.nan
 
 
 def observer(name, *columns, sigma_columns=()):
-    return SensorColumns(name, list(columns), np.eye(len(columns)), np.eye(len(columns)), list(sigma_columns))
+    return LinearSensor(name, list(columns), np.eye(len(columns)), np.eye(len(columns)), list(sigma_columns))
 
 
 ONE = [observer("gauge", "z")]

@@ -6,7 +6,7 @@ import pytest
 from codedtrack.common.errors import InputError
 from codedtrack.common.io.readers import InputSettings, stream
 from codedtrack.common.io.readers.formats.lines import MAX_LINE_BYTES
-from codedtrack.common.models.linear import SensorColumns
+from codedtrack.common.models.linear import LinearSensor
 
 
 class Pipe:
@@ -88,6 +88,6 @@ def test_an_nmea_fix_comes_with_its_last_sentence(sentence):
 
 
 def test_a_general_model_counts_steps_across_reads():
-    observers = [SensorColumns("gauge", ["z"], np.eye(1), np.eye(1))]
+    observers = [LinearSensor("gauge", ["z"], np.eye(1), np.eye(1))]
     log = stream(Pipe("z\n", "1\n", "\n", "3\n"), InputSettings(), observers, dt=0.5)
     assert [time for rows in log for time in rows.time] == [0, 1]
