@@ -16,7 +16,6 @@ import numpy as np
 import zmq
 
 from codedtrack.common.errors import InputError
-from codedtrack.common.io.readers import LiveLog
 from codedtrack.common.limits import MAX_OBSERVATION_BYTES
 from codedtrack.common.net import transport, wire
 from codedtrack.common.net.transport import Transport
@@ -26,6 +25,7 @@ from codedtrack.common.roles.patience import Every
 from codedtrack.common.rows import Feed, Rows
 from codedtrack.common.run import LULL
 from codedtrack.services.observer.reports import Numbering, Report, in_time_order
+from codedtrack.services.observer.source import LiveSource
 
 log = logging.getLogger(__name__)
 
@@ -134,7 +134,7 @@ def play(uplink: Uplink, feed: Feed, reports: Iterable[Report], wall: float | No
     log.info("all is sent")
 
 
-def _read(source: LiveLog, into: "queue.Queue[tuple[Rows, dict[str, int]] | Exception | None]") -> None:
+def _read(source: LiveSource, into: "queue.Queue[tuple[Rows, dict[str, int]] | Exception | None]") -> None:
     try:
         for rows in source:
             into.put((rows, source.counts))
@@ -143,7 +143,7 @@ def _read(source: LiveLog, into: "queue.Queue[tuple[Rows, dict[str, int]] | Exce
         into.put(error)
 
 
-def relay(uplink: Uplink, source: LiveLog, dt: float | None) -> None:
+def relay(uplink: Uplink, source: LiveSource, dt: float | None) -> None:
     """Send a pipe's rows as they come, or at their own pace if they come faster than that."""
     if not uplink.connect():
         return
