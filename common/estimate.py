@@ -76,6 +76,7 @@ class Estimate:
     truth: Points | None = None
     errors: dict[str, float] = field(default_factory=dict)  # with truth: rmse, ideal, alone, raw, nees
     warnings: Warnings | None = None
+    silent_for: Floats | None = None  # (n,) seconds since the last step that measured each vehicle
 
     @property
     def is_fleet(self) -> bool:
@@ -94,6 +95,8 @@ class Estimate:
         expect("cov", self.cov, *((n, 4, 4) if self.is_fleet else (n, n)))
         if self.lat_lon is not None:
             expect("lat_lon", self.lat_lon, n, 2)
+        if self.silent_for is not None:
+            expect("silent_for", self.silent_for, n)
 
 
 @record("worker_status")

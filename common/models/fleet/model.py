@@ -148,6 +148,10 @@ class FleetModel:
             cov[:, axis::2, axis::2] = belief.own[:, [[0, 1], [1, 2]], axis]
         return belief.ids, belief.mean.reshape(-1, 4), cov
 
+    def silent_for(self, belief: FleetBelief) -> Floats:
+        """Seconds since the last step that measured each vehicle."""
+        return (belief.step - belief.seen) * float(self.dt)
+
 
 def _diagonal(a: Floats, b: Floats) -> Floats:
     both = np.zeros((len(a) + len(b), a.shape[1] + b.shape[1]))
