@@ -4,44 +4,64 @@ import gzip
 import math
 import os
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import msgspec
-import numpy as np
 
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimate import Estimate
 from codedtrack.common.io.writers.base import Writer
-from codedtrack.common.io.writers.table import FLEET_NUMBERS, columns_of
+from codedtrack.common.io.writers.table import (
+    FLEET_NUMBERS,
+    TICKS,
+    column_names,
+    in_unit,
+    microseconds,
+    split_seconds,
+)
 from codedtrack.common.io.writers.text import unescape
+from codedtrack.common.trajectory import Trajectory
 
 _ROW_GROUP_BYTES = 8 * 2**20
 
 
-def _table(estimates: Sequence[Estimate]) -> Any:
+def _empty() -> Any:
     import pyarrow as pa
 
-    if not estimates:
-        numbers = [(name, pa.float64()) for name in FLEET_NUMBERS]
-        return pa.schema(
-            [("time", pa.float64()), ("id", pa.string()), *numbers, ("status", pa.string())]
-        ).empty_table()
-    table = columns_of(estimates, rounded=False)
-    step = np.repeat(np.arange(len(estimates)), table.sizes)
-    if table.ids is None:
-        times = pa.array(table.times, pa.int64())
-    elif estimates[0].time_format == "date":
-        times = pa.array(table.times).cast(pa.timestamp("us", "UTC"))
-    elif estimates[0].time_format == "nanoseconds":
-        times = pa.array(table.times, pa.int64())
-    else:
-        times = pa.array(np.array(table.times, float))
-    arrays = [times.take(step), *([] if table.ids is None else [pa.array(table.ids, pa.string())])]
-    arrays += [*map(pa.array, table.numbers.T), pa.array(table.statuses).take(step)]
-    arrays += [] if table.lat_lon is None else map(pa.array, table.lat_lon.T)
-    return pa.Table.from_arrays(arrays, table.names)
+    numbers = [(name, pa.float64()) for name in FLEET_NUMBERS]
+    fields = [("time", pa.float64()), ("id", pa.string()), *numbers, ("status", pa.string())]
+    return pa.schema(fields).empty_table()
+
+
+def _times(trajectory: Trajectory) -> Any:
+    """One for each step."""
+    import pyarrow as pa
+
+    if not trajectory.is_fleet:
+        return pa.array(trajectory.steps)
+    if trajectory.time_format == "date":
+        return pa.array(microseconds(trajectory.times)).cast(pa.timestamp("us", "UTC"))
+    if trajectory.time_format == "nanoseconds":
+        whole, nanoseconds = split_seconds(trajectory.times)
+        return pa.array(whole * 10**9 + nanoseconds)
+    return pa.array(in_unit(trajectory.times, TICKS.get(trajectory.time_format, 0)))
+
+
+def _table(trajectory: Trajectory) -> Any:
+    import pyarrow as pa
+
+    step = trajectory.step_of_row
+    arrays = [_times(trajectory).take(step)]
+    if trajectory.is_fleet:
+        arrays.append(pa.array(trajectory.names.tolist(), pa.string()).take(trajectory.vehicle))
+    arrays += map(pa.array, [*trajectory.mean.T, *trajectory.sigma.T])
+    statuses = trajectory.statuses
+    arrays.append(pa.repeat("complete", len(step)) if statuses is None else pa.array(statuses).take(step))
+    arrays += [] if trajectory.lat_lon is None else map(pa.array, trajectory.lat_lon.T)
+    arrays += map(pa.array, trajectory.further.values())
+    return pa.Table.from_arrays(arrays, column_names(trajectory))
 
 
 class _Collector(Writer):
@@ -53,13 +73,13 @@ class _Collector(Writer):
         super().__init__()
         self.tables: list[Any] = []
 
-    def _emit(self, estimates: list[Estimate]) -> None:
-        self.tables.append(_table(estimates))
+    def _emit(self, trajectory: Trajectory) -> None:
+        self.tables.append(_table(trajectory))
 
     def _finish(self) -> None:
         import pyarrow as pa
 
-        self.tables = [pa.concat_tables(self.tables or [_table([])], promote_options="default")]
+        self.tables = [pa.concat_tables(self.tables or [_empty()], promote_options="default")]
 
 
 def to_table(estimates: Iterable[Estimate]) -> Any:
@@ -77,8 +97,8 @@ class ParquetWriter(_Collector):
         self._file = file
         self._parquet: Any = None
 
-    def _emit(self, estimates: list[Estimate]) -> None:
-        super()._emit(estimates)
+    def _emit(self, trajectory: Trajectory) -> None:
+        super()._emit(trajectory)
         if sum(table.nbytes for table in self.tables) >= _ROW_GROUP_BYTES:
             self._write_group()
 
@@ -144,7 +164,7 @@ def _parse(data: bytes) -> Any:
             rows = [feature["properties"] for feature in msgspec.json.decode(data)["features"]]
         else:
             rows = msgspec.json.Decoder().decode_lines(data)
-        return pa.Table.from_pylist(rows) if rows else _table([])
+        return pa.Table.from_pylist(rows) if rows else _empty()
     is_fleet = not data.startswith(b"step")
     table = pa.csv.read_csv(
         pa.BufferReader(data),

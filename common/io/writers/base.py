@@ -4,6 +4,7 @@ import time
 from abc import ABC, abstractmethod
 
 from codedtrack.common.estimate import Estimate
+from codedtrack.common.trajectory import Trajectory
 
 
 class Writer(ABC):
@@ -23,10 +24,16 @@ class Writer(ABC):
         if is_full or time.monotonic() - self._flushed >= self.most_seconds:
             self.flush()
 
+    def write_trajectory(self, trajectory: Trajectory) -> None:
+        """Many steps at once, after any that are held."""
+        self.flush()
+        if len(trajectory.steps):
+            self._emit(trajectory)
+
     def flush(self) -> None:
         held, self._held, self._values = self._held, [], 0
         if held:
-            self._emit(held)
+            self._emit(Trajectory.of(held))
         self._flushed = time.monotonic()
 
     def close(self) -> None:
@@ -35,7 +42,7 @@ class Writer(ABC):
         self._finish()
 
     @abstractmethod
-    def _emit(self, estimates: list[Estimate]) -> None: ...
+    def _emit(self, trajectory: Trajectory) -> None: ...
 
     @abstractmethod
     def _finish(self) -> None: ...

@@ -3,15 +3,19 @@
 import csv
 import sys
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from codedtrack.common.errors import CodedTrackError
-from codedtrack.common.estimate import Estimate
+from codedtrack.common.estimate import Estimate, Points
 from codedtrack.common.io import writers
-from codedtrack.common.io.writers.table import columns_of
+from codedtrack.common.io.writers.table import written_times
 from codedtrack.common.io.writers.text import escape
+from codedtrack.common.rows import TimeFormat
 from codedtrack.common.settings import setting, text
+from codedtrack.common.trajectory import Trajectory
 
 _FIXES = ("time", "id", "x", "y", "rejected")
 _WARNINGS = ("time", "first", "second", "time_to_closest", "distance", "probability")
@@ -25,16 +29,6 @@ class Files:
     output_format: str | None = setting(None, text, "in place of the output's extension", "NAME")
     fixes: str | None = setting(None, text, "CSV of the raw fixes, and which the gate rejected", "FILE")
     warnings: str | None = setting(None, text, "CSV of collision warnings", "FILE")
-
-
-def _times(estimate: Estimate, times: list[float]) -> dict[float, Any]:
-    """Each distinct time as the estimates' file would write it."""
-    bare = replace(
-        estimate, names=estimate.names[:0], mean=estimate.mean[:0], cov=estimate.cov[:0], lat_lon=None
-    )
-    distinct = list(set(times))
-    written = columns_of([replace(bare, time=time) for time in distinct], rounded=False).times
-    return dict(zip(distinct, written, strict=True))
 
 
 class Recorder:
@@ -66,19 +60,25 @@ class Recorder:
     def write(self, estimate: Estimate) -> None:
         if self._writer is not None:
             self._writer.write(estimate)
-        if self._fixes is not None and (fixes := estimate.fixes) is not None and len(fixes.ids):
-            written = _times(estimate, times := fixes.time.tolist())
-            columns = (*fixes.xy.round(6).T.tolist(), fixes.rejected.astype(int).tolist())
-            self._fixes.writerows(
-                zip(map(written.get, times), map(escape, fixes.ids.tolist()), *columns, strict=True)
-            )
+        self._write_fixes(estimate.fixes, estimate.time_format, estimate.dt)
         if self._warnings is not None and (found := estimate.warnings) is not None and len(found.first):
-            time = _times(estimate, [estimate.time])[estimate.time]
+            (time,) = written_times(np.array([estimate.time]), estimate.time_format, estimate.dt)
             names = (map(escape, ids.tolist()) for ids in (found.first, found.second))
             numbers = (
                 a.round(6).tolist() for a in (found.time_to_closest, found.distance, found.probability)
             )
             self._warnings.writerows((time, *row) for row in zip(*names, *numbers, strict=True))
+
+    def write_trajectory(self, trajectory: Trajectory) -> None:
+        if self._writer is not None:
+            self._writer.write_trajectory(trajectory)
+        self._write_fixes(trajectory.fixes, trajectory.time_format, trajectory.dt)
+
+    def _write_fixes(self, fixes: Points | None, time_format: TimeFormat, dt: float) -> None:
+        if self._fixes is not None and fixes is not None and len(fixes.ids):
+            times = written_times(fixes.time, time_format, dt)
+            columns = (*fixes.xy.round(6).T.tolist(), fixes.rejected.astype(int).tolist())
+            self._fixes.writerows(zip(times, map(escape, fixes.ids.tolist()), *columns, strict=True))
 
     def close(self) -> None:
         writer, self._writer, self._fixes, self._warnings = self._writer, None, None, None

@@ -9,9 +9,9 @@ import msgspec
 
 from codedtrack.common.arrays import Floats
 from codedtrack.common.errors import InputError
-from codedtrack.common.estimate import Estimate
 from codedtrack.common.io.writers.base import Writer
-from codedtrack.common.io.writers.table import FLEET_NUMBERS, Columns, columns_of
+from codedtrack.common.io.writers.table import FLEET_NUMBERS, Columns, tabulate
+from codedtrack.common.trajectory import Trajectory
 
 # What a spreadsheet would run. An id that looks escaped already is escaped too, so that it reads back.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
@@ -49,8 +49,8 @@ class DelimitedWriter(_TextWriter):
         super().__init__(file, is_packed)
         self._separator = separator
 
-    def _emit(self, estimates: list[Estimate]) -> None:
-        table = columns_of(estimates, rounded=True)
+    def _emit(self, trajectory: Trajectory) -> None:
+        table = tabulate(trajectory, rounded=True)
         if not self._has_begun:
             self._header(table.names)
         if not len(table.numbers):
@@ -60,8 +60,8 @@ class DelimitedWriter(_TextWriter):
             cells = {name: self._cell(name) for name in set(table.ids)}
             fields.append([cells[name] for name in table.ids])
         fields += [self._numbers(table.numbers), table.per_row(table.statuses)]
-        if table.lat_lon is not None:
-            fields.append(self._numbers(table.lat_lon))
+        if (rest := table.after_status).size:
+            fields.append(self._numbers(rest))
         self._put(("\n".join(map(self._separator.join, zip(*fields, strict=True))) + "\n").encode())
 
     def _finish(self) -> None:
@@ -86,7 +86,7 @@ class DelimitedWriter(_TextWriter):
 def _records(table: Columns) -> list[Any]:
     fields = [table.per_row(table.times), *([] if table.ids is None else [table.ids])]
     fields += [*table.numbers.T.tolist(), table.per_row(table.statuses)]
-    fields += [] if table.lat_lon is None else table.lat_lon.T.tolist()
+    fields += table.after_status.T.tolist()
     keys = {f"field{index}": name for index, name in enumerate(table.names)}
     if all(re.fullmatch(r"\w+", name) for name in table.names):
         return list(map(msgspec.defstruct("Row", list(keys), rename=keys, gc=False), *fields))
@@ -94,8 +94,8 @@ def _records(table: Columns) -> list[Any]:
 
 
 class JsonLinesWriter(_TextWriter):
-    def _emit(self, estimates: list[Estimate]) -> None:
-        self._put(msgspec.json.Encoder().encode_lines(_records(columns_of(estimates, rounded=True))))
+    def _emit(self, trajectory: Trajectory) -> None:
+        self._put(msgspec.json.Encoder().encode_lines(_records(tabulate(trajectory, rounded=True))))
 
 
 class GeoJsonWriter(_TextWriter):
@@ -103,8 +103,8 @@ class GeoJsonWriter(_TextWriter):
 
     _OPENING = b'{"type":"FeatureCollection","features":[\n'
 
-    def _emit(self, estimates: list[Estimate]) -> None:
-        table = columns_of(estimates, rounded=True)
+    def _emit(self, trajectory: Trajectory) -> None:
+        table = tabulate(trajectory, rounded=True)
         if not len(table.numbers):
             return
         if table.lat_lon is None:

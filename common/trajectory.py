@@ -1,0 +1,75 @@
+"""Many steps' estimates as columns: what a whole log is filtered into, and what the writers take."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from codedtrack.common.arrays import Floats, Ints, Texts
+from codedtrack.common.estimate import Estimate, Points, Status
+from codedtrack.common.rows import TimeFormat
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """Some steps of one run, in order.
+
+    A fleet has one row per step and vehicle: `mean` is x, y, vx, vy and `sigma` is that of x and y.
+    A general model has one row per step, and `mean` and `sigma` have a column for each state.
+    """
+
+    steps: Ints  # (s,)
+    times: Floats  # (s,) seconds
+    dt: float
+    time_format: TimeFormat
+    names: Texts  # the ids that `vehicle` indexes, or a general model's states
+    mean: Floats  # (rows, 4) or (s, d)
+    sigma: Floats  # (rows, 2) or (s, d)
+    sizes: Ints | None = None  # (s,) a fleet's rows in each step
+    vehicle: Ints | None = None  # (rows,)
+    lat_lon: Floats | None = None  # (rows, 2)
+    further: dict[str, Floats] = field(default_factory=dict)  # (rows,) each: the last columns, by name
+    statuses: Sequence[Status] | None = None  # (s,) None if all are complete
+    fixes: Points | None = None  # the raw fixes of these steps
+
+    @property
+    def is_fleet(self) -> bool:
+        return self.vehicle is not None
+
+    @property
+    def step_of_row(self) -> Ints:
+        """Each row's position in `steps`."""
+        return np.repeat(np.arange(len(self.steps)), 1 if self.sizes is None else self.sizes)
+
+    @staticmethod
+    def of(estimates: Sequence[Estimate]) -> "Trajectory":
+        """One or more estimates of one run, without their fixes."""
+        first = estimates[0]
+        steps = np.array([estimate.step for estimate in estimates], np.int64)
+        times = np.array([estimate.time for estimate in estimates], float)
+        when = (steps, times, first.dt, first.time_format)
+        statuses = [estimate.status for estimate in estimates]
+        if not first.is_fleet:
+            mean = np.array([estimate.mean for estimate in estimates])
+            sigma = np.array([estimate.sigma for estimate in estimates])
+            return Trajectory(*when, first.names, mean, sigma, statuses=statuses)
+        ids = np.concatenate([estimate.names for estimate in estimates])
+        variances = np.concatenate([estimate.cov.diagonal(0, 1, 2)[:, :2] for estimate in estimates])
+        return Trajectory(
+            *when,
+            names=ids,
+            mean=np.concatenate([estimate.mean for estimate in estimates]),
+            sigma=np.sqrt(np.maximum(variances, 0.0)),
+            sizes=np.array([len(estimate.names) for estimate in estimates]),
+            vehicle=np.arange(len(ids)),
+            lat_lon=_lat_lon(estimates),
+            statuses=statuses,
+        )
+
+
+def _lat_lon(estimates: Sequence[Estimate]) -> Floats | None:
+    if all(e.lat_lon is None and e.origin is None for e in estimates):
+        return None
+    return np.concatenate(
+        [np.full((len(e.names), 2), np.nan) if e.lat_lon is None else e.lat_lon for e in estimates]
+    )
