@@ -15,24 +15,23 @@ if TYPE_CHECKING:
     from codedtrack.common.io.readers.general import SensorColumns
 
 
-class LiveLog:
-    """Yields Rows as soon as whole lines have arrived, and empty ones when it only counted something."""
+class LiveConverter:
+    """Makes Rows of cells as they arrive. A bad line is counted, and spoils no other."""
 
     def __init__(
         self,
-        file: BinaryIO,
         settings: InputSettings,
+        notes: Notes,
         observers: "Sequence[SensorColumns] | None",
         dt: float | None,
     ) -> None:
         from codedtrack.common.io.readers import cells, fleet, formats, general
 
         cells.from_values([0])  # PyArrow may import pandas now, and must not when a report waits
-        self._file = file
-        self._notes = notes = Notes("standard input", live=True)
+        self._notes = notes
         vehicle = settings.vehicle_id or "vehicle"
         wanted = general.wanted_columns(observers) if observers else None
-        self._context = formats.Context(settings, notes, wanted, vehicle, True)
+        self.context = formats.Context(settings, notes, wanted, vehicle, True)
         self._converter = (
             general.GeneralConverter(settings, notes, observers, dt)
             if observers
@@ -40,33 +39,16 @@ class LiveLog:
         )
         width = max(len(observer.columns) for observer in observers) if observers else 4
         self._widths = (width, width if observers else 2)
-        self._has_worked = False
-
-    @property
-    def counts(self) -> dict[str, int]:
-        """Observations left out so far, by reason."""
-        return dict(self._notes.counts)
 
     @property
     def time_format(self) -> TimeFormat:
         return self._converter.time_format
 
-    def __iter__(self) -> Iterator[Rows]:
-        from codedtrack.common.io.readers import formats
-
-        counted = 0
-        for batch in formats.read_live(self._file, self._context):
-            pieces = batch.split(self._converter.most_rows)
-            parts = [rows for piece in pieces for rows in self._convert(piece) if len(rows)]
-            # Until a row has been read, the time format is unknown.
-            self._has_worked |= bool(parts)
-            if parts:
-                yield Rows.join([self._in_frame(rows) for rows in parts])
-            elif self._has_worked and self._notes.counts.total() > counted:
-                yield self._nothing()
-            counted = self._notes.counts.total()
-        if not self._has_worked and counted:
-            yield self._nothing()
+    def convert(self, batch: "RawRows") -> Rows | None:
+        """None if no row of it is usable."""
+        pieces = batch.split(self._converter.most_rows)
+        parts = [rows for piece in pieces for rows in self._convert(piece) if len(rows)]
+        return Rows.join([self._in_frame(rows) for rows in parts]) if parts else None
 
     def _convert(self, batch: "RawRows") -> Iterator[Rows]:
         """Halves a batch that is refused, until the bad lines stand alone."""
@@ -89,10 +71,51 @@ class LiveLog:
         geodetic = bool(self._converter.geodetic)
         return Rows(rows.ids, rows.time, rows.reporter, rows.target, rows.values, rows.sigmas, geodetic)
 
-    def _nothing(self) -> Rows:
+    def nothing(self) -> Rows:
         values, sigmas = (np.empty((0, width)) for width in self._widths)
         none = np.empty(0, np.int64)
         return self._in_frame(Rows(np.empty(0, "U1"), np.empty(0), none, none, values, sigmas))
+
+
+class LiveLog:
+    """Yields Rows as soon as whole lines have arrived, and empty ones when it only counted something."""
+
+    def __init__(
+        self,
+        file: BinaryIO,
+        settings: InputSettings,
+        observers: "Sequence[SensorColumns] | None",
+        dt: float | None,
+    ) -> None:
+        self._file = file
+        self._notes = Notes("standard input", live=True)
+        self._converter = LiveConverter(settings, self._notes, observers, dt)
+        self._has_worked = False
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """Observations left out so far, by reason."""
+        return dict(self._notes.counts)
+
+    @property
+    def time_format(self) -> TimeFormat:
+        return self._converter.time_format
+
+    def __iter__(self) -> Iterator[Rows]:
+        from codedtrack.common.io.readers import formats
+
+        counted = 0
+        for batch in formats.read_live(self._file, self._converter.context):
+            rows = self._converter.convert(batch)
+            # Until a row has been read, the time format is unknown.
+            self._has_worked |= rows is not None
+            if rows is not None:
+                yield rows
+            elif self._has_worked and self._notes.counts.total() > counted:
+                yield self._converter.nothing()
+            counted = self._notes.counts.total()
+        if not self._has_worked and counted:
+            yield self._converter.nothing()
 
 
 def stream(

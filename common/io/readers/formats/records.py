@@ -26,7 +26,7 @@ def read_lines(blocks: Iterator[bytes], context: Context) -> Iterator[RawRows]:
         texts = block.removesuffix(b"\n").split(b"\n")
         records, places = [], []
         for line, text in enumerate(texts, first):
-            record = _decode(text)
+            record = decode(text)
             if not isinstance(record, dict):
                 if not text.strip() or text.startswith((b"```", b"//")):
                     continue
@@ -42,7 +42,7 @@ def read_lines(blocks: Iterator[bytes], context: Context) -> Iterator[RawRows]:
         yield from batcher.batches(records, places)
 
 
-def _decode(text: bytes) -> Any:
+def decode(text: bytes) -> Any:
     try:
         return msgspec.json.decode(text)
     except (ValueError, RecursionError, msgspec.DecodeError):
@@ -89,7 +89,7 @@ def read_document(file: BinaryIO, context: Context) -> Iterator[RawRows]:
         yield from batcher.batches(part, range(first + 1, first + 1 + len(part)))
 
 
-def _flat(record: dict[str, Any], depth: int = 0) -> dict[str, Any]:
+def flattened(record: dict[str, Any], depth: int = 0) -> dict[str, Any]:
     """{"position": {"lat": 1}} as {"position.lat": 1}, and a GeoJSON point as its properties, lon and lat."""
     geometry, properties = record.get("geometry"), record.get("properties")
     if record.get("type") == "Feature" and isinstance(properties, dict):
@@ -104,7 +104,7 @@ def _flat(record: dict[str, Any], depth: int = 0) -> dict[str, Any]:
     flat = {}
     for key, value in record.items():
         if isinstance(value, dict) and depth < _DEEPEST:
-            flat.update({f"{key}.{inner}": item for inner, item in _flat(value, depth + 1).items()})
+            flat.update({f"{key}.{inner}": item for inner, item in flattened(value, depth + 1).items()})
         else:
             flat[key] = value
     return flat
@@ -119,7 +119,7 @@ class _Batcher:
 
     def batches(self, records: list[dict[str, Any]], places: Sequence[int]) -> Iterator[RawRows]:
         if dict in map(type, chain.from_iterable(map(dict.values, records))):
-            records = [_flat(record) for record in records]
+            records = [flattened(record) for record in records]
         keys = ({} if self._notes.live else self._keys) | dict.fromkeys(chain.from_iterable(records))
         if len(keys) > _MOST_KEYS:
             if not self._notes.live:
