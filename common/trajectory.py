@@ -31,6 +31,7 @@ class Trajectory:
     further: dict[str, Floats] = field(default_factory=dict)  # (rows,) each: the last columns, by name
     statuses: Sequence[Status] | None = None  # (s,) None if all are complete
     fixes: Points | None = None  # the raw fixes of these steps
+    run: str = "log"  # the run's id, for the formats that hold several runs
 
     @property
     def is_fleet(self) -> bool:
@@ -52,7 +53,7 @@ class Trajectory:
         if not first.is_fleet:
             mean = np.array([estimate.mean for estimate in estimates])
             sigma = np.array([estimate.sigma for estimate in estimates])
-            return Trajectory(*when, first.names, mean, sigma, statuses=statuses)
+            return Trajectory(*when, first.names, mean, sigma, statuses=statuses, run=first.run)
         ids = np.concatenate([estimate.names for estimate in estimates])
         variances = np.concatenate([estimate.cov.diagonal(0, 1, 2)[:, :2] for estimate in estimates])
         return Trajectory(
@@ -63,8 +64,15 @@ class Trajectory:
             sizes=np.array([len(estimate.names) for estimate in estimates]),
             vehicle=np.arange(len(ids)),
             lat_lon=_lat_lon(estimates),
+            further={"silent_for": np.concatenate([_silent_for(estimate) for estimate in estimates])},
             statuses=statuses,
+            run=first.run,
         )
+
+
+def _silent_for(estimate: Estimate) -> Floats:
+    """Empty where a monitor does not say, so that the columns never depend on which one did."""
+    return np.full(len(estimate.names), np.nan) if estimate.silent_for is None else estimate.silent_for
 
 
 def _lat_lon(estimates: Sequence[Estimate]) -> Floats | None:

@@ -14,6 +14,7 @@ from codedtrack.common.errors import InputError
 from codedtrack.common.estimate import Estimate
 from codedtrack.common.io.writers.base import Writer
 from codedtrack.common.io.writers.table import (
+    FLEET_COLUMNS,
     FLEET_NUMBERS,
     TICKS,
     column_names,
@@ -30,8 +31,7 @@ _ROW_GROUP_BYTES = 8 * 2**20
 def _empty() -> Any:
     import pyarrow as pa
 
-    numbers = [(name, pa.float64()) for name in FLEET_NUMBERS]
-    fields = [("time", pa.float64()), ("id", pa.string()), *numbers, ("status", pa.string())]
+    fields = [(name, pa.string() if name in ("id", "status") else pa.float64()) for name in FLEET_COLUMNS]
     return pa.schema(fields).empty_table()
 
 

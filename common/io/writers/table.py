@@ -12,6 +12,8 @@ from codedtrack.common.rows import TimeFormat
 from codedtrack.common.trajectory import Trajectory
 
 FLEET_NUMBERS = ("x", "y", "vx", "vy", "sigma_x", "sigma_y")
+# The header of a fleet's output that has no rows.
+FLEET_COLUMNS = ("time", "id", *FLEET_NUMBERS, "status", "silent_for")
 TICKS = {"milliseconds": 3, "microseconds": 6, "nanoseconds": 9}
 # Nanometres, and a tenth of a micrometre of latitude.
 _METRE_PLACES, _DEGREE_PLACES = 9, 12

@@ -10,7 +10,7 @@ import msgspec
 from codedtrack.common.arrays import Floats
 from codedtrack.common.errors import InputError
 from codedtrack.common.io.writers.base import Writer
-from codedtrack.common.io.writers.table import FLEET_NUMBERS, Columns, tabulate
+from codedtrack.common.io.writers.table import FLEET_COLUMNS, Columns, tabulate
 from codedtrack.common.trajectory import Trajectory
 
 # What a spreadsheet would run. An id that looks escaped already is escaped too, so that it reads back.
@@ -66,7 +66,7 @@ class DelimitedWriter(_TextWriter):
 
     def _finish(self) -> None:
         if not self._has_begun:
-            self._header(["time", "id", *FLEET_NUMBERS, "status"])
+            self._header(FLEET_COLUMNS)
         super()._finish()
 
     def _header(self, names: Iterable[str]) -> None:

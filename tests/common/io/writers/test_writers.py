@@ -12,7 +12,7 @@ from codedtrack.common.estimate import Estimate
 from codedtrack.common.io import writers
 from codedtrack.common.io.readers import InputSettings, prepare
 
-COLUMNS = ["time", "id", "x", "y", "vx", "vy", "sigma_x", "sigma_y", "status"]
+COLUMNS = ["time", "id", "x", "y", "vx", "vy", "sigma_x", "sigma_y", "status", "silent_for"]
 AWKWARD_IDS = [
     "=1+1",
     "+a",
@@ -34,9 +34,8 @@ def fleet(step=3, ids=("007", "b"), **changes):
     n = len(ids)
     mean = np.arange(4.0 * n).reshape(n, 4) + 1 / 3
     cov = np.tile(np.diag([4.0, 9, 1, 1]), (n, 1, 1))
-    return replace(
-        Estimate("run", step, step * 0.1, "complete", np.array(ids, str), mean, cov, 0.1), **changes
-    )
+    estimate = Estimate("run", step, step * 0.1, "complete", np.array(ids, str), mean, cov, 0.1)
+    return replace(estimate, **{"silent_for": np.full(n, 3 * 0.1)} | changes)
 
 
 def on_earth(step=3, ids=("007", "b")):
@@ -65,7 +64,7 @@ def round_trip(tmp_path):
 def test_csv():
     assert written("csv", fleet(ids=["007"])).decode().splitlines() == [
         ",".join(COLUMNS),
-        "0.3,007,0.333333333,1.333333333,2.333333333,3.333333333,2.0,3.0,complete",
+        "0.3,007,0.333333333,1.333333333,2.333333333,3.333333333,2.0,3.0,complete,0.3",
     ]
 
 
@@ -74,7 +73,7 @@ def test_every_format_reads_back(round_trip, format, monkeypatch):
     monkeypatch.setattr(writers.Writer, "most_steps", 1)
     ids = AWKWARD_IDS + PLAIN_IDS
     table = round_trip(format, on_earth(0, []), on_earth(1, ids), on_earth(2, []), on_earth(3, ["b"]))
-    assert table.column_names == [*COLUMNS, "lat", "lon"]
+    assert table.column_names == [*COLUMNS[:-1], "lat", "lon", "silent_for"]
     assert table["id"].to_pylist() == [*ids, "b"]
     last = table.to_pylist()[-1]
     assert (last["time"], last["status"]) == (datetime(2023, 11, 14, 22, 13, 20, 300000, UTC), "complete")
@@ -82,6 +81,7 @@ def test_every_format_reads_back(round_trip, format, monkeypatch):
         [1 / 3, 4 / 3, 7 / 3, 10 / 3, 2, 3], abs=1e-9
     )
     assert (last["lat"], last["lon"]) == pytest.approx((50 + 1 / 3, -1.5), abs=1e-12, rel=0)
+    assert last["silent_for"] == pytest.approx(0.3)
 
 
 @pytest.mark.parametrize("format", writers.FORMATS)
