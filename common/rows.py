@@ -149,3 +149,10 @@ def step_of(time: Floats, start: float, dt: float) -> Ints:
     """The step in which each time counts: the one within dt/1000 of it, or else the next."""
     steps: Ints = np.ceil(np.clip((time - start) / dt, -1e15, 1e15) - 1e-3).astype(np.int64)
     return steps
+
+
+def in_steps(time: Floats, start: float, dt: float) -> Floats:
+    """Seconds as steps: whole where a time is within dt/1000 of a step's."""
+    exact = (time - start) / dt
+    steps = step_of(time, start, dt)
+    return np.where(np.abs(exact - steps) <= 1.001e-3, steps, np.minimum(exact, steps))

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from codedtrack.common.arrays import Floats, locate, no_texts
+from codedtrack.common.arrays import Bools, Floats, Ints, locate, no_texts
 from codedtrack.common.limits import MAX_VEHICLES
 from codedtrack.common.rows import Rows
 
@@ -39,6 +39,28 @@ def _turn(pairs: Floats, factor: Complexes) -> Floats:
     return np.where(lost, np.nan, np.column_stack([turned.real, turned.imag]))
 
 
+def without_impossible(rows: Rows) -> Rows:
+    """With no fix that is off the Earth, or at 0° 0°, which is how receivers say that they have none."""
+    if not (rows.geodetic and rows.values.shape[1] >= 4):
+        return rows
+    lon, lat = rows.values[:, :2].T
+    nowhere = ((np.abs(lat) > 90) | (np.abs(lon) > 360) | ((lon == 0) & (lat == 0))) & (rows.target < 0)
+    if not nowhere.any():
+        return rows
+    values = rows.values.copy()
+    values[nowhere, :2] = np.nan
+    return replace(rows, values=values)
+
+
+def _last_fix(reporter: Ints, steps: Ints, fixed: Bools) -> Ints:
+    """For each row that is no fix, its reporter's last fix up to the end of its step, or -1."""
+    order = np.lexsort((~fixed, steps, reporter))
+    latest = np.maximum.accumulate(np.where(fixed[order], np.arange(len(order)), -1))
+    found = np.empty_like(order)
+    found[order] = np.where((latest >= 0) & (reporter[order[latest]] == reporter[order]), order[latest], -1)
+    return found
+
+
 class Plane:
     def __init__(self, origin: tuple[float, float]) -> None:
         from pyproj import Proj
@@ -63,16 +85,26 @@ class Plane:
         self._ids, first = np.unique(np.concatenate([ids[::-1], self._ids]), return_index=True)
         self._factors = np.concatenate([factors[::-1], self._factors])[first]
 
-    def project(self, rows: Rows) -> Rows:
-        """Geodetic rows in the plane. A row without a fix is turned as at its reporter's last one."""
+    def project(self, rows: Rows, steps: Ints | None = None) -> Rows:
+        """Geodetic rows in the plane. A row without a fix is turned as at its reporter's last one.
+
+        With each row's step, in order, the result is that of projecting them step by step.
+        """
         values = rows.values.copy()
         own = rows.target < 0
         fixed = own & np.isfinite(values[:, :2]).all(axis=1)
         lon, lat = values[fixed, 0], values[fixed, 1]
         at_fix = self._factor(lon, lat)
-        self._remember(rows.ids[rows.reporter[fixed]], at_fix)
         factor = np.append(self._factors, 1.0)[locate(self._ids, rows.ids)][rows.reporter]
         factor[fixed] = at_fix
+        if not fixed.all():
+            source = _last_fix(
+                rows.reporter, np.zeros(len(rows), np.int64) if steps is None else steps, fixed
+            )
+            factor = np.where(fixed | (source < 0), factor, factor[source])
+        latest = np.full(len(rows.ids), -1)
+        latest[rows.reporter[fixed]] = np.arange(len(at_fix))
+        self._remember(rows.ids[latest >= 0], at_fix[latest[latest >= 0]])
         values[:, :2] = np.where(own[:, None], np.nan, _turn(values[:, :2], factor))
         values[fixed, :2] = np.column_stack(self._projection(lon, lat))
         values[:, 2:] = _turn(values[:, 2:], factor)

@@ -1,0 +1,113 @@
+"""A prepared log's rows as the encoder would seal them, in large pieces or step by step."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from codedtrack.common.arrays import Ints
+from codedtrack.common.estimation.geodesy import Plane, without_impossible
+from codedtrack.common.io.readers import Recording
+from codedtrack.common.rows import Rows, in_steps, step_of
+from codedtrack.common.run import Run
+
+
+class WholeLog:
+    """It can be read any number of times. Rows come clean, compact, in the plane, with times in steps."""
+
+    def __init__(
+        self,
+        run: Run,
+        recording: Recording,
+        truth: Recording | None,
+        folder: Path,
+        progress: Callable[[str, float], None],
+        with_fixes: bool = False,
+    ) -> None:
+        self.run = run
+        self.recording = recording
+        self.truth = truth
+        self.folder = folder  # for whatever would not fit in memory; it is removed afterwards
+        self.progress = progress  # what is being done, and the share of it that is finished
+        self.with_fixes = with_fixes  # whether trajectories must have their `fixes`
+        self.last = int(step_of(np.array([recording.last_time]), run.time(0), run.dt)[0])
+        # These three are known once the log has been read to its end.
+        self.left_out: Counter[str] = Counter()  # by the readers or here, by reason
+        self.kept = 0
+        self.waited = 0  # over all steps, the sum of the steps since the last one with rows
+
+    def plane(self) -> Plane | None:
+        origin = self.run.feed.origin
+        return None if origin is None else Plane(origin)
+
+    def _whole_steps(self) -> Iterator[Rows]:
+        held: Rows | None = None
+        for chunk in self.recording.chunks():
+            rows = replace(chunk, time=in_steps(chunk.time, self.run.time(0), self.run.dt))
+            if held is not None:
+                rows = Rows.join([held, rows])
+            cut = int(np.searchsorted(rows.time, np.ceil(rows.time[-1]) - 1, "right"))
+            held = rows.take(slice(cut, None))
+            yield rows.take(slice(cut))
+        if held is not None:
+            yield held
+
+    def chunks(self, doing: str = "tracking") -> Iterator[Rows]:
+        """Rows of many steps at once, never none. No step's rows span two chunks."""
+        plane = self.plane()
+        self.left_out = Counter(self.recording.counts)
+        self.kept = self.waited = 0
+        previous = np.zeros(1, np.int64)
+        for raw in self._whole_steps():
+            rows, left_out = self.run.model.clean(without_impossible(raw))
+            self.left_out.update(left_out)
+            if plane is not None:
+                rows = plane.project(rows, steps_of(rows))
+                empty = np.asarray(np.isnan(rows.values).all(axis=1))
+                self.left_out["empty"] += int(empty.sum())
+                rows = rows.take(~empty) if empty.any() else rows
+            if len(rows):
+                steps = steps_of(rows)
+                self.kept += len(rows)
+                self._wait(np.diff(steps, prepend=previous))
+                previous = steps[-1:]
+                yield rows.compact()
+                self.report(doing, int(steps[-1]))
+        self._wait(self.last + 1 - previous)
+
+    def _wait(self, gaps: Ints) -> None:
+        memory = self.run.model.memory
+        spans = gaps if memory is None else np.minimum(gaps, memory + 1)
+        self.waited += int((spans * (spans - 1)).sum()) // 2
+
+    def report(self, doing: str, step: int) -> None:
+        self.progress(doing, (step + 1) / (self.last + 1))
+
+    def silent_steps(self, after: int, before: int) -> range:
+        """Between two steps with rows, those that get an estimate: none once every vehicle is forgotten."""
+        memory = self.run.model.memory
+        return range(after + 1, before if memory is None else min(before, max(after, 0) + memory + 1))
+
+    def steps(self, doing: str = "tracking") -> Iterator[tuple[int, Rows]]:
+        """Every step that gets an estimate, with its rows, which may be none."""
+        nothing = self.run.model.clean(Rows.of_states(0.0, np.empty(0, "U1"), np.empty((0, 4))))[0]
+        previous = -1
+        for rows in self.chunks(doing):
+            steps = steps_of(rows)
+            edges = np.flatnonzero(np.diff(steps, prepend=-1, append=-1)).tolist()
+            for start, stop in pairwise(edges):
+                step = int(steps[start])
+                yield from ((silent, nothing) for silent in self.silent_steps(previous, step))
+                yield step, rows.take(slice(start, stop)).compact()
+                previous = step
+                if step % 16 == 0:
+                    self.report(doing, step)
+        yield from ((silent, nothing) for silent in self.silent_steps(previous, self.last + 1))
+
+
+def steps_of(rows: Rows) -> Ints:
+    """The step in which each row counts."""
+    return np.ceil(rows.time).astype(np.int64)

@@ -1,0 +1,59 @@
+"""Run a method on a whole log, and sum it up as a monitor would."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from codedtrack.common import schemes
+from codedtrack.common.estimation import metrics
+from codedtrack.common.trajectory import Trajectory
+from codedtrack.offline import Findings, Write
+from codedtrack.offline.log import WholeLog
+from codedtrack.offline.truth import Truth
+from codedtrack.services.monitor.publisher import Publisher
+
+_KEPT_STEPS = 100_000  # as many as a monitor scores
+
+
+class _Scorer:
+    """Counts the steps on their way to the writers, and takes their errors against the truth."""
+
+    def __init__(self, log: WholeLog, write: Write) -> None:
+        self._write = write
+        self._truth = None if log.truth is None else Truth(log)
+        self.steps = 0
+        self.errors = np.empty(0)
+
+    def write(self, trajectory: Trajectory) -> None:
+        self.steps += len(trajectory.steps)
+        if self._truth is not None and trajectory.vehicle is not None:
+            step = trajectory.step_of_row
+            true = self._truth.states(trajectory.steps[step], trajectory.names, trajectory.vehicle)
+            squares = np.square(trajectory.mean[:, :2] - true[:, :2]).mean(axis=1)
+            known = np.isfinite(squares)
+            counts = np.bincount(step[known])
+            sums = np.bincount(step[known], squares[known])
+            self.errors = np.append(self.errors, np.sqrt(sums[counts > 0] / counts[counts > 0]))[
+                -_KEPT_STEPS:
+            ]
+        self._write(trajectory)
+
+
+def summarised(track: Callable[[WholeLog, Write], Findings], log: WholeLog, write: Write) -> dict[str, Any]:
+    scorer = _Scorer(log, write)
+    findings = track(log, scorer.write)
+    judged = sum(count for reason, count in findings.tally.items() if ":" not in reason)
+    counts = {"read": log.kept + log.left_out.total(), "used": log.kept - judged}
+    # A publisher that is told the totals gives the keys that it would after a run.
+    publisher = Publisher(schemes.load(log.run))
+    publisher.note_counts({**counts, **log.left_out, **findings.tally}, {})
+    publisher.steps.update(steps=scorer.steps, complete=scorer.steps)
+    return publisher.summary() | {
+        "rmse_p90": metrics.rmse_p90(scorer.errors),
+        "nees": findings.nees,
+        "age": log.waited * log.run.dt / max(scorer.steps, 1),
+        "exact": findings.exact,
+        "dropped_messages": {},
+        **findings.summary,
+    }
