@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
+from codedtrack.common.catalogue import SCHEMES
 from codedtrack.common.limits import MAX_JOINT_VEHICLES, MAX_VEHICLES, MAX_WORKERS
 from codedtrack.common.net.wire import record
 from codedtrack.common.settings import choice, fraction, integer, number, setting, switch, text
 
 DEFAULT_GATE = 0.999999
 DEFAULT_SHARD_SIZE = 160
-BUILT_IN = ("central", "uncoded", "replication", "mds")
+BUILT_IN = tuple(SCHEMES)
 GATE_OFF = 1.0
 
 
@@ -88,7 +89,7 @@ class Filtering:
 class Coding:
     """Coding"""
 
-    scheme: str | None = setting(None, _scheme, "central, uncoded, replication, mds or MODULE:CLASS", "NAME")
+    scheme: str | None = setting(None, _scheme, f"{', '.join(BUILT_IN)} or MODULE:CLASS", "NAME")
     rate: float | None = setting(None, fraction, "code rate, such as 1/3", "RATE")
     decoder: str | None = setting(None, choice("optimal", "paper"), "optimal (default) or paper", "NAME")
     paper: bool = setting(False, switch, "the method as published: --decoder paper --lag 0")

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
+from codedtrack.common.catalogue import traits
 from codedtrack.common.errors import InputError
 from codedtrack.common.limits import MAX_JOINT_VEHICLES, MAX_OPEN_STEPS, MAX_VEHICLES, MIN_LIVE_DT
+from codedtrack.common.models.base import AnyModel
 from codedtrack.common.models.fleet import FleetModel
-from codedtrack.common.models.linear import LinearModel
 from codedtrack.common.models.linear_file import load_model
 from codedtrack.common.net.wire import record
 from codedtrack.common.options import (
@@ -18,6 +20,7 @@ from codedtrack.common.options import (
     Safety,
     default_forget,
 )
+from codedtrack.common.pace import LivePace, Pace, ReplayPace
 from codedtrack.common.rows import Feed
 from codedtrack.common.settings import flag
 
@@ -35,7 +38,7 @@ _HELD = 2.0  # seconds for which a real vehicle keeps an acceleration
 @dataclass(frozen=True)
 class Run:
     id: str
-    model: FleetModel | LinearModel
+    model: AnyModel
     scheme: str = "mds"
     decoder: str = "optimal"
     rate: float = 1 / 3
@@ -62,6 +65,10 @@ class Run:
     @property
     def dt(self) -> float:
         return self.model.dt
+
+    @cached_property
+    def pace(self) -> Pace:
+        return LivePace(self) if self.live else ReplayPace(self)
 
     @property
     def copies(self) -> int:
@@ -114,19 +121,19 @@ def fleet_model(filtering: Filtering, feed: Feed) -> FleetModel:
     )
 
 
-def choose_scheme(coding: Coding, model: FleetModel | LinearModel, feed: Feed, default: str) -> str:
-    """The scheme that the user named, or else the default if the problem is small enough for it."""
+def choose_scheme(coding: Coding, model: AnyModel, feed: Feed, default: str) -> str:
+    """The scheme that the user named, or else the default if it suits the problem."""
     scheme = coding.scheme or default
-    if isinstance(model, LinearModel):
-        values, vehicles = sum(len(observer.columns) for observer in model.observers), len(model.F) // 2
-    else:
-        values, vehicles = 2 * feed.rows_per_step, feed.vehicles
-        if vehicles > MAX_VEHICLES:
-            raise InputError(f"{vehicles} vehicles at once is past the limit of {MAX_VEHICLES}")
+    dense = traits(scheme).dense
+    vehicles, values = model.size(feed)
+    if vehicles > MAX_VEHICLES:
+        raise InputError(f"{vehicles} vehicles at once is past the limit of {MAX_VEHICLES}")
     big = values > 2 * _MDS_COMFORTABLE_ROWS or vehicles > _MDS_COMFORTABLE_VEHICLES
-    if coding.scheme is None and scheme == "mds" and big:
+    if coding.scheme is None and dense and (big or not model.codable):
         return "replication"
-    if scheme in ("mds", "uncoded") and (vehicles > MAX_DENSE_VEHICLES or values > MAX_DENSE_VALUES):
+    if dense and not model.codable:
+        raise InputError(f"--scheme {scheme} needs a linear model. Use --scheme replication or central.")
+    if dense and (vehicles > MAX_DENSE_VEHICLES or values > MAX_DENSE_VALUES):
         raise InputError(
             f"--scheme {scheme} takes at most {MAX_DENSE_VEHICLES} vehicles and {MAX_DENSE_VALUES // 2} rows "
             f"per step, and this has {vehicles} and {values // 2}. Use --scheme replication."
@@ -150,7 +157,7 @@ def plan_run(
     safety: Safety | None = None,
 ) -> Run:
     """Settle every default. `filtering.model`, if any, must have been loaded."""
-    model: FleetModel | LinearModel
+    model: AnyModel
     if filtering.model is None:
         model, gate = fleet_model(filtering, feed), DEFAULT_GATE
     else:
@@ -164,8 +171,7 @@ def plan_run(
     lag = math.ceil(_first(filtering.lag, max(5.0, 3 * model.dt)) / model.dt - 1e-6)
     if lag > MAX_OPEN_STEPS and filtering.lag:
         raise InputError(f"--lag is {lag} steps, and the limit is {MAX_OPEN_STEPS}")
-    # These decode against the one prior that the workers used, so a step cannot be reopened.
-    if coding.paper or scheme == "uncoded" or (scheme == "mds" and decoder == "paper"):
+    if coding.paper or decoder in traits(scheme).closes_with:
         lag = 0
     return Run(
         id=id,

@@ -4,24 +4,22 @@ Past the encoder's door a row's `time` is in steps: 6.75 is a quarter of a step 
 in which it counts.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any, Protocol, TypeAlias
+from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
 
 import numpy as np
 import scipy
 
 from codedtrack.common.arrays import Bools, Floats, Ints, Texts, expect
+from codedtrack.common.counts import Tally, statistic
+from codedtrack.common.errors import InputError
 from codedtrack.common.estimation.kalman import Gaussian
 from codedtrack.common.net.wire import record
-from codedtrack.common.rows import Rows
+from codedtrack.common.rows import Feed, Rows
 
-# A model's own immutable record of the state at one `step`: a FleetBelief or a LinearBelief.
-Belief: TypeAlias = Any
-# Counts of rows left out, by reason; sums named "nis:KIND" and "dof:KIND" of squared innovations; and
-# as "unused:KIND", how many of those values a shard did without.
-Tally: TypeAlias = dict[str, float]
 # The gate's memory of who was rejected lately.
 Strikes: TypeAlias = dict[str, list[float]]
 
@@ -29,6 +27,20 @@ Strikes: TypeAlias = dict[str, list[float]]
 MAX_STRIKES = 3
 # One wild value would otherwise decide the innovation statistics.
 MAX_COUNTED_NIS = 100.0
+
+
+class Belief:
+    """A model's own immutable record of the state at one step."""
+
+    wire_name: ClassVar[str] = "belief"
+    step: int
+    mean: Floats
+
+    def check(self) -> None:
+        """Raise ValueError unless it is sound. It may have come over the network."""
+
+
+B = TypeVar("B", bound=Belief)
 
 
 @record("batch")
@@ -71,8 +83,8 @@ class Verdict:
         }
         weights = np.ones(len(self.left_out["rejected"])) if counted is None else counted.astype(float)
         for kind, (squares, count) in self.innovations.items():
-            tally[f"nis:{kind}"] = float(squares.dot(weights))
-            tally[f"dof:{kind}"] = float(count.dot(weights))
+            tally[statistic("nis", kind)] = float(squares.dot(weights))
+            tally[statistic("dof", kind)] = float(count.dot(weights))
         return tally
 
 
@@ -87,49 +99,85 @@ class Problem:
     words: tuple[int, ...]  # which of the model's `words` the columns are
 
 
-class Model(Protocol):
-    @property
-    def dt(self) -> float: ...
+class Model(ABC, Generic[B]):
+    """A filter as the pipeline drives it. For a sensor or a motion of your own, see `composed`."""
+
+    wire_name: ClassVar[str] = "model"
+    # Whether it has the five methods at the end, which schemes that code the measurements need.
+    codable: ClassVar[bool] = False
+    dt: float = 1.0  # seconds per step
 
     @property
     def memory(self) -> int | None:
         """Steps of silence after which nothing is left to track; None if the state is always there."""
+        return None
 
-    def start(self, step: int) -> Belief:
+    @abstractmethod
+    def size(self, feed: Feed) -> tuple[int, int]:
+        """The vehicles, or half the states, and the values per step, as far as is known."""
+
+    def settings(self) -> dict[str, Any]:
+        """What the summary says of it."""
+        return {"dt": self.dt}
+
+    def fixes(self, rows: Rows) -> Ints | None:
+        """Which rows begin with the reporter's own x and y. None if the model has no map."""
+        return None
+
+    @abstractmethod
+    def start(self, step: int) -> B:
         """The belief before this step, with nothing observed."""
 
+    @abstractmethod
     def clean(self, rows: Rows) -> tuple[Rows, dict[str, int]]:
         """Fill in default noise, blank unusable values, and count the rows that leaves out."""
 
-    def predict(self, belief: Belief, step: int) -> Belief: ...
+    @abstractmethod
+    def predict(self, belief: B, step: int) -> B: ...
 
-    def judge(self, predicted: Belief, rows: Rows, gate: float, strikes: Strikes) -> Verdict: ...
+    def regroup(self, predicted: B, leaving: Texts, joining: B | None) -> B:
+        """The belief without the vehicles that another stream takes over, and with those that it gives up."""
+        return predicted
 
-    def admit(self, predicted: Belief, batch: Batch) -> Belief:
-        """Make room for whatever the batch measures. Every method below needs this done first."""
+    @abstractmethod
+    def judge(self, predicted: B, rows: Rows, gate: float, strikes: Strikes) -> Verdict: ...
 
-    def update(self, admitted: Belief, batch: Batch) -> Belief: ...
+    def admit(self, predicted: B, batch: Batch) -> B:
+        """Make room for whatever the batch measures. Every method that takes `admitted` needs this first."""
+        return predicted
 
-    def expected(self, admitted: Belief, batch: Batch) -> tuple[Floats, Floats]:
+    @abstractmethod
+    def update(self, admitted: B, batch: Batch) -> B: ...
+
+    @abstractmethod
+    def describe(self, belief: B) -> tuple[Texts, Floats, Floats]:
+        """Names, mean and covariance as an Estimate holds them."""
+
+    def expected(self, admitted: B, batch: Batch) -> tuple[Floats, Floats]:
         """H·x̃ and √diag(H·P̃·Hᵀ + R), shaped as `rows.values`."""
+        raise self._not_codable()
 
     def words(self, batch: Batch, joint: bool = False) -> list[Ints]:
         """The cells of the values present, in sets that are independent problems (one if `joint`)."""
+        raise self._not_codable()
 
-    def problems(self, admitted: Belief, batch: Batch, joint: bool = False) -> list[Problem]: ...
+    def problems(self, admitted: B, batch: Batch, joint: bool = False) -> list[Problem]:
+        raise self._not_codable()
 
-    def rebuild(self, admitted: Belief, posteriors: Sequence[Gaussian]) -> Belief:
+    def rebuild(self, admitted: B, posteriors: Sequence[Gaussian]) -> B:
         """The belief made of the solutions to `problems`."""
+        raise self._not_codable()
 
-    def average(self, beliefs: Sequence[Belief]) -> Belief:
+    def average(self, beliefs: Sequence[B]) -> B:
         """The mean of the means and of the covariances."""
+        raise self._not_codable()
 
-    def describe(self, belief: Belief) -> tuple[Texts, Floats, Floats]:
-        """Names, mean and covariance as an Estimate holds them."""
+    @staticmethod
+    def _not_codable() -> InputError:
+        return InputError("the scheme needs a linear model; --scheme replication and central run this one")
 
 
-def add(total: Tally, more: Tally) -> Tally:
-    return total | {key: total.get(key, 0.0) + value for key, value in more.items()}
+AnyModel: TypeAlias = Model[Any]
 
 
 @lru_cache(maxsize=64)

@@ -11,18 +11,20 @@ from codedtrack.common.arrays import Floats, Ints, Texts, expect
 from codedtrack.common.errors import CodedTrackError
 from codedtrack.common.estimation import kalman
 from codedtrack.common.estimation.kalman import Gaussian
-from codedtrack.common.limits import MAX_MAGNITUDE, UNUSED_VARIANCE
+from codedtrack.common.limits import MAX_ID_LENGTH, MAX_MAGNITUDE, UNUSED_VARIANCE
 from codedtrack.common.models.base import (
     MAX_COUNTED_NIS,
     MAX_STRIKES,
     Batch,
+    Belief,
+    Model,
     Problem,
     Strikes,
     Verdict,
     gate_limits,
 )
 from codedtrack.common.net.wire import record
-from codedtrack.common.rows import Rows
+from codedtrack.common.rows import Feed, Rows
 
 _OVERFLOW = 1e152  # sums of squares of anything larger are infinite
 
@@ -51,7 +53,7 @@ class LinearSensor:
 
 @record("linear_belief")
 @dataclass(frozen=True)
-class LinearBelief:
+class LinearBelief(Belief):
     step: int
     mean: Floats  # (d,)
     root: Floats  # (d, k), a square root of the covariance
@@ -75,8 +77,10 @@ def _belief(step: int, gaussian: Gaussian) -> LinearBelief:
 
 @record("linear_model")
 @dataclass(frozen=True)
-class LinearModel:
+class LinearModel(Model[LinearBelief]):
     """Build one with `codedtrack.load_model`, which checks it."""
+
+    codable = True
 
     F: Floats
     Q: Floats
@@ -97,13 +101,14 @@ class LinearModel:
             expect("R", observer.R, len(observer.columns), len(observer.columns))
         if not (self.observers and self.dt > 0):
             raise ValueError("a model needs observers and a positive dt")
+        if max(map(len, [*self.states, *(observer.name for observer in self.observers)])) > MAX_ID_LENGTH:
+            raise ValueError(f"a name is longer than {MAX_ID_LENGTH} characters")
 
     def with_dt(self, dt: float) -> "LinearModel":
         return replace(self, dt=dt)
 
-    @property
-    def memory(self) -> None:
-        return None
+    def size(self, feed: Feed) -> tuple[int, int]:
+        return len(self.F) // 2, sum(len(observer.columns) for observer in self.observers)
 
     @cached_property
     def width(self) -> int:
@@ -186,9 +191,6 @@ class LinearModel:
         n = len(rows.ids)
         batch = Batch(predicted.step, rows.take(~rejected), np.zeros((n, 2)), np.zeros(n, bool))
         return Verdict(batch, strikes, {"rejected": rejected}, innovations)
-
-    def admit(self, predicted: LinearBelief, batch: Batch) -> LinearBelief:
-        return predicted
 
     def update(self, admitted: LinearBelief, batch: Batch) -> LinearBelief:
         (problem,) = self.problems(admitted, batch)

@@ -9,6 +9,7 @@ from typing import Any
 
 from codedtrack.common.arrays import Ints, no_ints
 from codedtrack.common.estimate import Points, WorkerStatus
+from codedtrack.common.models.base import Belief
 from codedtrack.common.net.wire import record
 from codedtrack.common.rows import Feed, Reference, Rows
 from codedtrack.common.run import Run
@@ -239,7 +240,7 @@ class Prior:
     """An estimate with its joint covariance, broadcast back to the encoder and the workers."""
 
     run: str
-    belief: Any
+    belief: Belief
     complete: bool
 
     def check(self) -> None:
@@ -253,12 +254,14 @@ class Handover:
 
     epoch: int
     run: Run | None = None
-    belief: Any = None
+    belief: Belief | None = None
     counts: dict[str, float] = field(default_factory=dict)
     observers: dict[str, int] = field(default_factory=dict)
 
     def check(self) -> None:
-        _check(0 if self.run is None else self.belief.step, tally=self.counts)
+        if self.run is not None and self.belief is None:
+            raise ValueError("a run is handed over with its belief")
+        _check(0 if self.belief is None else self.belief.step, tally=self.counts)
         _check(tally=self.observers)
 
 

@@ -144,7 +144,7 @@ def _own_check(annotation: Any) -> Callable[[Any], Any] | None:
             return _from_list(wanted, value)
 
         return check_array
-    options = get_args(annotation) if many else options
+    options = tuple(get_origin(option) or option for option in (get_args(annotation) if many else options))
     if not any(hasattr(option, "wire_name") for option in options):
         return None
 

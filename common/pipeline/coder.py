@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from codedtrack.common.arrays import Bools
-from codedtrack.common.models.base import Belief, Strikes, Tally, add
+from codedtrack.common.counts import Tally, add
+from codedtrack.common.models.base import Belief, Strikes
 from codedtrack.common.net.messages import Job, Task
 from codedtrack.common.pipeline.history import by_step, part_of
 from codedtrack.common.pipeline.priors import Priors
@@ -38,8 +39,8 @@ class Coder:
             self.priors.add(inherited, True)
 
     def basis(self, step: int) -> int:
-        """The estimate that this step builds on. Without deadlines, silent steps may have none."""
-        return step - 1 if self.run.live else self.previous
+        """The estimate that this step builds on."""
+        return self.run.pace.before(step, self.previous)
 
     def encode(self, step: int, rows: Rows, workers: int, wait: bool = False) -> Coded:
         """Encode clean, compact rows. With `wait`, raises NeedsPrior rather than use an older estimate."""

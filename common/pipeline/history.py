@@ -5,13 +5,12 @@ the same tasks reach the same verdicts and the same estimates.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from codedtrack.common.arrays import Bools, Ints, Texts, no_texts
-from codedtrack.common.models.base import Batch, Belief, Model, Tally, add
-from codedtrack.common.models.fleet.belief import FleetBelief
+from codedtrack.common.counts import Tally, add
+from codedtrack.common.models.base import AnyModel, Batch, Belief
 from codedtrack.common.net.wire import record
 from codedtrack.common.rows import Rows
 from codedtrack.common.run import Run
@@ -25,19 +24,25 @@ _BELIEF_SPACING = 8
 @dataclass(frozen=True)
 class Moment:
     step: int
-    belief: Any = None  # after this step, if kept
-    batches: list[Any] = field(default_factory=list)
+    belief: Belief | None = None  # after this step, if kept
+    batches: list[Batch] = field(default_factory=list)
     leaving: Texts = field(default_factory=no_texts)  # vehicles dropped before this step's rows
-    joining: Any = None  # a FleetBelief about vehicles taken over before this step's rows
+    joining: Belief | None = None  # about vehicles taken over before this step's rows
 
-    def holding(self, belief: Belief, batches: list[Batch]) -> "Moment":
+    @property
+    def kept_belief(self) -> Belief:
+        if self.belief is None:
+            raise ValueError(f"the belief of step {self.step} was not kept")
+        return self.belief
+
+    def holding(self, belief: Belief | None, batches: list[Batch]) -> "Moment":
         return Moment(self.step, belief, batches, self.leaving, self.joining)
 
 
 @record("history")
 @dataclass(frozen=True)
 class History:
-    moments: list[Any]  # the first is closed; it and the last have beliefs
+    moments: list[Moment]  # the first is closed; it and the last have beliefs
     strikes: dict[str, list[float]] = field(default_factory=dict)
 
     @staticmethod
@@ -46,7 +51,7 @@ class History:
 
     @property
     def belief(self) -> Belief:
-        return self.moments[-1].belief
+        return self.moments[-1].kept_belief
 
     def thinned(self) -> "History":
         """The same history in the least space, for a checkpoint."""
@@ -73,20 +78,16 @@ def part_of(rows: Rows, at: Ints) -> Rows:
     return rows if len(at) == len(rows) else rows.take(at).compact()
 
 
-def _replay(model: Model, belief: Belief, moment: Moment) -> Belief:
-    belief = model.predict(belief, moment.step)
-    if len(moment.leaving):
-        belief = belief.take(~belief.among(moment.leaving))
-    if moment.joining is not None:
-        joining = model.predict(moment.joining, moment.step)
-        belief = FleetBelief.join([belief.take(~belief.among(joining.ids)), joining])
+def _replay(model: AnyModel, belief: Belief, moment: Moment) -> Belief:
+    belief = model.regroup(model.predict(belief, moment.step), moment.leaving, moment.joining)
     for batch in moment.batches:
         belief = apply(model, belief, batch)
     return belief
 
 
-def apply(model: Model, predicted: Belief, batch: Batch) -> Belief:
-    return model.update(model.admit(predicted, batch), batch)
+def apply(model: AnyModel, predicted: Belief, batch: Batch) -> Belief:
+    updated: Belief = model.update(model.admit(predicted, batch), batch)
+    return updated
 
 
 def _pruned(moments: list[Moment], lag: int, changed: int) -> list[Moment]:
@@ -117,7 +118,7 @@ def advance(
     rows: Rows,
     counted: Bools | None = None,
     leaving: Texts | None = None,
-    joining: FleetBelief | None = None,
+    joining: Belief | None = None,
     earliest: Ints | None = None,
     unused: Bools | None = None,
 ) -> Advanced:
@@ -127,19 +128,22 @@ def advance(
     than its `earliest` step counts in that one, corrected for the time between. The gate judges
     whole rows, but the filter does without the `unused` columns of their values.
     """
-    model: Model = run.model
-    strikes, rejected, tally = history.strikes, np.zeros(len(rows), bool), Tally()
+    model: AnyModel = run.model
+    strikes = history.strikes
+    rejected = np.zeros(len(rows), bool)
+    tally = Tally()
     moments = [*history.moments, Moment(step, None, [], no_texts() if leaving is None else leaving, joining)]
     news = by_step(rows, earliest)
     for old in [old for old in news if old <= moments[0].step]:
         late = news.pop(old)
         tally = add(tally, {"late": float(len(late) if counted is None else counted[late].sum())})
-    start, first = len(moments) - 2, min(news, default=step)
+    start = len(moments) - 2  # the moment to replay from
+    first = min(news, default=step)
     if news.keys() - {step} or moments[start].step >= step:
         timeline = {moment.step: moment for moment in moments}
         moments = [timeline.get(at) or Moment(at) for at in sorted(timeline.keys() | news.keys())]
         start = max(at for at, m in enumerate(moments) if m.step <= first and m.belief is not None)
-    belief = moments[start].belief
+    belief = moments[start].kept_belief
     for at in range(start, len(moments)):
         moment = moments[at]
         if at > start:
@@ -147,13 +151,15 @@ def advance(
         batches = moment.batches
         if (mine := news.get(moment.step)) is not None:
             verdict = model.judge(belief, part_of(rows, mine), run.gate, strikes)
-            strikes, rejected[mine] = verdict.strikes, verdict.left_out["rejected"]
+            strikes = verdict.strikes
+            rejected[mine] = verdict.left_out["rejected"]
             more = verdict.tally(None if counted is None else counted[mine])
             tally = add(tally, more) if tally else more
             batch = verdict.batch
             if unused is not None:
                 batch = batch.with_values(np.where(unused, np.nan, batch.rows.values))
-            belief, batches = apply(model, belief, batch), [*batches, batch]
+            belief = apply(model, belief, batch)
+            batches = [*batches, batch]
         if belief is not moment.belief or batches is not moment.batches:
             moments[at] = moment.holding(belief, batches)
     return Advanced(History(_pruned(moments, run.lag, len(moments) - start), strikes), tally, rejected)

@@ -7,16 +7,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from codedtrack.common.counts import GIVEN_UP, Counts, Tally, add
 from codedtrack.common.estimate import Status
-from codedtrack.common.models.base import Batch, Belief, Tally, add
+from codedtrack.common.models.base import Batch, Belief
 from codedtrack.common.net.messages import Job, Plan, Result
 from codedtrack.common.net.wire import record
 from codedtrack.common.pipeline.history import apply
 from codedtrack.common.schemes import Scheme
-
-# Among an encoder's counts: planned rows that were given up before it took over. A monitor that resumes
-# from an older checkpoint could not know.
-GIVEN_UP = "planned:lost"
 
 
 class BadResult(Exception):
@@ -28,7 +25,7 @@ class BadResult(Exception):
 class Link:
     """The filter after one step. A ledger can resume from any link."""
 
-    belief: Any
+    belief: Belief
     memory: Any = None
     informed: int = -1  # the newest step whose data is in the belief
     exact: bool = True
@@ -301,5 +298,5 @@ class Ledger:
     def counts(self, step: int) -> Tally:
         """What became of the planned rows, as far as is settled by this step."""
         link = self.link(self.settled(step))
-        left_out = sum(value for key, value in link.judged.items() if ":" not in key)
+        left_out = Counts.of(link.judged).all_left_out
         return add(link.judged, {"used": link.used - left_out, "lost": link.planned - link.used})

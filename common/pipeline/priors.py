@@ -1,14 +1,14 @@
 """The last few estimates that the monitor broadcast."""
 
-from codedtrack.common.models.base import Belief, Model
+from codedtrack.common.models.base import AnyModel, Belief
 from codedtrack.common.run import Run
 
 
 class Priors:
     def __init__(self, run: Run, room: int) -> None:
-        self._model: Model = run.model
+        self._model: AnyModel = run.model
         self._room = room
-        self._start = self._model.start(0)
+        self._start: Belief = self._model.start(0)
         self._beliefs: dict[int, tuple[Belief, bool]] = {}
         self._predictions: dict[int, Belief] = {}
         self.newest = -1
@@ -38,7 +38,7 @@ class Priors:
         """The prediction for a step from the newest estimate before it."""
         if step in self._predictions:
             return self._predictions[step]
-        prediction = self._model.predict(self.latest(step - 1), step)
+        prediction: Belief = self._model.predict(self.latest(step - 1), step)
         if step - 1 in self._beliefs:
             self._predictions[step] = prediction
         return prediction

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from codedtrack.common.models.base import Tally, add
+from codedtrack.common.counts import Tally, add
 from codedtrack.common.net import wire
 from codedtrack.common.net.messages import Result, Snapshot, Task
 from codedtrack.common.pipeline.priors import Priors

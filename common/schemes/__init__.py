@@ -4,10 +4,11 @@ import importlib
 import os
 import sys
 
+from codedtrack.common.catalogue import SCHEMES
 from codedtrack.common.errors import InputError
 from codedtrack.common.options import BUILT_IN
 from codedtrack.common.run import Run
-from codedtrack.common.schemes import baselines, mds, paper, replication
+from codedtrack.common.schemes import baselines, mds, paper, replication  # noqa: F401  For their records.
 from codedtrack.common.schemes.base import Decoded, Encoded, NeedsPrior, Scheme, Step, Worked
 
 __all__ = ["BUILT_IN", "Decoded", "Encoded", "NeedsPrior", "Scheme", "Step", "Worked", "check_name", "load"]
@@ -34,20 +35,12 @@ def check_name(name: str | None) -> None:
         _custom(name)
 
 
-def _built_in(run: Run) -> type[Scheme]:
-    if run.scheme == "mds":
-        return paper.PaperMds if run.decoder == "paper" else mds.Mds
-    if run.scheme == "replication":
-        fits = not run.shard_size or run.feed.vehicles <= run.shard_size
-        as_published = run.live and run.lag == 0 and (fits or run.decoder == "paper")
-        return baselines.PaperReplication if as_published else replication.Replication
-    return baselines.Uncoded if run.scheme == "uncoded" else baselines.Central
-
-
 def load(run: Run, trusted: str | None = None) -> Scheme:
     """The run's scheme. A user's own is imported only if this process was itself given its name."""
     if run.scheme in BUILT_IN:
-        return _built_in(run)(run)
+        module, _, name = SCHEMES[run.scheme].maker.partition(":")
+        scheme: Scheme = getattr(importlib.import_module(f"{__name__}.{module}"), name)(run)
+        return scheme
     if run.scheme != trusted:
         raise InputError(f"the run uses the scheme {run.scheme!r}; give this process the same --scheme")
     return _custom(run.scheme)(run)

@@ -10,7 +10,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from codedtrack.common.arrays import Ints, no_ints
-from codedtrack.common.models.base import Batch, Belief, Model, Tally
+from codedtrack.common.counts import Tally
+from codedtrack.common.models.base import AnyModel, Batch, Belief
 from codedtrack.common.rows import Rows
 from codedtrack.common.run import Run
 
@@ -76,7 +77,12 @@ class Scheme(ABC):
 
     def __init__(self, run: Run) -> None:
         self.run = run
-        self.model: Model = run.model
+        self.model: AnyModel = run.model
+
+    @property
+    def placement(self) -> str:
+        """Which of the encoder's dispatchers gives its tasks to workers."""
+        return "streams" if self.stateful else "tasks"
 
     @abstractmethod
     def encode(self, step: Step) -> Encoded:
@@ -114,3 +120,9 @@ def batch_of(step: Step) -> Batch:
     if step.batch is None:
         raise TypeError("only a stateless scheme gets a batch")
     return step.batch
+
+
+def prior_of(prior: Belief | None) -> Belief:
+    if prior is None:
+        raise TypeError("only a stateless scheme's workers get a prior")
+    return prior

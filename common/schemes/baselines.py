@@ -8,7 +8,7 @@ import numpy as np
 from codedtrack.common.models.base import Batch, Belief
 from codedtrack.common.pipeline.history import apply
 from codedtrack.common.rows import Rows
-from codedtrack.common.schemes.base import Decoded, Encoded, Scheme, Step, Worked, batch_of
+from codedtrack.common.schemes.base import Decoded, Encoded, Scheme, Step, Worked, batch_of, prior_of
 
 
 def observer_operations(rows: Rows) -> float:
@@ -23,7 +23,7 @@ class Central(Scheme):
     def encode(self, step: Step) -> Encoded:
         return Encoded({}, batch_of(step))
 
-    def work(self, state: None, task: Any, prior: Belief) -> Worked:
+    def work(self, state: None, task: Any, prior: Belief | None) -> Worked:
         raise TypeError("the central filter has no tasks")
 
     def decode(self, prior: Belief, notes: Batch, results: Mapping[int, Any], memory: None) -> Decoded:
@@ -42,8 +42,8 @@ class Uncoded(Scheme):
         tasks = {number: batch.take(share == number) for number in np.unique(share).tolist()}
         return Encoded(tasks, operations=observer_operations(batch.rows))
 
-    def work(self, state: None, task: Batch, prior: Belief) -> Worked:
-        return Worked(apply(self.model, prior, task))
+    def work(self, state: None, task: Batch, prior: Belief | None) -> Worked:
+        return Worked(apply(self.model, prior_of(prior), task))
 
     def decode(self, prior: Belief, notes: None, results: Mapping[int, Belief], memory: None) -> Decoded:
         beliefs = [results[share] for share in sorted(results)]

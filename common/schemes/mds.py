@@ -23,7 +23,7 @@ from codedtrack.common.net.wire import record
 from codedtrack.common.pipeline.history import apply
 from codedtrack.common.run import Run
 from codedtrack.common.schemes import code
-from codedtrack.common.schemes.base import Decoded, Encoded, Scheme, Step, Worked, batch_of
+from codedtrack.common.schemes.base import Decoded, Encoded, Scheme, Step, Worked, batch_of, prior_of
 
 # Late workers return to steps that others have done. Only small steps are worth the memory.
 _REMEMBERED_STEPS = 16
@@ -88,13 +88,14 @@ class Mds(Scheme):
             found.append(_Scaled(problem, problem.H / scale, noise, offset / scale, around))
         return admitted, found
 
-    def work(self, state: None, task: list[Any], prior: Belief) -> Worked:
+    def work(self, state: None, task: list[Any], prior: Belief | None) -> Worked:
         """The paper's scalar coded updates, as one (rows, 4) array per word.
 
         Its columns are the prediction, the innovation, the gain and the corrected value. The last
         two alone would lose digits at a small gain, and everything at a gain of zero.
         """
         notes, share, coded = task
+        prior = prior_of(prior)
         result: list[Any] = [None] * len(coded)
         room = _REMEMBERED_STEPS if sum(notes.sizes) <= _SMALL_STEP and len(prior.mean) <= _SMALL_STEP else 1
         for scaled in self._prepared(prior, notes, room)[1]:

@@ -11,16 +11,17 @@ import scipy
 from codedtrack.common.arrays import Floats, Ints
 from codedtrack.common.estimation import coded, kalman
 from codedtrack.common.estimation.kalman import Gaussian
-from codedtrack.common.models.base import Batch, Belief, Model
+from codedtrack.common.models.base import AnyModel, Batch, Belief
 from codedtrack.common.run import Run
 from codedtrack.common.schemes import code
-from codedtrack.common.schemes.base import Decoded, Encoded, Scheme, Step, Worked, batch_of
+from codedtrack.common.schemes.base import Decoded, Encoded, Scheme, Step, Worked, batch_of, prior_of
+from codedtrack.common.schemes.mds import Mds
 
 
 class _DenseStep:
     """One step's dense problem, and what the filter that takes one observer at a time makes of it."""
 
-    def __init__(self, model: Model, prior: Belief, batch: Batch) -> None:
+    def __init__(self, model: AnyModel, prior: Belief, batch: Batch) -> None:
         self.admitted = model.admit(prior, batch)
         (self.problem,) = model.problems(self.admitted, batch, joint=True)
         # The observer of each value.
@@ -106,9 +107,9 @@ class PaperMds(Scheme):
         C = code.generator(self.run, notes["size"])
         return C[code.rows_of(share, notes["shares"], len(C))]
 
-    def work(self, state: None, task: list[Any], prior: Belief) -> Worked:
+    def work(self, state: None, task: list[Any], prior: Belief | None) -> Worked:
         notes, share, values, chosen = task
-        uncoded = self._uncoded(prior, notes["batch"])
+        uncoded = self._uncoded(prior_of(prior), notes["batch"])
         estimate = uncoded.update(self._rows(notes, share), values)
         return Worked(
             {
@@ -181,3 +182,8 @@ def _heuristic(uncoded: _DenseStep, batch: Batch, gains: dict[str, Floats]) -> F
         P = P - K @ (H @ P)
     root, failed = scipy.linalg.lapack.dpotrf((P + P.T) / 2, lower=1)
     return None if failed or not np.isfinite(root).all() else np.asarray(root)
+
+
+def for_run(run: Run) -> Scheme:
+    """MDS coding with the decoder that the run names."""
+    return PaperMds(run) if run.decoder == "paper" else Mds(run)

@@ -12,14 +12,15 @@ from typing import Any
 import numpy as np
 
 from codedtrack.common.arrays import Bools, locate, no_texts
+from codedtrack.common.counts import statistic
 from codedtrack.common.estimation.collisions import close_pairs, load_search
 from codedtrack.common.models.base import Belief
 from codedtrack.common.models.fleet import FleetModel
-from codedtrack.common.models.fleet.belief import FleetBelief
+from codedtrack.common.models.fleet.belief import FleetBelief, as_fleet
 from codedtrack.common.pipeline.history import History, advance
 from codedtrack.common.run import Run
 from codedtrack.common.schemes.base import Decoded, Encoded, Scheme, Step, Worked
-from codedtrack.common.schemes.baselines import observer_operations
+from codedtrack.common.schemes.baselines import PaperReplication, observer_operations
 from codedtrack.common.schemes.shards.blend import ShardView, blend
 from codedtrack.common.schemes.shards.cut import Limits
 from codedtrack.common.schemes.shards.dealer import Deal, StreamTask, deal, look_ahead
@@ -58,16 +59,18 @@ class Replication(Scheme):
             return look_ahead(memory, Limits.of(self.model, self.run.shard_size))
         return memory
 
-    def work(self, state: History | None, task: StreamTask, prior: None) -> Worked:
+    def work(self, state: History | None, task: StreamTask, prior: Belief | None) -> Worked:
         history = state or History.starting(task.start or self.model.start(0))
         rows = task.rows if task.origin is None else task.rows.compact()
         counted = None if task.origin is None else task.origin >= 0
         unused = self._unused(history.belief, task)
         changes = task.leaving, task.joining, task.earliest
         done = advance(self.run, history, task.step, rows, counted, *changes, unused)
-        tally = done.tally if unused is None else done.tally | {"unused:speed": done.tally["dof:speed"]}
+        tally = done.tally
+        if unused is not None:
+            tally = tally | {statistic("unused", "speed"): tally[statistic("dof", "speed")]}
         rejected = np.flatnonzero(done.rejected) if task.origin is None else task.origin[done.rejected]
-        result = done.history.belief if task.core is None else self._view(done.history.belief, task)
+        result = done.history.belief if task.core is None else self._view(as_fleet(done.history.belief), task)
         if self._stays_whole and isinstance(result, FleetBelief):
             result = replace(result, groups=[])
         return Worked(result, done.history, tally, rejected[rejected >= 0])
@@ -75,7 +78,9 @@ class Replication(Scheme):
     def _unused(self, before: Belief, task: StreamTask) -> Bools | None:
         if task.core is None or not isinstance(self.model, FleetModel):
             return None
-        return SPEEDS if are_negligible(self.model, before, task.step, task.rows, task.core) else None
+        return (
+            SPEEDS if are_negligible(self.model, as_fleet(before), task.step, task.rows, task.core) else None
+        )
 
     def _view(self, belief: FleetBelief, task: StreamTask) -> ShardView:
         core = np.append(np.asarray(task.core), False)[locate(task.rows.ids, belief.ids)]
@@ -96,6 +101,13 @@ class Replication(Scheme):
 
     def save(self, state: History) -> History:
         return state.thinned()
+
+
+def for_run(run: Run) -> Scheme:
+    """A live run whose steps cannot be reopened gets the paper's replication, if it needs no shards."""
+    fits = not run.shard_size or run.feed.vehicles <= run.shard_size
+    as_published = run.live and run.lag == 0 and (fits or run.decoder == "paper")
+    return PaperReplication(run) if as_published else Replication(run)
 
 
 def _with_predictions(

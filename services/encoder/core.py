@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from codedtrack.common import schemes
+from codedtrack.common.catalogue import traits
 from codedtrack.common.errors import InputError
 from codedtrack.common.net import wire
 from codedtrack.common.net.messages import (
@@ -89,7 +90,7 @@ class EncoderCore(Core):
         self._strangers, self._made = clocks.Strangers(), run.made
         self._introduce.hurry()
         self._pulse.hurry()
-        if self._settings.coding.scheme is None and run.scheme != "mds":
+        if self._settings.coding.scheme is None and run.model.codable and not traits(run.scheme).dense:
             log.warning("using replication: %d vehicles are too many for mds to keep up", run.feed.vehicles)
         verb = "rejoined" if handover else "started"
         log.info("%s run %s: %s at rate %.3g, a step every %g s", verb, run.id, run.scheme, run.rate, run.dt)
@@ -116,7 +117,7 @@ class EncoderCore(Core):
         except InputError as error:
             self._error = str(error)
             raise
-        if run.live and now - run.wall(0) > _OLD_START and not self._settings.pacing.finish:
+        if now - run.pace.moment(0) > _OLD_START and not self._settings.pacing.finish:
             # The observer began long ago. Start at its present step, not with a flood of overdue ones.
             step = run.step_at(now)
             run = replace(run, feed=replace(feed, start=run.time(step), wall=run.wall(step)))

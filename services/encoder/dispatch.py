@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from codedtrack.common.net.messages import Job, Plan, Progress, Snapshot, Task
+from codedtrack.common.pace import ReplayPace
 from codedtrack.common.pipeline.coder import Coded
 from codedtrack.common.roles.core import MONITOR, Outgoing
 from codedtrack.common.schemes import Scheme
@@ -14,8 +15,7 @@ from codedtrack.services.encoder.roster import Member
 
 Live = dict[str, Member]
 
-# Without deadlines, how many steps the encoder may be ahead of the monitor.
-WINDOW = 24
+WINDOW = int(ReplayPace.window)
 _MONITOR_SILENCE = 1.0
 
 
@@ -23,8 +23,10 @@ class Dispatcher(ABC):
     """Keeps what it sent until the monitor has it, and sends again what was lost."""
 
     def __init__(self, scheme: Scheme) -> None:
-        self.scheme, self.run = scheme, scheme.run
-        self.patience = 0.5 if self.run.live else 2.0  # seconds to wait before sending again
+        self.scheme = scheme
+        self.run = scheme.run
+        self.pace = scheme.run.pace
+        self.patience = self.pace.patience
         self.progress = Progress(None, 0)
         self._heard = -math.inf
         self._plans: dict[int, tuple[Plan, float]] = {}
@@ -37,10 +39,10 @@ class Dispatcher(ABC):
 
     def expired(self, now: float) -> int:
         """The last step for which the monitor wants nothing more, even if it restarts."""
-        return self.run.step_at(now) - 2 - self.run.lag if self.run.live else self.progress.closed
+        return self.pace.settled(self.pace.overdue(now) - 1, self.progress.closed)
 
     def accepts(self) -> bool:
-        return self.run.live or sum(step > self.progress.closed for step in self._plans) < WINDOW
+        return sum(step > self.progress.closed for step in self._plans) < self.pace.window
 
     def send(self, plan: Plan, coded: Coded, live: Live, now: float) -> Outgoing:
         tasks = self._place(coded, live, now)
@@ -120,7 +122,7 @@ class TaskDispatcher(Dispatcher):
         given: Counter[str] = Counter()
         for each in unanswered:
             abandoned = not any(name in live for name in each.workers)
-            if abandoned or now - each.at > self.patience * 2 ** min(each.tries, 1 if self.run.live else 6):
+            if abandoned or now - each.at > self.patience * 2 ** min(each.tries, self.pace.doublings):
                 name = min(live, key=lambda name: (name in each.workers, behind[name], given[name]))
                 given[name] += 1
                 each.workers, each.at, each.tries = [name], now, each.tries + (not abandoned)

@@ -127,8 +127,7 @@ class StreamDispatcher(Dispatcher):
         return sorted(out, key=lambda item: getattr(item[1], "rank", -1))
 
     def _trim(self, stream: _StreamLog) -> None:
-        # Without deadlines the monitor needs every step's result, so keep the means to redo those it lacks.
-        safe = [s for s in stream.newer if self.run.live or s.step <= self.progress.closed]
+        safe = [s for s in stream.newer if s.step <= self.pace.settled(s.step, self.progress.closed)]
         if safe:
             stream.base = max([stream.base, *safe], key=lambda snapshot: snapshot.step)
             stream.newer = [snapshot for snapshot in stream.newer if snapshot.step > stream.base.step]
@@ -151,11 +150,13 @@ class StreamDispatcher(Dispatcher):
             # A copy far behind skips to the snapshot. Otherwise its queue would grow without end. One that
             # has just become the first has less time to lose.
             leeway = _FIRST_LEEWAY if name == next(iter(stream.holders)) else 2 * _SNAPSHOT_EVERY
-            outrun = received >= 0 and max(holder.done, holder.given) < stream.base.step - leeway
+            outrun = received >= 0 and max(holder.done, holder.given) < stream.base.step - self.pace.trailing(
+                leeway
+            )
             # A full log gets no new task, and so no new snapshot: the lost ones must be made again.
             idle = holder.done >= stream.head and now - holder.since > 2 * self.patience
             unsaved = idle and self._is_full(stream) and not stream.newer
-            if (stuck and received < stream.base.step) or (outrun and self.run.live) or unsaved:
+            if (stuck and received < stream.base.step) or outrun or unsaved:
                 live[name].streams.pop(share, None)
                 out += self._rebuild(stream, name, now)
             elif stuck:
@@ -178,7 +179,7 @@ class StreamDispatcher(Dispatcher):
         """Start one stream on its way from a slow or overloaded worker to a better one."""
         running = [stream for stream in self._streams.values() if not stream.ended]
         moving = {list(s.holders)[-1] for s in running if len(s.holders) > self._copies}
-        slack = max(3.0, _SLOW / self.run.dt) if self.run.live else float("inf")
+        slack = self.pace.trailing(max(3.0, _SLOW / self.run.dt))
         slow = {name for stream in running for name in stream.holders if stream.behind(name) > slack}
         loads = self._loads()
         for stream in running:
@@ -198,12 +199,15 @@ class StreamDispatcher(Dispatcher):
     def _redo(self, now: float) -> Outgoing:
         """Without deadlines, a result that was lost on its way must be computed again."""
         closed, _, tries = self._stalled
-        waited = [step for step in self.progress.planned if step not in self.progress.done]
+        undone = set(self.progress.planned) - set(self.progress.done)
+        waited = [step for step in undone if step > self.pace.settled(step, self.progress.closed)]
         if closed != self.progress.closed or not waited:
             self._stalled = (self.progress.closed, now, 0)
-        if self.run.live or not waited or now - self._stalled[1] < self.patience * 2 ** min(tries, 5):
+        if not waited or now - self._stalled[1] < self.patience * 2 ** min(tries, 5):
             return []
-        self._stalled, step, out = (closed, now, tries + 1), min(waited), Outgoing()
+        self._stalled = (closed, now, tries + 1)
+        step = min(waited)
+        out: Outgoing = []
         for share, stream in self._streams.items():
             lacking = (step, 0, share) not in self.progress.received and any(
                 t.step == step for t in stream.log
@@ -217,7 +221,7 @@ class StreamDispatcher(Dispatcher):
         for share, stream in list(self._streams.items()):
             self._trim(stream)
             out += self._follow(share, stream, live, now)
-            if stream.ended and (stream.done if self.run.live else self.progress.closed) >= stream.head:
+            if stream.ended and self.pace.settled(stream.done, self.progress.closed) >= stream.head:
                 del self._streams[share]
                 continue
             self._shed(stream)

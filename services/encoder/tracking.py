@@ -2,12 +2,13 @@
 
 import logging
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from codedtrack.common.catalogue import traits
 from codedtrack.common.errors import cause_of
 from codedtrack.common.estimate import Points
-from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.net.messages import Handover, Observations, Plan
 from codedtrack.common.pipeline.coder import Coded, Coder
 from codedtrack.common.roles.core import MONITOR, Outgoing
@@ -18,6 +19,7 @@ from codedtrack.common.schemes import NeedsPrior, Scheme
 from codedtrack.services.encoder.dispatch import Dispatcher, Live, TaskDispatcher
 from codedtrack.services.encoder.intake import Intake, Sealed
 from codedtrack.services.encoder.observers import Observers
+from codedtrack.services.encoder.sealing import LiveSealing, ReplaySealing
 from codedtrack.services.encoder.streams import StreamDispatcher
 
 log = logging.getLogger(__name__)
@@ -25,22 +27,28 @@ log = logging.getLogger(__name__)
 _MAX_REFERENCES = 50_000
 # Sealing a backlog in slices keeps the heartbeats going meanwhile.
 _STEPS_PER_TICK = 4
+# By `Scheme.placement`.
+_DISPATCHERS: dict[str, type[Dispatcher]] = {"tasks": TaskDispatcher, "streams": StreamDispatcher}
 
 
 class Tracking:
     def __init__(self, scheme: Scheme, epoch: int, finish: bool, handover: Handover | None = None) -> None:
-        self.run, self._finish = scheme.run, finish
+        self.run = scheme.run
+        self._pace = scheme.run.pace
+        self._finish = finish
         handover = handover or Handover(epoch)
         belief = handover.belief
         self.coder = Coder(scheme, epoch, belief)
         self.intake = Intake(self.run, belief.step + 1 if belief else 0, handover.counts)
         self.observers = Observers(handover.observers)
-        self.dispatcher: Dispatcher = (StreamDispatcher if scheme.stateful else TaskDispatcher)(scheme)
+        self.dispatcher = _DISPATCHERS[scheme.placement](scheme)
+        self._sealing = self._pace.pick(LiveSealing, ReplaySealing)(self.run, self.intake, self.observers)
+        self._needs_workers = traits(self.run.scheme).needs_workers
         self.wants: int | None = None  # the estimate that the sealed step waits for
         self.error: str | None = None
         self.wake = math.inf
         self._sealed: Sealed | None = None
-        self._lull = -math.inf if self.run.live else math.inf  # when to prepare the next step
+        self._lull = self._pace.moment(-math.inf)  # when to prepare the next step
         self._references: dict[int, Reference] = {}
         self._complaints = Complaints(log)
 
@@ -50,7 +58,7 @@ class Tracking:
         if missing is None:
             return False
         for reason, count in (*message.skipped.items(), ("lost_in_transit", missing)):
-            self.intake.count_unseen(reason.replace(":", "_"), count)
+            self.intake.count_unseen(reason, count)
         if message.rows:
             self.intake.add(message.rows, now)
         for reference in map(self.intake.localise, message.references):
@@ -73,44 +81,33 @@ class Tracking:
 
     def is_full(self) -> bool:
         """Without deadlines, the observer waits while there are steps enough to go on with."""
-        plenty = self.intake.buffered > 50_000 or self.intake.furthest > self.intake.next + 2_000
-        return not self.run.live and plenty and self._reported(self.intake.next, None)
-
-    def _reported(self, step: int, now: float | None) -> bool:
-        return self.observers.reported(now) >= self.run.time(step - 1e-3)
+        return self._sealing.is_full()
 
     def _is_due(self, now: float) -> bool:
-        run, last = self.run, self.last
-        if not run.live:
-            self.intake.skip_silence()
-        step = self.intake.next
-        if last is not None and step > last:
-            return False
-        if not run.live:
-            return self._reported(step, None) and (last is not None or not self.observers.finished)
-        self.wake = run.wall(step if self._reported(step, now) else step + run.seal)
+        self.wake = self._sealing.moment(now, self.last)
         return now >= self.wake
 
     def _plan(self, sealed: Sealed, coded: Coded, now: float) -> Plan:
-        rows, fixes, at = sealed.rows, None, np.empty(0, np.int64)
-        if isinstance(self.run.model, FleetModel) and not self.run.bare:
-            at = np.flatnonzero((rows.target < 0) & np.isfinite(rows.values[:, 0] + rows.values[:, 1]))
-            time = self.run.time(0) + rows.time[at] * self.run.dt
-            fixes = Points(rows.ids[rows.reporter[at]], time, rows.values[at, :2], coded.rejected[at])
-        head = self.run.id, self.coder.epoch, sealed.step, coded.previous
-        observers = self.observers.sent(now) if self.run.live else {}
-        return Plan(*head, coded.jobs, dict(self.intake.counts), [], fixes, at, observers)
+        run, rows = self.run, sealed.rows
+        plan = Plan(
+            *(run.id, self.coder.epoch, sealed.step, coded.previous, coded.jobs),
+            counts=dict(self.intake.counts),
+            observers=self._sealing.accounted(now),
+        )
+        if run.bare or (at := run.model.fixes(rows)) is None:
+            return plan
+        time = run.time(0) + rows.time[at] * run.dt
+        fixes = Points(rows.ids[rows.reporter[at]], time, rows.values[at, :2], coded.rejected[at])
+        return replace(plan, fixes=fixes, fix_rows=at)
 
     def _encode(self, sealed: Sealed, live: Live, now: float) -> Outgoing:
-        run = self.run
-        patient = not run.live or now < run.wall(sealed.step + run.seal)
+        latest = self._pace.moment(sealed.step + self.run.seal)
+        patient = now < latest
         if self.wants is not None and patient:
-            self.wake = run.wall(sealed.step + run.seal) if run.live else math.inf
+            self.wake = latest
             return []
         try:
-            coded = self.coder.encode(
-                sealed.step, sealed.rows, len(live) if run.live else run.workers, patient
-            )
+            coded = self.coder.encode(sealed.step, sealed.rows, self._pace.workers(len(live)), patient)
         except NeedsPrior:
             self.wants = self.coder.basis(sealed.step)
             return []
@@ -120,7 +117,7 @@ class Tracking:
             self._sealed = self.wants = None
             return []
         self._sealed = self.wants = None
-        self._lull = run.wall(sealed.step + LULL) if run.live else math.inf
+        self._lull = self._pace.moment(sealed.step + LULL)
         for key, value in coded.tally.items():
             self.intake.counts[key] += value
         return self.dispatcher.send(self._plan(sealed, coded, now), coded, live, now)
@@ -139,12 +136,12 @@ class Tracking:
 
     def advance(self, live: Live, now: float) -> Outgoing:
         """Seal and send the steps that are due, as far as there are workers to take them."""
-        run, out, self.wake = self.run, Outgoing(), math.inf
-        if run.live:
-            self._prepare(now)
-            self.intake.give_up(run.step_at(now) - 1 - run.lag)
+        out: Outgoing = []
+        self.wake = math.inf
+        self._prepare(now)
+        self.intake.give_up(self._pace.overdue(now))
         for _ in range(_STEPS_PER_TICK):
-            if not ((live or run.scheme == "central") and self.dispatcher.accepts()):
+            if not ((live or not self._needs_workers) and self.dispatcher.accepts()):
                 break
             if self._sealed is None and self._is_due(now):
                 self._sealed = self.intake.seal()
@@ -156,7 +153,6 @@ class Tracking:
         else:
             self.wake = now
         self.wake = min(self.wake, self._lull)
-        # The monitor scores its predictions too, so live references wait for no worker.
-        upto = run.step_at(now) + 1 if run.live else self.intake.next - 1
+        upto = self._sealing.scored(now)
         due = [step for step in self._references if step <= upto]
         return [*((MONITOR, self._references.pop(step)) for step in due), *out]

@@ -8,8 +8,8 @@ from dataclasses import replace
 from typing import Any
 
 from codedtrack.common import schemes
+from codedtrack.common.catalogue import traits
 from codedtrack.common.estimate import Health
-from codedtrack.common.limits import MAX_OPEN_STEPS
 from codedtrack.common.net.messages import Handover, Plan, Progress, Pulse, Result, Start, Summary
 from codedtrack.common.pipeline.ledger import BadResult
 from codedtrack.common.roles.core import BROADCAST, DISK, HEARTBEAT, Core, Outgoing
@@ -54,8 +54,7 @@ class MonitorCore(Core):
     def _resume(self, saved: Checkpoint, now: float) -> None:
         self.publisher = Publisher(schemes.load(saved.run, self._trusted), saved)
         log.info("resumed run %s from its checkpoint at step %d", saved.run.id, saved.link.belief.step)
-        if saved.run.live:
-            self.publisher.skip_to(saved.run.step_at(now) + (not saved.cursor_is_exact))
+        self.publisher.skip_to(self.publisher.timetable.resumption(now, not saved.cursor_is_exact))
 
     def _start(self, start: Start, now: float) -> None:
         run, current = start.run, self.publisher
@@ -65,11 +64,11 @@ class MonitorCore(Core):
             self.publisher, self._answers = Publisher(schemes.load(run, self._trusted)), Answers()
             self._logged.clear()
             # An observer that could not start a run does not spoil the next one's. A failed replay stays so.
-            self.error = None if run.live else self.error
+            self.error = None if run.pace.survives_failure else self.error
             log.info("tracking run %s (%s)", run.id, run.scheme)
-            if run.live and run.made < self._born:
+            if run.made < self._born:
                 # An earlier monitor may have published any step up to the present one.
-                self.publisher.skip_to(run.step_at(now) + 1)
+                self.publisher.skip_to(self.publisher.timetable.resumption(now, maybe_published=True))
             self._save.hurry()
         self._follow(start.epoch)
         self._beat.hurry()
@@ -77,8 +76,8 @@ class MonitorCore(Core):
     def _follow(self, epoch: int) -> None:
         if (publisher := self.publisher) is None or epoch <= publisher.ledger.epoch:
             return
-        # The fence moves the filter past every planned step, so those go out first. The encoder asks again.
-        if not publisher.run.live or publisher.ledger.last_planned < publisher.next:
+        # Planned steps go out first. The encoder asks again.
+        if publisher.timetable.can_fence(publisher.next):
             publisher.note_counts({"planned": publisher.unjudged()}, {})
             publisher.ledger.fence(epoch, publisher.encoder_counts["planned"])
 
@@ -93,7 +92,7 @@ class MonitorCore(Core):
         if pulse.joining:
             self._follow(pulse.epoch)
         self._handover = pulse.joining and (publisher is None or publisher.ledger.epoch == pulse.epoch)
-        if pulse.error and not (publisher and publisher.run.live):
+        if pulse.error and not self._survives_failure:
             self.error = pulse.error
         if publisher and (pulse.run, pulse.epoch) == (publisher.run.id, publisher.ledger.epoch):
             publisher.note_counts(pulse.counts, pulse.observers)
@@ -102,14 +101,14 @@ class MonitorCore(Core):
                 self._repeat.hurry()
 
     def _has_room(self, publisher: Publisher, step: int, now: float) -> bool:
-        entries, run = publisher.ledger.entries, publisher.run
+        entries = publisher.ledger.entries
         if step in entries:
             return sum(map(len, entries[step].results.values())) < _MAX_RESULTS
-        return step <= run.step_at(now) + STEPS if run.live else len(entries) < 2 * MAX_OPEN_STEPS
+        return publisher.timetable.expects(step, now)
 
     def _take(self, publisher: Publisher, message: Plan | Result, now: float) -> None:
         run, step = publisher.run, message.step
-        expired = run.live and now > run.wall(step + 1 + run.lag)
+        expired = now > run.pace.moment(step + 1 + run.lag)
         recent = step > publisher.published - STEPS
         if isinstance(message, Plan):
             if publisher.ledger.add_plan(message):
@@ -119,14 +118,18 @@ class MonitorCore(Core):
             self._fail(message.error)
         else:
             if recent:
-                self._answers.answered(step, message.worker, not run.live or now <= run.wall(step + 1))
+                self._answers.answered(step, message.worker, now <= run.pace.moment(step + 1))
             if not publisher.ledger.add_result(message) and expired:
                 self.dropped["stale"] += 1
+
+    @property
+    def _survives_failure(self) -> bool:
+        return self.publisher is not None and self.publisher.run.pace.survives_failure
 
     def _fail(self, cause: str) -> None:
         """Live, tracking goes on. A replay would wait for ever for what cannot be computed."""
         self.dropped["failed"] += 1
-        if self.publisher and self.publisher.run.live:
+        if self._survives_failure:
             self.complaints.warn("failed", cause)
         else:
             self.error = cause
@@ -153,7 +156,7 @@ class MonitorCore(Core):
         pulse, publisher, silence = self._pulse, self.publisher, max(0.0, now - self._heard)
         up = silence < _ENCODER_SILENCE
         workers = [replace(worker, last_heard=worker.last_heard + silence) for worker in pulse.workers]
-        needs_workers = publisher is None or publisher.run.scheme != "central"
+        needs_workers = publisher is None or traits(publisher.run.scheme).needs_workers
         lacks = {
             "the encoder": not up,
             "a worker": needs_workers and not any(worker.state == "live" for worker in workers),
@@ -213,19 +216,20 @@ class MonitorCore(Core):
         self._again = True
         if not publisher.ledger.scheme.stateful or self._pulse.wants is not None:
             self._repeat.hurry()
-        if not (publisher.run.live and publisher.run.lag):
+        if not publisher.timetable.stays_open:
             publisher.tidy(now)
-        if not publisher.run.live or publisher.ledger.scheme.stateful:
+        if math.isfinite(publisher.run.pace.window) or publisher.ledger.scheme.stateful:
             self._beat.hurry()  # It opens a replay's window, and live it releases the spare copies.
 
     def _tell(self, now: float, out: Outgoing) -> None:
         """What the encoder and the workers need."""
         publisher = self.publisher
         if self._handover:
-            self._handover, epoch = False, self._pulse.epoch
-            out.append(
-                (BROADCAST, publisher.handover() if publisher and publisher.run.live else Handover(epoch))
-            )
+            self._handover = False
+            handover = Handover(self._pulse.epoch)
+            if publisher and publisher.timetable.lasting:
+                handover = publisher.handover()
+            out.append((BROADCAST, handover))
         wanted = publisher and (not publisher.ledger.scheme.stateful or self._pulse.wants is not None)
         if self._repeat.due(now) and wanted and publisher and publisher.prior:
             out.append((BROADCAST, publisher.prior))
@@ -243,15 +247,17 @@ class MonitorCore(Core):
             if self._summarise.due(now) or final:
                 values = publisher.summary() | {"dropped_messages": health.dropped} if publisher else {}
                 out.append((BROADCAST, Summary(values, final, self.error)))
-        if publisher and publisher.run.live and self._save.due(now):
+        if publisher and publisher.timetable.lasting and self._save.due(now):
             self._saved = publisher.checkpoint()
             out.append((DISK, self._saved))
 
     def _recover(self, cause: str, now: float) -> None:
         """Go back to the last checkpoint; if that has been tried, wait for the encoder to name its run."""
-        failed, saved, self._saved = self.publisher, self._saved, None
-        self.publisher, self._again, self._born = None, False, now
-        if failed is None or not failed.run.live:
+        failed, saved = self.publisher, self._saved
+        self.publisher = self._saved = None
+        self._again = False
+        self._born = now
+        if failed is None or not failed.timetable.lasting:
             self.error = cause if failed else None
         elif saved is not None and saved.run is failed.run:
             self._resume(replace(saved, cursor=failed.cursor(), cursor_is_exact=False), now)
@@ -266,7 +272,7 @@ class MonitorCore(Core):
                 if publisher.finished and not was_finished:
                     self._report.hurry()
             self._tell(now, out)
-            if not (self._again and publisher and publisher.run.live):
+            if not (self._again and publisher and math.isfinite(publisher.deadline())):
                 self._inform(now, out)
         except BadResult as error:
             self._again = True

@@ -9,23 +9,21 @@ from typing import Any
 
 import numpy as np
 
+from codedtrack.common.counts import GIVEN_UP, Counts, Tally, add
 from codedtrack.common.estimate import Estimate, Points
-from codedtrack.common.estimation import collisions, geodesy
+from codedtrack.common.estimation import geodesy
 from codedtrack.common.limits import MAX_OBSERVERS
-from codedtrack.common.models.base import Tally, add
-from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.net.messages import MAX_COUNTS, Handover, Prior, Progress
-from codedtrack.common.pipeline.ledger import GIVEN_UP, Ledger, Outcome
+from codedtrack.common.pipeline.ledger import Ledger
 from codedtrack.common.rows import Reference
 from codedtrack.common.schemes import Scheme
 from codedtrack.services.monitor import scores
 from codedtrack.services.monitor.checkpoint import Checkpoint, Cursor
+from codedtrack.services.monitor.portraits import portrait_of
+from codedtrack.services.monitor.timetable import ON_TIME, LiveTimetable, ReplayTimetable
 
 log = logging.getLogger(__name__)
 
-ON_TIME = 0.020  # seconds after the deadline
-# A monitor this many steps behind its clock, as after a suspend, skips them and counts the gap.
-_MAX_BACKLOG = 10_000
 _MAX_REFERENCES = 1_000
 
 
@@ -45,9 +43,8 @@ class Publisher:
         self._scores = scores.Scores()
         self._decodes: deque[float] = deque([0.0] * 9, 9)  # seconds that the latest estimates took to make
         self._lead = 0.0
-        self._plane = None if self.run.feed.origin is None else geodesy.Plane(self.run.feed.origin)
-        if self.run.live and self.run.safety.horizon:
-            collisions.load_search(self.run.feed.vehicles)
+        self.timetable = self.run.pace.pick(LiveTimetable, ReplayTimetable)(self.ledger)
+        self._portrait = portrait_of(self.run)
 
     @property
     def next(self) -> int:
@@ -85,11 +82,8 @@ class Publisher:
         """The step to publish now, if any."""
         if self.finished:
             return None
-        if not self.run.live:
-            return self.ledger.done_after(self.published)
-        if self.run.step_at(now) - self.next > _MAX_BACKLOG:
-            self.skip_to(self.run.step_at(now))
-        return self.next if now >= self.deadline() or self.ledger.is_complete(self.next) else None
+        self.skip_to(self.timetable.earliest(now, self.next))
+        return self.timetable.due(self.next, now >= self.deadline())
 
     def note_decoding(self, seconds: float) -> None:
         """Stop waiting for results early enough to be on time. Partial steps take up to twice as long."""
@@ -107,36 +101,14 @@ class Publisher:
             return entry.plan.fixes
         return replace(entry.plan.fixes, rejected=np.isin(entry.plan.fix_rows, np.concatenate(rejected)))
 
-    def _describe(self, step: int, outcome: Outcome) -> Estimate:
-        run, belief = self.run, outcome.belief
-        names, mean, cov = run.model.describe(belief)
-        fixes, reference = self._fixes(step), self._references.get(step)
-        self._references = {at: kept for at, kept in self._references.items() if at > step}
-        extras: dict[str, Any] = {}
-        if isinstance(run.model, FleetModel):
-            if self._plane is not None:
-                extras["lat_lon"], mean, cov = self._plane.unproject(mean, cov)
-            if run.safety.horizon:
-                extras["warnings"] = collisions.assess(belief, run.safety, run.model)
-            if reference is not None:
-                truth = reference.truth
-                extras["errors"] = scores.errors(belief, reference, fixes)
-                times, nothing = np.full(len(truth), run.time(step)), np.zeros(len(truth), bool)
-                extras["truth"] = Points(truth.ids[truth.reporter], times, truth.values[:, :2], nothing)
-        age = None if outcome.informed < 0 else (step - outcome.informed) * run.dt
-        return Estimate(
-            *(run.id, step, run.time(step), outcome.status, names, mean, cov, run.dt, outcome.exact, age),
-            time_format=run.feed.time_format,
-            origin=run.feed.origin,
-            fixes=fixes,
-            **extras,
-        )
-
     def prepare(self, step: int) -> Estimate:
         """Decode a step for publication. Raises BadResult, after which it can be tried again."""
         outcome = self.ledger.estimate(step)
-        estimate = self._describe(step, outcome)
-        self.published, self.exact = step, self.exact and outcome.exact
+        reference = self._references.get(step)
+        self._references = {at: kept for at, kept in self._references.items() if at > step}
+        estimate = self._portrait.estimate(step, outcome, self._fixes(step), reference)
+        self.published = step
+        self.exact &= outcome.exact
         if not self.ledger.scheme.stateful or outcome.status == "complete":
             self.prior = Prior(self.run.id, outcome.belief, outcome.status == "complete")
         return estimate
@@ -144,11 +116,8 @@ class Publisher:
     def stamp(self, estimate: Estimate, now: float) -> Estimate:
         """Count an estimate as published at this moment."""
         self.steps.update(("steps", estimate.status))
-        if self.run.live:
-            latency = now - self.run.wall(estimate.step)
-            age = None if estimate.age is None else estimate.age + max(latency, 0.0)
-            estimate = replace(estimate, latency=latency, age=age, on_time=latency <= self.run.dt + ON_TIME)
-            self.steps["on_time"] += bool(estimate.on_time)
+        estimate = self.timetable.stamp(estimate, now)
+        self.steps["on_time"] += bool(estimate.on_time)
         timing = {"latency": estimate.latency, "age": estimate.age}
         self._scores.add(estimate.errors | {key: value for key, value in timing.items() if value is not None})
         return estimate
@@ -156,10 +125,10 @@ class Publisher:
     def tidy(self, now: float) -> None:
         """Close what has run out of time, and decode late results now rather than at the next deadline."""
         run, ledger = self.run, self.ledger
-        if not run.live or not run.lag:
+        if not self.timetable.stays_open:
             ledger.close(self.published)
             return
-        ledger.close(min(run.step_at(now) - 1 - run.lag, self.next - 1))
+        ledger.close(min(run.pace.overdue(now), self.next - 1))
         settled = ledger.settled(self.published)
         if ledger.scheme.stateful and settled > ledger.closed:
             ledger.close(settled)
@@ -167,7 +136,7 @@ class Publisher:
         ledger.link(settled)
 
     def deadline(self) -> float:
-        return self.run.wall(self.next + 1) - self._lead if self.run.live and not self.finished else math.inf
+        return math.inf if self.finished else self.run.pace.moment(self.next + 1) - self._lead
 
     def progress(self) -> Progress:
         ledger = self.ledger
@@ -194,18 +163,14 @@ class Publisher:
 
     def unjudged(self) -> float:
         """Rows that the encoder read and did not itself leave out."""
-        counts = self.encoder_counts
-        left_out = sum(v for k, v in counts.items() if k not in ("read", "planned") and ":" not in k)
-        return max(counts.get("read", 0.0) - left_out, 0.0)
+        counts = Counts.of(self.encoder_counts)
+        return max(counts.read - counts.all_left_out, 0.0)
 
     def tally(self) -> Tally:
         return add(self.encoder_counts, self.ledger.counts(self.published))
 
     def observations(self) -> dict[str, int]:
-        counts = {k: round(v) for k, v in self.tally().items() if v and ":" not in k and k != "planned"}
-        read, used = counts.pop("read", 0), counts.pop("used", 0)
-        pending = read - used - sum(counts.values())
-        return {"read": read, "used": used, **counts, **({"pending": pending} if pending else {})}
+        return Counts.of(self.tally()).observations()
 
     def cursor(self) -> Cursor:
         return Cursor(self.run.id, self.next - 1, dict(self.steps))
@@ -215,24 +180,24 @@ class Publisher:
         return Checkpoint(self.run, link, self.cursor(), dict(self.encoder_counts), dict(self.observers))
 
     def summary(self) -> dict[str, Any]:
-        run, model, origin = self.run, self.run.model, self.run.feed.origin
-        fleet = isinstance(model, FleetModel)
+        run = self.run
+        origin = run.feed.origin
         link = self.ledger.link(self.ledger.settled(self.published))
         return {
             "version": 1,
             "run": run.id,
             "scheme": run.scheme,
             **{key: self.steps[key] for key in ("steps", "complete", "partial", "predicted", "gap")},
-            "on_time": self.steps["on_time"] if run.live else None,
+            "on_time": self.timetable.punctual(self.steps["on_time"]),
             **self._scores.summary(self.finished),
             "exact": self.exact,
             "observations": self.observations(),
-            "innovations": scores.innovations(self.tally(), fleet),
+            "innovations": self._portrait.innovations(self.tally()),
             "events": {key: round(value) for key, value in link.events.items()},
             "origin": origin and list(origin),
             "projection": origin and geodesy.definition(origin),
             "settings": {
-                **(vars(model) if fleet else {"dt": run.dt}),
+                **run.model.settings(),
                 "rate": run.rate,
                 "decoder": run.decoder,
                 "lag": run.lag * run.dt,

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from codedtrack.common.arrays import Floats, locate
+from codedtrack.common.counts import Counts, Tally
 from codedtrack.common.estimate import Points
 from codedtrack.common.estimation import metrics
-from codedtrack.common.models.base import Tally
 from codedtrack.common.models.fleet.belief import FleetBelief
 from codedtrack.common.rows import Reference
 
@@ -80,19 +80,14 @@ class Scores:
 def innovations(tally: Tally, fleet: bool) -> dict[str, dict[str, Any]]:
     """By kind of sensor: the mean squared normalised innovation, which is 1 if the settings fit."""
     found = {}
-    for key, count in tally.items():
-        if key.startswith("dof:") and count:
-            kind = key.removeprefix("dof:")
-            ratio, advice = tally.get(f"nis:{kind}", 0.0) / count, None
-            knob, motion = (
-                (f"{_FLAGS.get(kind)} (or the log's own sigmas)", "--sigma-accel")
-                if fleet
-                else (f"R of {kind!r}", "Q")
-            )
-            if count >= 30 and ratio > 2:
-                advice = f"the data is noisier than the settings say: raise {knob}, or else {motion}"
-            elif count >= 30 and ratio < 0.3:
-                advice = f"the data is steadier than the settings say: lower {knob}, or else {motion}"
-            unused = int(tally.get(f"unused:{kind}", 0.0))
-            found[kind] = {"nis": ratio, "values": int(count), "unused": unused, "advice": advice}
+    for kind, sums in Counts.of(tally).innovations.items():
+        ratio = sums.squares / sums.values
+        knob = f"{_FLAGS.get(kind)} (or the log's own sigmas)" if fleet else f"R of {kind!r}"
+        motion = "--sigma-accel" if fleet else "Q"
+        advice = None
+        if sums.values >= 30 and ratio > 2:
+            advice = f"the data is noisier than the settings say: raise {knob}, or else {motion}"
+        elif sums.values >= 30 and ratio < 0.3:
+            advice = f"the data is steadier than the settings say: lower {knob}, or else {motion}"
+        found[kind] = {"nis": ratio, "values": int(sums.values), "unused": int(sums.unused), "advice": advice}
     return found

@@ -9,6 +9,7 @@ import numpy as np
 
 from codedtrack.common.arrays import Floats
 from codedtrack.common.io.readers import Recording
+from codedtrack.common.models.fleet.belief import as_fleet
 from codedtrack.common.models.fleet.scenario import SimulatedFleet
 from codedtrack.common.net.messages import Observations
 from codedtrack.common.pipeline.history import CentralFilter
@@ -64,7 +65,7 @@ def simulated(fleet: SimulatedFleet, steps: int | None, part: int = 0, parts: in
     alone = CentralFilter(run)
 
     def estimate(filter: CentralFilter, rows: Rows) -> Rows:
-        belief = filter.step(fleet.step, replace(rows, time=np.full(len(rows), float(fleet.step))))
+        belief = as_fleet(filter.step(fleet.step, replace(rows, time=np.full(len(rows), float(fleet.step)))))
         return Rows.of_states(time, belief.ids, belief.mean.reshape(-1, 4))
 
     while steps is None or fleet.step + 1 < steps:

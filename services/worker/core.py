@@ -121,10 +121,10 @@ class WorkerCore(Core):
 
     def _runnable(self, runner: Runner, now: float) -> list[Task]:
         run = runner.scheme.run
-        closed = max(self._closed, run.step_at(now) - 1 - run.lag) if run.live else self._closed
+        closed = max(self._closed, run.pace.overdue(now))
         for key in [key for key in self._tasks if key[0] <= closed]:
             del self._tasks[key]
-            self.dropped["stale"] += run.live  # In a replay, others have merely done it first.
+            self.dropped["stale"] += run.pace.survives_failure  # Otherwise another has done it first.
         heads = (queue.get(runner.streams.get(share, Stream()).step) for share, queue in self._queues.items())
         return [task for task in (*self._tasks.values(), *heads) if task is not None and runner.can_run(task)]
 
@@ -135,7 +135,7 @@ class WorkerCore(Core):
         try:
             result = runner.run(task)
         except Exception as error:  # The task came from the network, and the scheme may be a user's.
-            if runner.scheme.stateful and runner.scheme.run.live:
+            if runner.scheme.stateful and runner.scheme.run.pace.survives_failure:
                 runner.skip(task)
             return [*self._failed(task, error), *overdue]
         if task.save and runner.scheme.stateful:

@@ -19,6 +19,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from codedtrack.common.catalogue import traits
 from codedtrack.common.errors import CodedTrackError
 from codedtrack.common.estimate import Health
 from codedtrack.common.models.linear_file import CHECKED_SUFFIX
@@ -118,7 +119,7 @@ class Cluster:
         replace_workers: bool = True,
     ) -> None:
         self._settings, self._stragglers, self._seed = settings, stragglers, seed
-        self._size = 0 if settings.coding.scheme == "central" else workers
+        self._size = workers if traits(settings.coding.scheme).needs_workers else 0
         self._monitor_flags, self._hear, self._usual_ports = monitor_flags, hear, usual_ports
         self._worker_flags, self._replace_workers = worker_flags, replace_workers
         self._started = 0

@@ -46,6 +46,7 @@ NAMES: dict[str, dict[str, str]] = {
     "common.io.readers.general": {"Observer": "SensorColumns"},
     "common.io.readers.intake": {"Intake": "LogReader"},
     "common.io.readers.recording": {"prepare": "common.io.readers.preparing:prepare"},
+    "common.models.base": {"Tally": "common.counts:Tally", "add": "common.counts:add"},
     "common.models.linear": {"Observer": "LinearSensor"},
     "common.net.transport": {"Link": "Channel"},
     "common.schemes.mds": {"Notes": "MdsNotes"},

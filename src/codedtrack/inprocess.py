@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from codedtrack.common.catalogue import traits
 from codedtrack.common.errors import CodedTrackError
 from codedtrack.common.estimate import Estimate
 from codedtrack.common.net.messages import Handover, Observations, Prior, Progress
@@ -22,7 +23,7 @@ class InProcess:
         """`settings.pacing.replay` must be set. One worker does every share."""
         self._now, self._publish, scheme = 1.0, publish, settings.coding.scheme
         self._encoder, self._monitor = EncoderCore(settings, self._now), MonitorCore(self._now, scheme=scheme)
-        self._workers = [] if scheme == "central" else [WorkerCore("worker", scheme=scheme)]
+        self._workers = [WorkerCore("worker", scheme=scheme)] if traits(scheme).needs_workers else []
         self._cores: dict[str, Core] = {ENCODER: self._encoder, **{w.name: w for w in self._workers}}
         self._cores[MONITOR] = self._monitor
         self._idle = 0

@@ -12,6 +12,8 @@ import codedtrack
 
 
 def parameters(value):
+    if getattr(value, "_is_protocol", False):  # It cannot be called.
+        return []
     try:
         found = inspect.signature(value).parameters.values()
     except (TypeError, ValueError):

@@ -23,6 +23,7 @@ from codedtrack.common.arrays import (
     no_texts,
     same,
 )
+from codedtrack.common.models.base import Belief
 from codedtrack.common.net.wire import record
 
 # Wide enough to say nothing, narrow enough to keep eight digits beside a variance of one.
@@ -91,7 +92,7 @@ class Pairs:
 
 @record("fleet_belief")
 @dataclass(frozen=True)
-class FleetBelief:
+class FleetBelief(Belief):
     step: int
     ids: Texts  # (n,) sorted
     seen: Ints  # (n,) the last step with a measurement
@@ -287,3 +288,10 @@ class FleetBelief:
             e = e.T[None] if len(group.cov) == 1 else e[..., None]
             total += (e * np.linalg.solve(group.cov, e)).sum()
         return float(total / error.size)
+
+
+def as_fleet(belief: Belief) -> FleetBelief:
+    """For code that runs only on fleets, and is handed beliefs by code that runs on any model."""
+    if not isinstance(belief, FleetBelief):
+        raise TypeError(f"expected a fleet's belief, not a {belief.wire_name}")
+    return belief

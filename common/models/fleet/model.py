@@ -9,13 +9,13 @@ import numpy as np
 from codedtrack.common.arrays import Floats, Ints, Texts, locate
 from codedtrack.common.estimation import kalman
 from codedtrack.common.estimation.kalman import Gaussian
-from codedtrack.common.models.base import Batch, Problem, Strikes, Verdict
+from codedtrack.common.models.base import Batch, Model, Problem, Strikes, Verdict
 from codedtrack.common.models.fleet.belief import FleetBelief
 from codedtrack.common.models.fleet.equations import Equations
 from codedtrack.common.models.fleet.filter import predict, update
 from codedtrack.common.models.fleet.gate import judge
 from codedtrack.common.net.wire import record
-from codedtrack.common.rows import Rows
+from codedtrack.common.rows import Feed, Rows
 
 # No vehicle is this many metres away, and a sigma this large says nothing.
 _MAX_VALUE = 1e12
@@ -23,8 +23,10 @@ _MAX_VALUE = 1e12
 
 @record("fleet_model")
 @dataclass(frozen=True)
-class FleetModel:
+class FleetModel(Model[FleetBelief]):
     """The defaults are the paper's."""
+
+    codable = True
 
     dt: float = 0.1
     sigma_accel: float = 0.3
@@ -41,6 +43,15 @@ class FleetModel:
     @property
     def memory(self) -> int:
         return math.floor(self.forget / self.dt + 1e-6)
+
+    def size(self, feed: Feed) -> tuple[int, int]:
+        return feed.vehicles, 2 * feed.rows_per_step
+
+    def settings(self) -> dict[str, float]:
+        return dict(vars(self))
+
+    def fixes(self, rows: Rows) -> Ints:
+        return np.flatnonzero((rows.target < 0) & np.isfinite(rows.values[:, 0] + rows.values[:, 1]))
 
     def start(self, step: int) -> FleetBelief:
         return FleetBelief.fresh(step - 1)
@@ -72,6 +83,13 @@ class FleetModel:
             return belief
         remembered = belief.take(belief.seen >= step - self.memory)
         return predict(remembered, step, (self.dt, self.sigma_accel, self.sigma_drift))
+
+    def regroup(self, predicted: FleetBelief, leaving: Texts, joining: FleetBelief | None) -> FleetBelief:
+        belief = predicted.take(~predicted.among(leaving)) if len(leaving) else predicted
+        if joining is None:
+            return belief
+        joining = self.predict(joining, belief.step)
+        return FleetBelief.join([belief.take(~belief.among(joining.ids)), joining])
 
     def judge(self, predicted: FleetBelief, rows: Rows, gate: float, strikes: Strikes) -> Verdict:
         return judge(predicted, rows, gate, strikes, self.dt, self.sigma_accel)
@@ -150,7 +168,7 @@ class FleetModel:
 
     def silent_for(self, belief: FleetBelief) -> Floats:
         """Seconds since the last step that measured each vehicle."""
-        return (belief.step - belief.seen) * float(self.dt)
+        return (belief.step - belief.seen).astype(np.float64) * self.dt
 
 
 def _diagonal(a: Floats, b: Floats) -> Floats:

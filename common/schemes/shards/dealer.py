@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from codedtrack.common.arrays import Bools, Ints, Texts, expect, locate, no_ints, no_texts
-from codedtrack.common.models.fleet.belief import FleetBelief
+from codedtrack.common.models.fleet.belief import FleetBelief, as_fleet
 from codedtrack.common.net.wire import record
 from codedtrack.common.rows import Rows
 from codedtrack.common.schemes.base import NeedsPrior, Step
@@ -117,8 +117,10 @@ def deal(step: Step, limits: Limits, patience: int) -> tuple[Deal, dict[int, Str
     """The new memory, the tasks, and the number of rows that no stream holds."""
     before, inherited, rows = look_ahead(step.memory, limits) if step.memory else Deal(), None, step.rows
     if step.memory is None and step.prior is not None:
-        inherited, never = _independent(step.prior, limits.size), np.full(len(step.prior.ids), _NEVER)
-        before = Deal(Census.inheriting(inherited), moved=never, exact=not len(step.prior.loose))
+        whole = as_fleet(step.prior)
+        inherited = _independent(whole, limits.size)
+        never = np.full(len(whole.ids), _NEVER)
+        before = Deal(Census.inheriting(inherited), moved=never, exact=not len(whole.loose))
     now, at, movers = _rearranged(step, before, limits, patience)
     streams, earliest = now.seating.streams, None
     if np.count_nonzero(rows.time <= step.number - 1):
@@ -136,7 +138,9 @@ def deal(step: Step, limits: Limits, patience: int) -> tuple[Deal, dict[int, Str
     if streams is before.dealt:
         return now, tasks, lost
 
-    prior = _independent(step.prior, limits.size) if step.prior is not None and movers.any() else None
+    prior = None
+    if step.prior is not None and movers.any():
+        prior = _independent(as_fleet(step.prior), limits.size)
     for share, stream in streams.items():
         changes: dict[str, Any] = {}
         if (old := before.dealt.get(share)) is not None:

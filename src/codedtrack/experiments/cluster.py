@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 from codedtrack.common import schemes
-from codedtrack.common.models.base import Tally, add
+from codedtrack.common.counts import Tally, add
 from codedtrack.common.net.messages import Plan, Prior, Result, Task
 from codedtrack.common.pipeline.coder import Coder
 from codedtrack.common.pipeline.ledger import Ledger, Outcome

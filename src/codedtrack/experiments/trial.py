@@ -12,6 +12,7 @@ from codedtrack.common.arrays import Floats, locate
 from codedtrack.common.errors import CodedTrackError
 from codedtrack.common.estimation import metrics
 from codedtrack.common.models.base import Belief
+from codedtrack.common.models.fleet.belief import as_fleet
 from codedtrack.common.models.fleet.scenario import SimulatedFleet
 from codedtrack.common.rows import Rows
 from codedtrack.experiments.cluster import VirtualCluster
@@ -63,6 +64,7 @@ def _rows(fleet: SimulatedFleet) -> Rows:
 
 
 def _score(belief: Belief, fleet: SimulatedFleet) -> tuple[float, float]:
+    belief = as_fleet(belief)
     if not len(belief.ids):
         return np.nan, np.nan
     truth = fleet.truth[locate(fleet.ids, belief.ids)]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from fleets import NAN, assert_same, cleaned, make_run, rows_of, simulate
 
-from codedtrack.common.models.base import add
+from codedtrack.common.counts import add
 from codedtrack.common.net import wire
 from codedtrack.common.net.messages import Plan
 from codedtrack.common.options import Safety

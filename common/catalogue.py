@@ -1,0 +1,30 @@
+"""The built-in schemes by name, and what must be known of each before it is loaded.
+
+A new one is a module in `schemes/` and a line here.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Traits:
+    maker: str = ""  # "module:name" in `schemes/`, of what makes the Scheme from a Run
+    needs_workers: bool = True
+    has_rate: bool = True  # whether --rate means anything to it
+    # It works on a step's whole matrices, so the model must be `codable`, and small.
+    dense: bool = False
+    # With these decoders it decodes against the one prior that its workers used, so no step can be reopened.
+    closes_with: tuple[str, ...] = ()
+
+
+SCHEMES = {
+    "central": Traits("baselines:Central", needs_workers=False, has_rate=False),
+    "uncoded": Traits("baselines:Uncoded", has_rate=False, dense=True, closes_with=("optimal", "paper")),
+    "replication": Traits("replication:for_run"),
+    "mds": Traits("paper:for_run", dense=True, closes_with=("paper",)),
+}
+
+
+def traits(scheme: str | None) -> Traits:
+    """A user's own scheme, or one that is yet to be chosen, has the defaults."""
+    return SCHEMES.get(scheme or "", Traits())
