@@ -92,7 +92,8 @@ def apply(model: AnyModel, predicted: Belief, batch: Batch) -> Belief:
 
 def _pruned(moments: list[Moment], lag: int, changed: int) -> list[Moment]:
     """Without closed steps and spare beliefs. Only the last `changed` moments can have gained one."""
-    now, base = moments[-1].step, 0
+    now = moments[-1].step
+    base = 0
     for at, moment in enumerate(moments):
         if moment.step > now - lag:
             break
@@ -102,13 +103,21 @@ def _pruned(moments: list[Moment], lag: int, changed: int) -> list[Moment]:
         kept[0] = Moment(kept[0].step, kept[0].belief)
     for at in range(max(1, len(kept) - changed - _RECENT_BELIEFS), len(kept)):
         moment = kept[at]
-        if (
-            moment.belief is not None
-            and now - moment.step >= _RECENT_BELIEFS
-            and moment.step % _BELIEF_SPACING
-        ):
+        if moment.belief is not None and now - moment.step >= _RECENT_BELIEFS and _is_spare(kept, at):
             kept[at] = moment.holding(None, moment.batches)
     return kept
+
+
+def _is_spare(moments: list[Moment], at: int) -> bool:
+    """Whether a belief is kept already since the last multiple of the spacing."""
+    since = moments[at].step // _BELIEF_SPACING * _BELIEF_SPACING
+    before = moments[max(at - _BELIEF_SPACING, 0) : at]
+    return any(moment.step >= since and moment.belief is not None for moment in before)
+
+
+def extend(run: Run, history: History, moments: list[Moment]) -> History:
+    """The history with later moments that were worked out elsewhere. The last must hold its belief."""
+    return History(_pruned([*history.moments, *moments], run.lag, len(moments)), history.strikes)
 
 
 def advance(

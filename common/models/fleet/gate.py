@@ -16,7 +16,7 @@ from codedtrack.common.rows import Rows
 _TOP_SPEED = 400.0
 
 
-def _place(belief: FleetBelief, rows: Rows, at: Ints, dt: float) -> tuple[Floats, Floats]:
+def place(belief: FleetBelief, rows: Rows, at: Ints, dt: float) -> tuple[Floats, Floats]:
     """Where each of `rows.ids` is, or NaN, and for newcomers how well that is known, as `own` holds it.
 
     A newcomer is at its first fix or, lacking one, where a placed vehicle sees it.
@@ -74,9 +74,13 @@ def _strike(rows: Rows, rejected: Bools, strikes: Strikes, step: int, dt: float)
     return strikes, jumped
 
 
-def _outliers(equations: Equations, y: Floats, S: Floats, squares: Floats, gate: float) -> Bools:
-    """Position, then velocity given position: together they are yᵀS⁻¹y."""
-    slope, limit = S[1] / S[0], gate_limits(gate, 4)[4]
+def outliers(equations: Equations, y: Floats, S: Floats, squares: Floats, gate: float) -> Bools:
+    """The rows whose yᵀS⁻¹y is past the gate. `squares` is y² over S's diagonal.
+
+    Per axis, yᵀS⁻¹y = y_p²/S_pp + (y_v − b·y_p)²/(S_vv − b·S_pv), with the slope b = S_pv/S_pp.
+    """
+    slope = S[1] / S[0]
+    limit = gate_limits(gate, 4)[4]
     if not equations.full:
         slope = slope * (equations.present[0] & equations.present[1])
         limit = gate_limits(gate, 4)[equations.present.sum(axis=(0, 1))]
@@ -97,7 +101,7 @@ def _test(
     elif (at >= 0).all():
         anchors = belief.mean[at, 0]
     else:
-        anchors, own = _place(belief, rows, at, dt)
+        anchors, own = place(belief, rows, at, dt)
         belief = _with_newcomers(belief, rows, at < 0, anchors, own)
         placed, known = np.append(~np.isnan(anchors).all(axis=1), True), np.append(at >= 0, True)
         unanchored = ~(placed[rows.reporter] & placed[rows.target])
@@ -106,7 +110,7 @@ def _test(
     y, S = equations.innovation(belief.mean), equations.spread(belief)
     scores = np.empty((2, *y.shape))
     np.divide(y * y, S[::2], scores[0])
-    rejected = _outliers(equations, y, S, scores[0], gate) & ~unanchored if gate < 1 else unanchored & False
+    rejected = outliers(equations, y, S, scores[0], gate) & ~unanchored if gate < 1 else unanchored & False
     np.fmin(scores[0], MAX_COUNTED_NIS, scores[0])
     scores[1] = equations.present
     sums = scores[:, :, 0] + scores[:, :, 1]
