@@ -4,9 +4,10 @@ import ipaddress
 import logging
 import time
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
+from weakref import WeakSet
 
 import zmq
 
@@ -14,6 +15,7 @@ from codedtrack.common.errors import CodedTrackError, InputError
 from codedtrack.common.limits import MAX_MESSAGE_BYTES
 from codedtrack.common.net import wire
 from codedtrack.common.net.keys import Keys
+from codedtrack.common.net.line import SEES_CUTS, Line
 from codedtrack.common.options import Network
 from codedtrack.common.roles.patience import Complaints
 
@@ -26,6 +28,10 @@ _HIGH_WATER_MARK = 64
 # A replay's observations are megabytes each, and fill whatever queues lie before the encoder.
 _REPLAY_MARK = 2
 _OUTBOX_MESSAGES, _OUTBOX_BYTES = 4096, 256 * 2**20
+_REPEATED_SECONDS = 10.0  # longer than it takes to notice a cut
+_REPEATED_BYTES = 8 * 2**20
+_PROMPT = 0.02  # seconds of waiting that are not worth telling
+_GIVE_UP = 120_000  # milliseconds, on links where no Line can tell a cut from a pause
 _POLLIN = int(zmq.POLLIN)
 _SILENCE = 3.0  # seconds after which a subscription is made anew
 
@@ -58,6 +64,10 @@ def _numeric(host: str) -> ipaddress.IPv4Address | None:
         return ipaddress.IPv4Address(host)
     except ValueError:
         return None
+
+
+def _bad_host(link: Channel, host: str) -> InputError:
+    return InputError(f"--{link.server}: {host!r} is not a host name or an IPv4 address")
 
 
 def is_loopback(host: str) -> bool:
@@ -107,8 +117,10 @@ def receive(socket: Socket) -> zmq.Frame | None:
 class Outbox:
     """A PUSH socket with a bounded queue for when its peer is away or slow. The oldest gives way."""
 
-    def __init__(self, socket: Socket, dropped: Counter[str]) -> None:
-        self.socket, self._dropped = socket, dropped
+    def __init__(self, socket: Socket, dropped: Counter[str], line: Line | None = None) -> None:
+        self.socket = socket
+        self._dropped = dropped
+        self._line = line
         self._queue: deque[bytes] = deque()
         self._bytes = 0
 
@@ -116,8 +128,16 @@ class Outbox:
     def waiting(self) -> int:
         return len(self._queue)
 
+    def mend(self) -> bool:
+        """Dial again if need be. True if the connection broke since the last call."""
+        return self._line is not None and self._line.mend()
+
     def offer(self, frame: bytes) -> bool:
         """Send now or not at all."""
+        self.mend()
+        return self._hand_over(frame)
+
+    def _hand_over(self, frame: bytes) -> bool:
         try:
             send(self.socket, frame)
         except zmq.Again:
@@ -136,10 +156,65 @@ class Outbox:
         while self._queue and self.offer(self._queue[0]):
             self._bytes -= len(self._queue.popleft())
 
-    def close(self) -> None:
+    def close(self, linger: int | None = None) -> None:
+        """`linger` is how many milliseconds ZeroMQ may go on sending what it has taken."""
         if self._queue:
             self._dropped["unsent"] += len(self._queue)
-        self.socket.close()
+        if self._line is not None:
+            self._line.close()
+        self.socket.close(linger)
+
+
+class RepeatingOutbox(Outbox):
+    """Sends its last few seconds again after a broken connection, for a peer that can tell repeats.
+
+    `delayed` rewrites a frame to say for how many seconds it has waited here.
+    """
+
+    def __init__(
+        self, socket: Socket, dropped: Counter[str], line: Line, delayed: Callable[[bytes, float], bytes]
+    ) -> None:
+        super().__init__(socket, dropped, line)
+        self._delayed = delayed
+        self._made: deque[float] = deque()  # for each queued frame
+        self._recent: deque[tuple[float, bytes]] = deque()
+        self._recent_bytes = 0
+
+    def mend(self) -> bool:
+        if broke := super().mend():
+            self._made.extendleft(made for made, _ in reversed(self._recent))
+            self._queue.extendleft(frame for _, frame in reversed(self._recent))
+            self._bytes += self._recent_bytes
+            self._recent.clear()
+            self._recent_bytes = 0
+        return broke
+
+    def send(self, frame: bytes) -> None:
+        self._made.append(time.monotonic())
+        super().send(frame)
+        while len(self._made) > len(self._queue):
+            self._made.popleft()
+
+    def flush(self) -> None:
+        self.mend()
+        while self._queue and self.socket.poll(0, zmq.POLLOUT):
+            frame = self._queue[0]
+            waited = time.monotonic() - self._made[0]
+            if not self._hand_over(self._delayed(frame, waited) if waited > _PROMPT else frame):
+                return
+            self._bytes -= len(self._queue.popleft())
+            self._remember(self._made.popleft(), frame)
+
+    def _remember(self, made: float, frame: bytes) -> None:
+        recent = self._recent
+        recent.append((made, frame))
+        self._recent_bytes += len(frame)
+        while recent and (
+            recent[0][0] < made - _REPEATED_SECONDS
+            or len(recent) > _OUTBOX_MESSAGES // 4
+            or self._recent_bytes > _REPEATED_BYTES
+        ):
+            self._recent_bytes -= len(recent.popleft()[1])
 
 
 class Inbox:
@@ -206,6 +281,7 @@ class Transport:
         self.dropped: Counter[str] = Counter() if dropped is None else dropped
         self._keys = Keys(network.keys, role) if network.keys else None
         self._contexts: dict[str, zmq.Context[Socket]] = {}
+        self._lines: WeakSet[Line] = WeakSet()
         self._authenticator: Any = None
         self._complaints = Complaints(log)
 
@@ -216,6 +292,8 @@ class Transport:
         self.close()
 
     def close(self) -> None:
+        for line in self._lines:  # First: an event that nobody can take would block its context.
+            line.close()
         if self._authenticator is not None:
             self._authenticator.stop()
         for context in self._contexts.values():
@@ -237,7 +315,8 @@ class Transport:
             # A peer cut off the network sends no reset; without these TCP would wait a quarter of an hour.
             socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, 2
             socket.tcp_keepalive_intvl, socket.tcp_keepalive_cnt = 1, 3
-            socket.setsockopt(zmq.TCP_MAXRT, 5000)
+            if not (kind == zmq.PUSH and SEES_CUTS):
+                socket.setsockopt(zmq.TCP_MAXRT, _GIVE_UP)
         if self._keys:
             socket.curve_secretkey, socket.curve_publickey = self._keys.secret, self._keys.own
         return socket
@@ -272,26 +351,51 @@ class Transport:
             ) from None
         return socket
 
-    def connect(self, kind: int, link: Channel, at: tuple[str, int] | None = None) -> Socket:
-        host, port = at or address(self.network, link)
+    def _dialler(self, kind: int, link: Channel, host: str) -> Socket:
         # Looking up a name blocks its context's I/O thread, so each name gets a context of its own.
         socket = self._socket(kind, link, host, "" if _numeric(host) else host)
-        socket.connect_timeout, socket.reconnect_ivl = 1000, 50
+        socket.connect_timeout = 1000
+        socket.reconnect_ivl = 50
         socket.immediate = kind == zmq.PUSH
         if self._keys:
             socket.curve_serverkey = self._keys.public(link.server)
+        return socket
+
+    def connect(self, kind: int, link: Channel, at: tuple[str, int] | None = None) -> Socket:
+        host, port = at or address(self.network, link)
+        socket = self._dialler(kind, link, host)
         try:
             socket.connect(f"tcp://{host}:{port}")
         except zmq.ZMQError:
             socket.close()
-            raise InputError(f"--{link.server}: {host!r} is not a host name or an IPv4 address") from None
+            raise _bad_host(link, host) from None
         return socket
 
     def listen(self, link: Channel, *kinds: type, limit: int = MAX_MESSAGE_BYTES) -> Inbox:
         return Inbox(self, self.bind(zmq.PULL, link), kinds, limit)
 
-    def push(self, link: Channel, at: tuple[str, int] | None = None) -> Outbox:
-        return Outbox(self.connect(zmq.PUSH, link, at), self.dropped)
+    def push(
+        self,
+        link: Channel,
+        at: tuple[str, int] | None = None,
+        delayed: Callable[[bytes, float], bytes] | None = None,
+    ) -> Outbox:
+        """With `delayed`, a RepeatingOutbox."""
+        host, port = at or address(self.network, link)
+        socket = self._dialler(zmq.PUSH, link, host)
+        line = Line(socket, f"tcp://{host}:{port}", self.dropped, self._complaints)
+        self._lines.add(line)
+        outbox = (
+            RepeatingOutbox(socket, self.dropped, line, delayed)
+            if delayed
+            else Outbox(socket, self.dropped, line)
+        )
+        try:
+            line.dial()
+        except zmq.ZMQError:
+            outbox.close()
+            raise _bad_host(link, host) from None
+        return outbox
 
     def pack(self, message: Any) -> bytes | None:
         try:

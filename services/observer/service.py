@@ -63,6 +63,7 @@ class Uplink:
         end = time.monotonic() + timeout
         while not self._outbox.socket.poll(50, zmq.POLLOUT):
             self._alive.touch()
+            self._outbox.mend()
             if self.stopped or time.monotonic() > end:
                 return False
             self._say_waiting()
@@ -99,7 +100,7 @@ class Uplink:
         return not self._outbox.waiting
 
     def close(self) -> None:
-        self._outbox.socket.close(linger=200 if self.stopped else 5_000)
+        self._outbox.close(linger=200 if self.stopped else 5_000)
         self._sockets.close()
 
 

@@ -1,5 +1,6 @@
 """Queues and keys, on loopback. tests/system/test_live.py tries keys on whole clusters."""
 
+import time
 from dataclasses import replace
 
 import pytest
@@ -9,7 +10,7 @@ from zmq.utils.monitor import recv_monitor_message
 
 from codedtrack.cluster import reserve_ports
 from codedtrack.common.errors import InputError
-from codedtrack.common.net import keys, transport, wire
+from codedtrack.common.net import keys, line, transport, wire
 from codedtrack.common.net.messages import Hello
 from codedtrack.common.net.transport import Transport
 from codedtrack.common.options import Network
@@ -104,3 +105,64 @@ def test_a_bad_key_file_is_named(tmp_path, contents, cause):
     path.unlink() if contents is None else path.write_bytes(contents)
     with pytest.raises(InputError, match=f"worker.secret.*{cause}"):
         keys.Keys(str(tmp_path), "worker")
+
+
+def delivered(outbox, inbox, heard, count):
+    """Wait until so many workers' names have been heard."""
+    wait_for(
+        lambda: outbox.flush() or heard.extend(m.worker for m, _ in inbox.drain()) or len(heard) >= count
+    )
+    return heard
+
+
+@pytest.mark.parametrize("keyless", ["monitor", "worker"])
+def test_a_link_recovers_from_failed_handshakes_and_says_why_they_fail(
+    network, tmp_path, monkeypatch, caplog, keyless
+):
+    monkeypatch.setattr(line, "_LOOK_EVERY", 0.05)
+    keys.make(tmp_path)
+    keyed = replace(network, keys=str(tmp_path))
+    right, wrong = (keyed, network) if keyless == "monitor" else (network, keyed)
+    with Transport(right, "worker") as worker:
+        with Transport(wrong, "monitor") as monitor:
+            inbox = monitor.listen(transport.RESULTS, Hello)
+            worker.post(outbox := worker.push(transport.RESULTS), Hello("a"))
+            wait_for(lambda: outbox.flush() or "the same --keys" in caplog.text)
+            assert not list(inbox.drain())
+        with Transport(right, "monitor") as monitor:
+            assert delivered(outbox, monitor.listen(transport.RESULTS, Hello), [], 1) == ["a"]
+
+
+def test_a_peer_that_stops_reading_is_not_taken_for_one_that_is_cut_off(network, monkeypatch):
+    monkeypatch.setattr(transport, "is_loopback", lambda host: False)  # For the options of a real network.
+    monkeypatch.setattr(transport, "_GIVE_UP", 100)
+    monkeypatch.setattr(line, "_UNANSWERED", 100)
+    monkeypatch.setattr(line, "_LOOK_EVERY", 0.05)
+    network, names = replace(network, insecure=True), [str(number) for number in range(400)]
+    with Transport(network, "worker") as worker, Transport(network, "monitor") as monitor:
+        inbox, outbox = monitor.listen(transport.RESULTS, Hello), worker.push(transport.RESULTS)
+        for name in names:
+            worker.post(outbox, Hello(name, address="x" * 100_000))
+        pause = time.monotonic() + 1.5
+        wait_for(lambda: outbox.flush() or time.monotonic() > pause)
+        assert outbox.waiting
+        assert delivered(outbox, inbox, [], len(names)) == names
+        assert not worker.dropped
+
+
+def test_what_may_have_died_with_a_peer_is_sent_again_with_its_delay(network):
+    def delayed(frame, seconds):
+        return wire.pack(Hello(wire.unpack(frame).worker + " late"))
+
+    with Transport(network, "worker") as worker:
+        outbox = worker.push(transport.RESULTS, delayed=delayed)
+        with Transport(network, "monitor") as monitor:
+            inbox = monitor.listen(transport.RESULTS, Hello)
+            assert outbox.socket.poll(60_000, zmq.POLLOUT)
+            worker.post(outbox, Hello("a"))
+            delivered(outbox, inbox, [], 1)
+        wait_for(lambda: outbox.flush() or outbox.waiting)
+        worker.post(outbox, Hello("b"))
+        time.sleep(transport._PROMPT)
+        with Transport(network, "monitor") as monitor:
+            assert delivered(outbox, monitor.listen(transport.RESULTS, Hello), [], 2) == ["a late", "b late"]
