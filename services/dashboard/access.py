@@ -1,8 +1,20 @@
 """Which requests to answer. Any web page can send a browser to localhost, so binding there is not enough."""
 
 import ipaddress
+import re
 from collections.abc import Collection, Mapping
 from urllib.parse import urlsplit
+
+# How Kubernetes spells out a service's name. Nobody outside can own a name that ends in .svc or .local.
+_SERVICE = re.compile(r"(?P<name>[^.]+)\.[^.]+(?P<private>\.svc(\.cluster\.local)?)?\.?")
+
+
+def _is_numeric(name: str) -> bool:
+    try:
+        ipaddress.ip_address(name)
+    except ValueError:
+        return False
+    return True
 
 
 def is_local(name: str) -> bool:
@@ -26,9 +38,14 @@ def allowed_hosts(bind: str, named: str | None) -> frozenset[str] | None:
     return frozenset(filter(None, (name.strip().lower() for name in (named or "").split(","))))
 
 
-def may_read(headers: Mapping[str, str], hosts: Collection[str] | None) -> bool:
-    """Refuses a foreign name that was pointed at this machine, as in DNS rebinding."""
-    return hosts is None or is_local(_host(headers)) or _host(headers) in hosts
+def may_read(headers: Mapping[str, str], hosts: Collection[str] | None, path: str = "/") -> bool:
+    """Refuses a foreign name that was pointed at this machine, as in DNS rebinding. That takes a name."""
+    host = _host(headers)
+    if hosts is None or is_local(host) or _is_numeric(host) or host in hosts:
+        return True
+    # SERVICE.NAMESPACE could be anyone's domain, so it gets only the metrics, which hold no id or position.
+    service = _SERVICE.fullmatch(host)
+    return bool(service and service["name"] in hosts and (service["private"] or path == "/metrics"))
 
 
 def may_press(headers: Mapping[str, str], client: str) -> bool:

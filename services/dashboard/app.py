@@ -115,7 +115,7 @@ def make_app(look: Callable[[], View], controls: Controls | None, hosts: Collect
     )
 
     async def guarded(scope: Scope, receive: Receive, send: Send) -> None:
-        if access.may_read(Headers(scope=scope), hosts):
+        if access.may_read(Headers(scope=scope), hosts, scope["path"]):
             await app(scope, receive, send)
         else:
             await _refusal(403, "unknown host name; list it in --allow-hosts")(scope, receive, send)

@@ -87,3 +87,23 @@ def test_on_a_network_any_name_may_read_but_only_this_machine_may_press():
     assert not access.may_read({"host": "dashboard:8050"}, access.allowed_hosts("0.0.0.0", "fleet.example"))
     assert access.may_press({"host": "[::1]:8050"}, "::1")
     assert not access.may_press({"host": "localhost:8050"}, "192.0.2.1")
+
+
+@pytest.mark.parametrize(
+    ("host", "metrics", "state"),
+    [
+        ("10.244.1.7:8050", True, True),
+        ("[fd00::7]:8050", True, True),
+        ("codedtrack-dashboard:8050", True, True),
+        ("codedtrack-dashboard.fleet.svc:8050", True, True),
+        ("codedtrack-dashboard.fleet.svc.cluster.local.:8050", True, True),
+        ("codedtrack-dashboard.fleet:8050", True, False),
+        ("codedtrack-dashboard.other.example", False, False),
+        ("codedtrack-dashboard.fleet.svc.example", False, False),
+        ("other.fleet.svc", False, False),
+    ],
+)
+def test_kubernetes_can_scrape_it_by_address_or_by_service(host, metrics, state):
+    hosts = access.allowed_hosts("0.0.0.0", "codedtrack-dashboard")
+    assert access.may_read({"host": host}, hosts, "/metrics") == metrics
+    assert access.may_read({"host": host}, hosts, "/api/state") == state
