@@ -11,6 +11,12 @@ from codedtrack.common.arrays import Bools, Floats, Ints, Texts, expect, expect_
 from codedtrack.common.net.wire import record
 
 TimeFormat = Literal["seconds", "milliseconds", "microseconds", "nanoseconds", "date", "step"]
+Angles = Literal["compass", "ros"]
+
+# The columns of `Rows.sensed`, in metres, seconds and degrees clockwise. The first two say nothing of x
+# and y by themselves, so a fleet tracks them beside its filter; the rest need the cooperative model.
+SENSED = ("z", "yaw", "range", "azimuth", "forward_speed", "turn_rate")
+BESIDE = 2
 
 
 @record("rows")
@@ -21,6 +27,9 @@ class Rows:
     Fleet: `values` is x, y, vx, vy of the reporter or, with a target, the target's minus the
     reporter's; `sigmas` is the noise of position and of velocity. With `geodetic`, a reporter's own
     x and y are longitude and latitude, and all else is true east and north.
+
+    `sensed` holds the first two or all of `SENSED`: range and azimuth in rows with a target, and the
+    others in rows without. They stay out of `values`, so that no older encoder takes a range for a dx.
 
     General model: the reporter is one of the model's observers, and `values` and `sigmas` hold its
     columns, padded to the widest observer's. Row k of a log has time k·dt.
@@ -35,6 +44,7 @@ class Rows:
     values: Floats  # (r, w)
     sigmas: Floats  # (r, 2) or (r, w)
     geodetic: bool = False
+    sensed: Floats | None = None  # (r, 2) or (r, 6)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -48,6 +58,28 @@ class Rows:
             expect(name, getattr(self, name), len(self), None)
         expect_indices("reporter", self.reporter, 0, len(self.ids))
         expect_indices("target", self.target, -1, len(self.ids))
+        if self.sensed is not None:
+            expect(
+                "sensed",
+                self.sensed,
+                len(self),
+                BESIDE if self.sensed.shape[1:] == (BESIDE,) else len(SENSED),
+            )
+
+    def sensed_columns(self, width: int = len(SENSED)) -> Floats:
+        """`sensed`, filled up to this width with missing values."""
+        if self.sensed is not None and self.sensed.shape[1] >= width:
+            return self.sensed[:, :width]
+        filled = np.full((len(self), width), np.nan)
+        if self.sensed is not None:
+            filled[:, : self.sensed.shape[1]] = self.sensed
+        return filled
+
+    @property
+    def sensors(self) -> tuple[str, ...]:
+        """Those of `SENSED` that have a value."""
+        found = () if self.sensed is None else np.isfinite(self.sensed).any(axis=0).tolist()
+        return tuple(name for name, present in zip(SENSED, found, strict=False) if present)
 
     def take(self, which: Bools | Ints | slice) -> "Rows":
         return Rows(
@@ -58,6 +90,7 @@ class Rows:
             self.values[which],
             self.sigmas[which],
             self.geodetic,
+            None if self.sensed is None else self.sensed[which],
         )
 
     def compact(self) -> "Rows":
@@ -83,6 +116,7 @@ class Rows:
             return parts[0].compact()
         starts = np.cumsum([0, *(len(part.ids) for part in parts[:-1])])
         pairs = list(zip(parts, starts, strict=True))
+        width = max(0 if part.sensed is None else part.sensed.shape[1] for part in parts)
         return Rows(
             np.concatenate([part.ids for part in parts]),
             np.concatenate([part.time for part in parts]),
@@ -91,6 +125,7 @@ class Rows:
             np.concatenate([part.values for part in parts]),
             np.concatenate([part.sigmas for part in parts]),
             parts[0].geodetic,
+            np.concatenate([part.sensed_columns(width) for part in parts]) if width else None,
         ).compact()
 
     @staticmethod
@@ -116,6 +151,9 @@ class Feed:
     sigma_gnss: float | None = None
     sigma_v2v: float | None = None
     sigma_speed: float | None = None
+    sensors: tuple[str, ...] = ()  # those of `SENSED` that the source has
+    linked: int = 0  # the most vehicles that measure each other, directly or through others; 0 if unknown
+    angles: Angles = "compass"  # how the source wrote angles, and so how the output does
 
     def check(self) -> None:
         sigmas = (self.sigma_accel, self.sigma_gnss, self.sigma_v2v, self.sigma_speed)
@@ -126,6 +164,8 @@ class Feed:
             raise ValueError("dt must be positive, and no sigma negative")
         if self.origin and (abs(self.origin[0]) > 90 or abs(self.origin[1]) > 360):
             raise ValueError("origin is not a latitude and longitude")
+        if not set(self.sensors) <= set(SENSED):
+            raise ValueError(f"sensors must be among {', '.join(SENSED)}")
 
 
 @record("reference")

@@ -68,6 +68,6 @@ class Recording:
     def open(folder: Path) -> "Recording":
         fields = json.loads((Path(folder) / _INDEX).read_text())
         feed, table = fields["feed"], fields["table"]
-        fields["feed"] = Feed(**feed | {"origin": feed["origin"] and tuple(feed["origin"])})
+        fields["feed"] = Feed(**{key: tuple(v) if isinstance(v, list) else v for key, v in feed.items()})
         fields["table"] = Table(**table | {"path": Path(folder) / table["path"]})
         return Recording(**fields)
