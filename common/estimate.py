@@ -110,6 +110,19 @@ class WorkerStatus:
     answers: str = ""
 
 
+@record("source_status")
+@dataclass(frozen=True)
+class SourceStatus:
+    """A device with a wrong clock, or with rows that came too late or were left out."""
+
+    clock: Literal["ok", "ahead", "behind", "stuck"] = "ok"  # at its last report
+    offset: float = 0.0  # seconds by which its stamps are ahead; negative if behind
+    corrected: int = 0  # rows whose stamps were put right
+    overdue: int = 0  # fixes that were used though their step had closed
+    left_out: dict[str, int] = field(default_factory=dict)  # rows, by reason
+    advice: str = ""
+
+
 @record("health")
 @dataclass(frozen=True)
 class Health:
@@ -127,3 +140,7 @@ class Health:
     observations: dict[str, int] = field(default_factory=dict)  # "read" is the sum of the others
     dropped: dict[str, int] = field(default_factory=dict)  # messages, by reason
     finished: bool = False
+    sources: dict[str, SourceStatus] = field(default_factory=dict)  # by id
+    more_sources: int = 0  # those for which `sources` has no room
+    silent_for: float | None = None  # live: seconds since the last usable observation
+    silent: bool = False  # whether that is longer than this feed's usual pauses

@@ -154,6 +154,8 @@ class Feed:
     sensors: tuple[str, ...] = ()  # those of `SENSED` that the source has
     linked: int = 0  # the most vehicles that measure each other, directly or through others; 0 if unknown
     angles: Angles = "compass"  # how the source wrote angles, and so how the output does
+    # Live: the clock is a guess from stamps far from the present, and gives way to one that is Unix time.
+    provisional: bool = False
 
     def check(self) -> None:
         sigmas = (self.sigma_accel, self.sigma_gnss, self.sigma_v2v, self.sigma_speed)

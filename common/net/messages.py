@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from codedtrack.common.arrays import Ints, no_ints
-from codedtrack.common.estimate import Points, WorkerStatus
+from codedtrack.common.estimate import Points, SourceStatus, WorkerStatus
 from codedtrack.common.models.base import Belief
 from codedtrack.common.net.wire import record
 from codedtrack.common.rows import Feed, Reference, Rows
@@ -49,11 +49,14 @@ class Observations:
     feed: Feed | None = None
     references: list[Reference] = field(default_factory=list)
     final: bool = False
+    waited: float = 0.0  # seconds for which the observer held these rows before it could send them
 
     def check(self) -> None:
         _check(self.serial or 0, self.sent, name=self.observer, tally=self.skipped)
         if self.until is not None and not math.isfinite(self.until):
             raise ValueError("until must be finite")
+        if not 0 <= self.waited < 1e9:
+            raise ValueError("waited is out of range")
         if len(self.skipped) > 32:
             raise ValueError("too many reasons for skipping")
         if self.sent < 0 or sum(self.skipped.values()) > _MAX_CLAIM:
@@ -211,6 +214,9 @@ class Pulse:
     last: int | None = None  # the run ends with this step
     error: str | None = None
     reporting: int = 0  # observers that are neither silent nor finished
+    sources: dict[str, SourceStatus] | None = None  # None if they are as last told
+    more_sources: int = 0
+    keeps: bool = False  # joining only to change the scheme, so it still has the rows that it has not planned
 
     def check(self) -> None:
         _check_epoch(self.epoch)
@@ -257,6 +263,7 @@ class Handover:
     belief: Belief | None = None
     counts: dict[str, float] = field(default_factory=dict)
     observers: dict[str, int] = field(default_factory=dict)
+    sources: dict[str, SourceStatus] = field(default_factory=dict)
 
     def check(self) -> None:
         if self.run is not None and self.belief is None:
