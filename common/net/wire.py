@@ -200,7 +200,8 @@ def _load(data: bytes | memoryview) -> Any:
         return container
 
     def rebuild(fields: dict[str, Any]) -> Any:
-        return _build(fields.pop("$"), fields) if "$" in spend(fields) else fields
+        # A map by id may have "$" among its keys, but never with text for its value.
+        return _build(fields.pop("$"), fields) if type(spend(fields).get("$")) is str else fields
 
     return msgpack.unpackb(
         data, object_hook=rebuild, list_hook=spend, max_array_len=2**20, max_map_len=2**16, max_ext_len=0
