@@ -41,7 +41,7 @@ class Portrait:
 
 
 class FleetPortrait(Portrait):
-    """Adds latitude and longitude, collision warnings, and the errors against the truth."""
+    """Adds the silences, latitude and longitude, collision warnings, and the errors against the truth."""
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
@@ -56,6 +56,7 @@ class FleetPortrait(Portrait):
     ) -> Estimate:
         estimate = super().estimate(step, outcome, fixes, reference)
         belief = as_fleet(outcome.belief)
+        estimate = replace(estimate, silent_for=self._model.silent_for(belief))
         if self._plane is not None:
             lat_lon, mean, cov = self._plane.unproject(estimate.mean, estimate.cov)
             estimate = replace(estimate, lat_lon=lat_lon, mean=mean, cov=cov)
