@@ -1,22 +1,23 @@
 """What a monitor keeps on disk to go on after a restart. docs/faults.md gives the format.
 
 The checkpoint holds the filter, and is replaced atomically about once a second. The cursor holds the
-last step published, and is written before each estimate goes out, so that none goes out twice.
+last step published, and is written with each estimate. No estimate waits for either, so both may be behind.
 """
 
 import hashlib
 import logging
 import os
 import struct
-import threading
 import zlib
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from codedtrack.common.errors import InputError
+from codedtrack.common.io.sinks.base import DISK_FULL, replace_file
 from codedtrack.common.net import wire
 from codedtrack.common.pipeline.ledger import Link
+from codedtrack.common.roles.backlog import Backlog
 from codedtrack.common.roles.patience import Complaints
 from codedtrack.common.run import Run
 
@@ -25,6 +26,7 @@ log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 _HEADER = struct.Struct(">8sIIQ")  # magic, version, CRC-32 and length of the body
 _MAGIC = b"CODEDTRK"
+_CLOSING_PATIENCE = 1.5  # seconds
 
 
 @wire.record("cursor")
@@ -33,6 +35,7 @@ class Cursor:
     run: str
     step: int
     steps: dict[str, int] = field(default_factory=dict)
+    may_trail: bool = False  # its monitor had not stopped, and may have published later steps
 
 
 @wire.record("checkpoint")
@@ -78,7 +81,7 @@ def resumed(checkpoint: Checkpoint, cursor: Cursor | None) -> Checkpoint:
     """The checkpoint with the cursor that was written since, if this is one."""
     if cursor is None or cursor.run != checkpoint.run.id or cursor.step < checkpoint.cursor.step:
         return checkpoint
-    return replace(checkpoint, cursor=cursor, cursor_is_exact=True)
+    return replace(checkpoint, cursor=cursor, cursor_is_exact=not cursor.may_trail)
 
 
 def _file_name(run: Run) -> str:
@@ -87,16 +90,20 @@ def _file_name(run: Run) -> str:
 
 
 class Store:
-    """A folder of checkpoints. Saving happens in a thread, since fsync can outlast a deadline."""
+    """A folder of checkpoints. Saving happens in threads, since any write can outlast a deadline."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            self._cursor = os.open(folder / "cursor", os.O_RDWR | os.O_CREAT, 0o644)
+            (folder / "cursor").open("ab").close()
         except OSError as error:
-            raise InputError(f"--checkpoint {folder}: {error.strerror}") from None
-        self._saver: threading.Thread | None = None
+            if error.errno not in DISK_FULL:
+                raise InputError(f"--checkpoint {folder}: {error.strerror}") from None
+        self._checkpoints: Backlog[Checkpoint] = Backlog(lambda newest: self._write(*newest))
+        self._cursors: Backlog[Cursor] = Backlog(lambda newest: self._write_cursor(*newest))
+        self._last_cursor: Cursor | None = None
+        self.unstored = 0  # checkpoints that failed, or gave way to a newer one
         self._loaded: str | None = None
         self._complaints = Complaints(log)
 
@@ -113,9 +120,11 @@ class Store:
         if newest is None:
             return None
         try:
-            return resumed(newest, from_bytes(os.pread(self._cursor, 4096, 0), Cursor))
-        except ValueError:
+            cursor = from_bytes((self._folder / "cursor").read_bytes(), Cursor)
+        except (ValueError, OSError):
             return newest
+        self._write_cursor(replace(cursor, may_trail=True))  # Before this life publishes anything.
+        return resumed(newest, cursor)
 
     def _write(self, checkpoint: Checkpoint) -> None:
         name = _file_name(checkpoint.run)
@@ -125,27 +134,33 @@ class Store:
                 self._folder / str(self._loaded),
                 name,
             )
-        self._loaded, draft = name, self._folder / "draft"
+        self._loaded = name
         try:
-            with draft.open("wb") as file:
-                file.write(to_bytes(checkpoint))
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self._folder / name)
+            self._folder.mkdir(parents=True, exist_ok=True)
+            replace_file(self._folder / name, to_bytes(checkpoint))
         except (OSError, TypeError, ValueError, OverflowError) as error:
+            self.unstored += 1
             self._complaints.warn("save", f"cannot save a checkpoint in {self._folder}: {error}")
+
+    def _write_cursor(self, cursor: Cursor) -> None:
+        path = self._folder / "cursor"
+        try:
+            # Written over in place, which needs no room on the disk.
+            with open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o644), "wb") as file:
+                file.write(to_bytes(cursor))
+        except OSError as error:
+            self._complaints.warn("cursor", f"cannot write {path}: {error}")
 
     def save(self, value: Checkpoint | Cursor) -> None:
         if isinstance(value, Cursor):
-            try:
-                os.pwrite(self._cursor, to_bytes(value), 0)
-            except OSError as error:
-                self._complaints.warn("cursor", f"cannot write {self._folder / 'cursor'}: {error}")
-        elif self._saver is None or not self._saver.is_alive():
-            self._saver = threading.Thread(target=self._write, args=(value,))
-            self._saver.start()
+            self._last_cursor = value
+            self._cursors.put(replace(value, may_trail=True))
+        elif self._checkpoints.put(value) and (seconds := self._checkpoints.busy_for) > 1.0:
+            self.unstored += 1
+            self._complaints.warn("slow", f"{self._folder} is slow: a checkpoint has taken {seconds:.0f} s")
 
     def close(self) -> None:
-        if self._saver is not None:
-            self._saver.join()
-        os.close(self._cursor)
+        self._checkpoints.close(_CLOSING_PATIENCE)
+        if self._last_cursor is not None:
+            self._cursors.put(self._last_cursor)
+        self._cursors.close(_CLOSING_PATIENCE)

@@ -2,14 +2,17 @@
 
 import threading
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Protocol
 
 import zmq
 
 from codedtrack.common.estimate import Estimate
-from codedtrack.common.io.writers.files import Files, Recorder
+from codedtrack.common.io.sinks.archive import Archive, file_outlets
+from codedtrack.common.io.writers.files import Files
 from codedtrack.common.net import transport, wire
 from codedtrack.common.net.messages import Plan, Pulse, Result, Start, Summary
 from codedtrack.common.net.transport import Socket, Transport
@@ -20,17 +23,30 @@ from codedtrack.common.rows import Reference
 from codedtrack.common.settings import setting, text
 from codedtrack.services.monitor.checkpoint import Store
 from codedtrack.services.monitor.core import MonitorCore
+from codedtrack.services.monitor.summary import SummaryFile
 
 _MAX_TOPICS = 1_000
 
 
 @dataclass(frozen=True)
 class Persistence:
-    """Restarts"""
+    """State"""
 
     checkpoint: str | None = setting(
         None, text, "folder in which to keep the state, and resume from it", "DIR"
     )
+    summary: str | None = setting(None, text, "keep the run's summary here, as JSON", "FILE")
+
+
+class Outputs(Protocol):
+    @property
+    def unstored(self) -> dict[str, int]: ...
+
+    def write(self, estimate: Estimate) -> None: ...
+
+    def finish_run(self) -> None: ...
+
+    def close(self) -> None: ...
 
 
 class _Audience:
@@ -55,7 +71,12 @@ class _Audience:
 
 
 def serve(
-    network: Network, files: Files, persistence: Persistence, scheme: str | None, stop: threading.Event
+    network: Network,
+    files: Files,
+    persistence: Persistence,
+    scheme: str | None,
+    stop: threading.Event,
+    open_outputs: Callable[[Files], Outputs] = lambda files: Archive(file_outlets(files)),
 ) -> None:
     with ExitStack() as stack:
         sockets = stack.enter_context(Transport(network, "monitor"))
@@ -72,7 +93,24 @@ def serve(
         )
         core = MonitorCore(time.time(), store.load() if store else None, scheme, time.time)
         core.dropped = sockets.dropped
-        recorder = stack.enter_context(closing(Recorder(files)))
+        summary = stack.enter_context(closing(SummaryFile(persistence.summary)))
+        outputs = open_outputs(files)
+
+        def count_unstored() -> None:
+            for reason, rows in outputs.unstored.items():
+                core.dropped[reason] = rows
+            if store is not None and store.unstored:
+                core.dropped["unstored_checkpoints"] = store.unstored
+
+        @stack.callback
+        def finish() -> None:
+            outputs.close()
+            count_unstored()
+            if core.publisher:
+                dropped = core.health(time.time()).dropped
+                summary.update(core.publisher.summary() | {"dropped_messages": dropped})
+
+        finished: str | None = None
         alive = HealthFile(network.health_file)
         while not stop.is_set():
             alive.touch()
@@ -81,13 +119,17 @@ def serve(
             for inbox in inboxes:
                 for message, _ in inbox.drain(64):
                     core.receive(message, time.time())
+            count_unstored()
             for destination, message in core.tick(time.time()):
-                if isinstance(message, Summary) and message.final and core.publisher:
-                    recorder.close()  # Whoever hears that the run is over may read its files at once.
+                if isinstance(message, Summary):
+                    summary.update(message.values)
+                    if message.final and core.publisher and finished != core.publisher.run.id:
+                        finished = core.publisher.run.id
+                        outputs.finish_run()  # Whoever hears that the run is over may read its files at once.
                 if destination == DISK:
                     if store is not None:
                         store.save(message)
                 elif audience.wants(message) and (frame := sockets.pack(message)) is not None:
                     transport.send(audience.socket, frame)
                 if isinstance(message, Estimate):
-                    recorder.write(message)
+                    outputs.write(message)

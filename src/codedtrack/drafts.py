@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from codedtrack.common.errors import InputError
+from codedtrack.common.io.writers.sqlite import MAGIC as SQLITE_MAGIC
 
 
 class Drafts:
@@ -56,6 +57,9 @@ class Drafts:
                 os.fsync(file.fileno())
                 if final.exists():
                     shutil.copymode(final, draft)
+                # SQLite would apply a killed writer's log to the database that replaces its own.
+                for ending in ("-wal", "-shm") if file.read(len(SQLITE_MAGIC)) == SQLITE_MAGIC else ():
+                    final.with_name(final.name + ending).unlink(missing_ok=True)
                 draft.replace(final)
             elif destination == "-":
                 shutil.copyfileobj(file, sys.stdout.buffer)

@@ -1,4 +1,4 @@
-"""Output files: estimates as CSV, TSV, JSON Lines, GeoJSON or Parquet. docs/output.md is the manual."""
+"""Estimates as CSV, TSV, JSON Lines, GeoJSON, Parquet or SQLite. docs/output.md is the manual."""
 
 from pathlib import PurePath
 from typing import BinaryIO
@@ -6,6 +6,7 @@ from typing import BinaryIO
 from codedtrack.common.errors import InputError
 from codedtrack.common.io.writers.arrow import ParquetWriter, read_output, to_table
 from codedtrack.common.io.writers.base import Writer
+from codedtrack.common.io.writers.sqlite import SqliteWriter
 from codedtrack.common.io.writers.table import estimate_rows
 from codedtrack.common.io.writers.text import DelimitedWriter, GeoJsonWriter, JsonLinesWriter
 
@@ -20,8 +21,8 @@ __all__ = [
     "to_table",
 ]
 
-FORMATS = ("csv", "tsv", "jsonl", "geojson", "parquet")
-_ALIASES = {"ndjson": "jsonl", "pq": "parquet", "txt": "csv"}
+FORMATS = ("csv", "tsv", "jsonl", "geojson", "parquet", "sqlite")
+_ALIASES = {"db": "sqlite", "sqlite3": "sqlite", "ndjson": "jsonl", "pq": "parquet", "txt": "csv"}
 
 
 def output_format(path: str, chosen: str | None) -> str:
@@ -37,6 +38,8 @@ def output_format(path: str, chosen: str | None) -> str:
         raise InputError(f"{cause}. The formats are {', '.join(FORMATS)}.")
     if is_packed and wanted == "parquet":
         raise InputError(f"{path}: Parquet is compressed already. Leave out the .gz.")
+    if is_packed and wanted == "sqlite":
+        raise InputError(f"{path}: a compressed database could not be queried. Leave out the .gz.")
     return wanted + ".gz" * is_packed
 
 
@@ -52,6 +55,8 @@ def open_writer(file: BinaryIO, format: str) -> Writer:
     name, is_packed = format.removesuffix(".gz"), format.endswith(".gz")
     if name == "parquet":
         return ParquetWriter(file)
+    if name == "sqlite":
+        return SqliteWriter(file)
     if name in ("csv", "tsv"):
         return DelimitedWriter(file, is_packed, "," if name == "csv" else "\t")
     return {"jsonl": JsonLinesWriter, "geojson": GeoJsonWriter}[name](file, is_packed)

@@ -12,6 +12,7 @@ import msgspec
 
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimate import Estimate
+from codedtrack.common.io.writers import sqlite
 from codedtrack.common.io.writers.base import Writer
 from codedtrack.common.io.writers.table import (
     FLEET_COLUMNS,
@@ -120,14 +121,15 @@ class ParquetWriter(_Collector):
         self._file.flush()
 
 
-def read_output(path: str | os.PathLike[str]) -> Any:
-    """Any output file as a pyarrow.Table. Ids are text, and dates are timestamps in UTC."""
+def read_output(path: str | os.PathLike[str], run: str | None = None) -> Any:
+    """Any output file as a pyarrow.Table. Ids are text, and dates are timestamps in UTC.
+
+    Of an SQLite history it reads one `run`, by default the latest.
+    """
     import pyarrow as pa
 
     try:
-        data = Path(path).read_bytes()
-        data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
-        table = _parse(data.removeprefix(b"\xef\xbb\xbf"))
+        table = _load(Path(path), run)
         names = table.column_names
         if "status" not in names or not ("step" in names or {"time", "id", *FLEET_NUMBERS} <= set(names)):
             raise ValueError("it lacks the columns of an estimate")
@@ -136,6 +138,8 @@ def read_output(path: str | os.PathLike[str]) -> Any:
             table = table.set_column(
                 0, "time", table["time"].cast(pa.timestamp("us", "UTC") if is_date else kind)
             )
+    except InputError:
+        raise
     except (
         ValueError,
         KeyError,
@@ -150,6 +154,22 @@ def read_output(path: str | os.PathLike[str]) -> Any:
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}") from None
     return table
+
+
+def _load(path: Path, run: str | None) -> Any:
+    import pyarrow as pa
+
+    with path.open("rb") as file:
+        data = file.read(len(sqlite.MAGIC))
+        if data != sqlite.MAGIC:
+            data += file.read()
+    if data == sqlite.MAGIC:
+        parts = [pa.table(columns) for columns in sqlite.read_run(path, run)]
+        return pa.concat_tables(parts or [_empty()], promote_options="permissive")
+    if run is not None:
+        raise InputError(f"{path}: only an SQLite output tells its runs apart")
+    data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
+    return _parse(data.removeprefix(b"\xef\xbb\xbf"))
 
 
 def _parse(data: bytes) -> Any:

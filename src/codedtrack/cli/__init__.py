@@ -5,6 +5,7 @@ Each command is a module here, imported only when it runs so that roles start fa
 """
 
 import argparse
+import contextlib
 import dataclasses
 import gc
 import importlib
@@ -120,7 +121,8 @@ class _Stderr(logging.Handler):
     """Looks standard error up for each line, since progress bars redirect it."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        sys.stderr.write(self.format(record) + "\n")
+        with contextlib.suppress(OSError):  # A log on a full disk must not end the role that says so.
+            sys.stderr.write(self.format(record) + "\n")
 
 
 def _start_logging(command: str, quiet: bool) -> None:

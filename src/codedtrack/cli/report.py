@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("estimates", type=Path, metavar="OUTPUT", help="what `track --output` wrote")
+    parser.add_argument("estimates", type=Path, metavar="OUTPUT", help="what `--output` wrote")
     parser.add_argument(
         "-o",
         "--output",
@@ -30,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--truth", type=Path, metavar="LOG", help="true positions, to show the error")
     parser.add_argument("--summary", type=Path, metavar="FILE", help="what `track --summary` wrote")
     parser.add_argument("--close-up", metavar="ID", help="the vehicle to magnify (default: a busy one)")
+    parser.add_argument("--run", metavar="ID", help="which run of a .sqlite history (default: the latest)")
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:
@@ -43,6 +44,7 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
         args.log or (),
         reading=settings[InputSettings],
         close_up=args.close_up,
+        run=args.run,
     )
     log.info("wrote %s", destination)
     return 0

@@ -33,20 +33,25 @@ def draw(
     *,
     reading: InputSettings | None = None,
     close_up: str | None = None,
+    run: str | None = None,
 ) -> None:
-    """Draw the estimates in `output`. `reading` says how to read `logs` and `truth`."""
+    """Draw the estimates in `output`. `reading` says how to read `logs` and `truth`.
+
+    `run` picks one from an SQLite history.
+    """
     check_destination(destination)
     # Matplotlib and PyArrow take a second to load.
     from codedtrack.report import fleet, general, inputs, render
 
-    table, facts = inputs.read_estimates(output), inputs.read_summary(summary)
+    table = inputs.read_estimates(output, run)
+    facts = inputs.read_summary(summary)
     if table.column_names[0] == "step":
         if fixes or truth or logs or close_up:
             log.warning("the report of a general model shows its states only, without fixes or truth")
         report = general.report(output, table, facts)
     else:
-        run = inputs.fleet_run(output, table, facts, fixes, truth, logs, reading or InputSettings())
-        report = fleet.report(run, close_up)
+        tracked = inputs.fleet_run(output, table, facts, fixes, truth, logs, reading or InputSettings())
+        report = fleet.report(tracked, close_up)
     for hint in report.hints:
         log.info("%s", hint)
     _save(destination, render.png(report) if destination.suffix.lower() == ".png" else render.html(report))

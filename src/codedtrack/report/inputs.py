@@ -26,8 +26,8 @@ _TICKS = {"seconds": 1.0, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds
 _DATE = pa.timestamp("ns", "UTC")
 
 
-def read_estimates(path: Path) -> Any:
-    table = read_output(path)
+def read_estimates(path: Path, run: str | None = None) -> Any:
+    table = read_output(path, run)
     if not table.num_rows:
         raise InputError(f"{path}: has no estimates to draw")
     return table

@@ -1,11 +1,12 @@
 import os
 import re
+import threading
 from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import cli
+from support import cli, wait_for
 
 from codedtrack.common.errors import InputError
 from codedtrack.common.models.fleet import FleetModel
@@ -104,3 +105,28 @@ def test_another_models_is_kept_with_a_warning(tmp_path, caplog):
     assert f"{path} is for another model: it is kept" in caplog.text
     assert (files(tmp_path)[path], len(files(tmp_path))) == (before, 2)
     assert restart(tmp_path).run.dt == 1.0
+
+
+def test_a_stalled_disk_holds_up_no_save(tmp_path, monkeypatch):
+    released = threading.Event()
+    monkeypatch.setattr(
+        "codedtrack.services.monitor.checkpoint.to_bytes", lambda value: released.wait() and to_bytes(value)
+    )
+    with closing(Store(tmp_path)) as store:
+        for step in range(5):
+            store.save(checkpoint(step))
+            store.save(Cursor("run", step + 1))
+        assert not files(tmp_path)
+        released.set()
+    found = restart(tmp_path)
+    assert (found.link.belief.step, found.cursor.step) == (4, 5)
+
+
+def test_the_cursor_of_a_monitor_that_was_killed_may_be_behind(tmp_path):
+    restart(tmp_path, checkpoint(), Cursor("run", 8))
+    with closing(Store(tmp_path)) as killed:
+        assert killed.load().cursor_is_exact
+        assert not restart(tmp_path).cursor_is_exact
+        killed.save(Cursor("run", 9))
+        wait_for(lambda: (tmp_path / "cursor").read_bytes() == to_bytes(Cursor("run", 9, may_trail=True)))
+        assert not restart(tmp_path).cursor_is_exact
