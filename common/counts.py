@@ -14,6 +14,8 @@ _SEPARATOR = ":"
 # Planned rows that were given up before the present encoder took over. A monitor that resumes from an older
 # checkpoint could not know.
 GIVEN_UP = f"planned{_SEPARATOR}lost"
+# Rows that were used, and that later ones showed to be outliers. Users see them as rejected.
+WITHDRAWN = f"used{_SEPARATOR}rejected"
 _NOT_REASONS = ("read", "used", "planned", "pending")
 
 
@@ -45,6 +47,7 @@ class Counts:
     used: float = 0.0
     left_out: dict[str, float] = field(default_factory=dict)  # by reason
     innovations: dict[str, Innovations] = field(default_factory=dict)  # by kind of sensor
+    withdrawn: float = 0.0
 
     @staticmethod
     def of(tally: Mapping[str, float]) -> "Counts":
@@ -57,7 +60,7 @@ class Counts:
                 squares = tally.get(statistic("nis", sensor), 0.0)
                 innovations[sensor] = Innovations(squares, value, tally.get(statistic("unused", sensor), 0.0))
         read, planned, used = (tally.get(fate, 0.0) for fate in ("read", "planned", "used"))
-        return Counts(read, planned, used, left_out, innovations)
+        return Counts(read, planned, used, left_out, innovations, tally.get(WITHDRAWN, 0.0))
 
     @property
     def all_left_out(self) -> float:
@@ -65,6 +68,8 @@ class Counts:
 
     def observations(self) -> dict[str, int]:
         """As users see them: "read", and the others, which add up to it."""
-        fates = {"used": round(self.used)} | {why: round(n) for why, n in self.left_out.items() if n}
+        withdrawn = min(self.withdrawn, self.used)
+        left_out = add(self.left_out, {"rejected": withdrawn})
+        fates = {"used": round(self.used - withdrawn)} | {why: round(n) for why, n in left_out.items() if n}
         pending = round(self.read) - sum(fates.values())
         return {"read": round(self.read), **fates, **({"pending": pending} if pending else {})}

@@ -1,19 +1,29 @@
 """Judge a fleet's rows against the prediction: where newcomers start, and which rows are outliers."""
 
-import math
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from codedtrack.common.arrays import Bools, Floats, Ints, locate
-from codedtrack.common.limits import MAX_VEHICLES
-from codedtrack.common.models.base import MAX_COUNTED_NIS, MAX_STRIKES, Batch, Strikes, Verdict, gate_limits
+from codedtrack.common.arrays import Bools, Floats, Ints, locate, no_ints
+from codedtrack.common.counts import WITHDRAWN, Tally
+from codedtrack.common.models.base import MAX_COUNTED_NIS, Batch, Strikes, Verdict, gate_limits
 from codedtrack.common.models.fleet.belief import START_VELOCITY_VARIANCE, FleetBelief
 from codedtrack.common.models.fleet.equations import Equations
+from codedtrack.common.models.fleet.strikes import Ruling, rule
 from codedtrack.common.rows import Rows
 
-# Rejected fixes tell of one jump only if a vehicle could have moved from each to the next.
-_TOP_SPEED = 400.0
+
+@dataclass(frozen=True)
+class _FleetVerdict(Verdict):
+    overruling: Ints = field(default_factory=no_ints)  # rows for which a newcomer's earlier fix is given up
+
+    def tally(self, counted: Bools | None = None) -> Tally:
+        tally = super().tally(counted)
+        if len(self.overruling):
+            tally[WITHDRAWN] = float(
+                len(self.overruling) if counted is None else counted[self.overruling].sum()
+            )
+        return tally
 
 
 def place(belief: FleetBelief, rows: Rows, at: Ints, dt: float) -> tuple[Floats, Floats]:
@@ -49,29 +59,6 @@ def _with_newcomers(belief: FleetBelief, rows: Rows, new: Bools, anchors: Floats
     fresh = FleetBelief.fresh(belief.step, rows.ids[new], anchors[new])
     placed = ~np.isnan(anchors[new])[:, None]
     return FleetBelief.join([belief, replace(fresh, own=np.where(placed, own[new], fresh.own))])
-
-
-def _strike(rows: Rows, rejected: Bools, strikes: Strikes, step: int, dt: float) -> tuple[Strikes, list[int]]:
-    """The new strikes as [count, step, x, y], and the vehicles whose jump has lasted."""
-    if not (strikes or np.count_nonzero(rejected)):
-        return strikes, []
-    fixes = (rows.target < 0) & np.isfinite(rows.values[:, :2]).any(axis=1)
-    passed = np.zeros(len(rows.ids) + 1, bool)
-    passed[rows.reporter[fixes & ~rejected]] = True
-    cleared = passed[locate(rows.ids, np.array(list(strikes), np.str_))].tolist()
-    kept = [item for item, gone in zip(strikes.items(), cleared, strict=True) if not gone]
-    strikes, jumped = dict(kept[-MAX_VEHICLES:]), []
-    suspects = np.flatnonzero(fixes & rejected & ~passed[rows.reporter])
-    for vehicle, row in dict(zip(rows.reporter[suspects].tolist(), suspects.tolist(), strict=True)).items():
-        name, (x, y) = str(rows.ids[vehicle]), np.nan_to_num(rows.values[row, :2]).tolist()
-        count, then, last_x, last_y = strikes.pop(name, [0.0, step, x, y])
-        reach = _TOP_SPEED * abs(step - then) * dt + 10 * rows.sigmas[row, 0]
-        count = count + 1 if math.hypot(x - last_x, y - last_y) <= reach else 1.0
-        if count >= MAX_STRIKES:
-            jumped.append(vehicle)
-        else:
-            strikes[name] = [count, float(step), x, y]
-    return strikes, jumped
 
 
 def outliers(equations: Equations, y: Floats, S: Floats, squares: Floats, gate: float) -> Bools:
@@ -122,10 +109,13 @@ def judge(
 ) -> Verdict:
     """`rows` must be compact."""
     anchors, unanchored, rejected, sums = _test(belief, rows, gate, dt, sigma_accel)
-    strikes, jumped = _strike(rows, rejected, strikes, belief.step, dt)
+    ruling = Ruling(strikes)
+    if gate < 1:
+        has_newcomers = not belief.has_only(rows.ids) and bool((locate(belief.ids, rows.ids) < 0).any())
+        ruling = rule(belief, rows, rejected, strikes, dt, has_newcomers)
     restart = np.zeros(len(rows.ids), bool)
-    if jumped:
-        restart[jumped] = True
+    if ruling.restart:
+        restart[ruling.restart] = True
         without = belief.take(~belief.among(rows.ids[restart]))
         anchors, unanchored, rejected, _ = _test(without, rows, gate, dt, sigma_accel)
     left_out = unanchored | rejected
@@ -138,4 +128,6 @@ def judge(
     v2v = sums[:, 0] - gnss
     innovations = {"gnss": (gnss[0], gnss[1]), "v2v": (v2v[0], v2v[1]), "speed": (sums[0, 1], sums[1, 1])}
     batch = Batch(belief.step, kept, anchors, restart)
-    return Verdict(batch, strikes, {"rejected": rejected, "unanchored": unanchored}, innovations)
+    overruling = np.array([row for row in ruling.overruling if not rejected[row]], np.int64)
+    reasons = {"rejected": rejected, "unanchored": unanchored}
+    return _FleetVerdict(batch, ruling.strikes, reasons, innovations, overruling)

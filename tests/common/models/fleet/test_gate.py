@@ -1,6 +1,7 @@
 """The fleet's outlier gate."""
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from filterpy.kalman import KalmanFilter
 from fleets import NAN, cleaned, make_run, rows_of, simulate
 from scipy.stats import chi2
 
+from codedtrack.common.counts import Counts, add
 from codedtrack.common.pipeline.history import CentralFilter, History, advance
 
 GATE = 0.999999
@@ -77,10 +79,31 @@ def test_a_wild_fix_changes_nothing():
     np.testing.assert_array_equal(wild[-1].history.belief.mean, absent[-1].history.belief.mean)
 
 
-def test_a_wild_first_fix_is_given_up():
+@pytest.mark.parametrize("wild", [0, 1, 2])
+@pytest.mark.parametrize("off", [240, 5e5])
+@pytest.mark.parametrize("dt", [0.1, 1.0])
+@pytest.mark.parametrize("with_speed", [False, True])
+def test_a_wild_fix_among_the_first_costs_only_itself(wild, off, dt, with_speed):
+    run = make_run(gate=GATE)
+    run = replace(run, model=replace(run.model, dt=dt, sigma_speed=0.5))
+    done = follow(run, drive(lambda k: (20 * dt * k, off * (k == wild), *(20, 0) * with_speed)))
+    errors = [np.hypot(*each.history.belief.mean[0, 0] - (20 * dt * k, 0)) for k, each in enumerate(done)]
+    assert np.delete(errors, wild).max() < 0.05
+    assert errors[wild] < 0.1 or wild < 2
+    assert done[-1].history.strikes == {}
+
+
+def test_a_first_fix_that_is_given_up_counts_as_rejected():
     done = follow(make_run(gate=GATE), drive(lambda k: (k, 0) if k else (5e5, 5e5)))
-    np.testing.assert_allclose(done[4].history.belief.mean[0, 0], (4, 0), atol=0.1)
-    assert sum(each.tally["rejected"] for each in done) == 2
+    tally = reduce(add, (each.tally for each in done), {"read": 20, "used": 20})
+    assert Counts.of(tally).observations() == {"read": 20, "used": 19, "rejected": 1}
+
+
+def test_the_gate_forgets_a_newcomer_when_the_filter_does():
+    steps = [rows_of((k, "car" if k else "passer-by", None, (0, 0))) for k in range(400)]
+    done = follow(make_run(gate=GATE), steps)
+    assert list(done[10].history.strikes) == ["passer-by"]
+    assert done[-1].history.strikes == {}
 
 
 def test_a_lasting_jump_does_not_lock_the_gate():
