@@ -105,6 +105,11 @@ def filled(cells: Cells) -> Bools:
     return matches(cells, r"\S") if is_text(cells) else present(cells)
 
 
+def sample(cells: Cells) -> Cells:
+    """The first cells from the first that is filled, as text."""
+    return cells.slice(int(np.argmax(present(cells))) if len(cells) else 0, 200).cast(pa.string())
+
+
 def distinct(cells: Cells) -> tuple[list[Any], Ints]:
     """The distinct values, ending with None, and each cell's place among them."""
     if cells.null_count == len(cells):

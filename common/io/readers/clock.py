@@ -1,18 +1,22 @@
 """The times of one source's rows, in seconds."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from codedtrack.common.arrays import Bools, Floats
-from codedtrack.common.io.readers import cells, dates, numbers, units
+from codedtrack.common.arrays import Bools, Floats, Ints
+from codedtrack.common.io.readers import cells, columns, compact, dates, daylight, numbers, units
 from codedtrack.common.io.readers.cells import Cells, RawRows, Reader
 from codedtrack.common.io.readers.columns import Column
+from codedtrack.common.io.readers.midnights import Midnights
 from codedtrack.common.io.readers.notes import Notes, quoted
+from codedtrack.common.io.readers.orders import DateOrder
 from codedtrack.common.io.readers.settings import InputSettings, zone
+from codedtrack.common.limits import MAX_ID_LENGTH
 from codedtrack.common.rows import TimeFormat
 
 _TICKS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
@@ -22,8 +26,15 @@ _KEPT_UNITS: dict[str, TimeFormat] = {
     "nanoseconds": "nanoseconds",
     "excel": "date",
 }
-_COMPACT_DATE = r"^(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d[0-5]\d[0-5]\d(\.\d+)?$"
-_EXCEL_1970 = 25569.0
+_DESCRIPTIONS = {"excel": "spreadsheet day numbers", "hhmmss": None, "frames": "frames, at --frame-rate"}
+_MONTH_TO_MINUTE = r"(0[1-9]|1[0-2])[0-3]\d[0-2]\d[0-5]\d"
+_DATED = (
+    r"\d:\d|\d[-/]\w+[-/]\d|\.\d\d?\.|\d{6}[T _]\d{4}|^\s*P(\d+D)?T\d|\d.*[a-zA-Z]{3}.*\d"
+    rf"|^\s*[a-zA-Z]{{3,9}} \d\d?,? \d{{4}}|^\s*(19|20)\d\d{_MONTH_TO_MINUTE}[0-5]\d(\.\d+)?\s*$"
+)
+# As Unix milliseconds, these twelve digits would be from before 1983.
+_SHORT_DATE = rf"^\s*([0-3]\d{_MONTH_TO_MINUTE}[0-5]\d(\.\d+)?|20\d\d{_MONTH_TO_MINUTE})\s*$"
+_EXCEL_1970 = {1900: 25569.0, 1904: 24107.0}  # by the workbook's date system
 _FIRST, _LAST = -6.2e10, 2.5e11  # the years that ISO 8601 writes with four digits
 
 
@@ -35,167 +46,308 @@ class Clock:
     ) -> None:
         self.format: TimeFormat = "seconds"
         self.description: str | None = None
-        self._settings, self._numbers, self._notes, self._again = settings, reader, notes, again
+        self.assumed_unit: str | None = None  # of numbers, if nothing names it
+        self._settings = settings
+        self._numbers = reader
+        self._notes = notes
+        self._again = again
         self._unit: str | None = None  # of numbers
         self._kind: str | None = None  # "date" or "clock", for text
-        self._order = settings.date_order
+        self._counts_from: str | None = None  # "midnight" or "start" of the date column, or "nothing"
+        self._date_order = DateOrder(settings.date_order, notes)
         self._zone = dates.Zone(zone(settings.time_zone)) if settings.time_zone else None
-        self._last_clock, self._days = math.nan, 0.0
+        self._passes: daylight.Passes | None = None
+        self._midnights = Midnights(disorder=2 * 3600)
+        self._maybe_clock: Floats | None = np.empty(0)  # the last numbers, while all could be hhmmss
 
     def read(self, batch: RawRows, roles: Mapping[str, Column], numeric: Sequence[int]) -> Floats:
         """NaN where a row's time is missing or unreadable."""
         if not len(batch):
             return np.empty(0)
-        column = self._column(batch, roles)
-        if pa.types.is_timestamp(column.type) or pa.types.is_duration(column.type):
-            time = cells.to_floats(column.cast(pa.int64())) / _TICKS[column.type.unit]
-            if pa.types.is_timestamp(column.type):
-                time = self._in_utc(time, np.full(len(time), column.type.tz is not None))
+        table = _Table(batch, roles, numeric)
+        column = table.column("time")
+        if pa.types.is_timestamp(column.type):
+            time = self._in_utc(_ticks(column), np.full(len(batch), column.type.tz is not None), table)
+        elif pa.types.is_duration(column.type):
+            time = self._on_dates(_ticks(column), table)
         elif self._kind or (not self._unit and self._holds_dates(column, roles["time"])):
             is_first = self._kind is None
-            time = self._dates(column.cast(pa.string()), batch, roles)
+            time = self._dates(column.cast(pa.string()), table)
             if is_first and np.isnan(time).all():
-                self._kind, self.format, self.description = None, "seconds", None
+                self._kind = None
+                self.format = "seconds"
+                self.description = None
         else:
-            time = self._counted(batch, roles["time"], numeric)
-            if "date" in roles and (time < 3 * dates.DAY).all():
-                self._notes.warn(f"{roles['date'].name!r} is not used, as the times are not written hh:mm:ss")
+            time = self._counted(table)
         return np.where((time > _FIRST) & (time < _LAST), time, np.nan)
 
-    def _column(self, batch: RawRows, roles: Mapping[str, Column]) -> Cells:
-        """The time, joined to the date where that has a column of its own."""
-        column = batch.columns[roles["time"].index]
-        if "date" not in roles or not cells.is_text(column):
-            return column
-        alone = cells.matches(column, r"^\s*\d\d?:\d\d")
-        if not alone.any():
-            return column
-        # A workbook's dates come with a time of midnight.
-        day = pc.replace_substring_regex(
-            batch.columns[roles["date"].index].cast(pa.string()), r"[ T]00:00.*", ""
-        )
-        return pc.if_else(pa.array(alone), pc.binary_join_element_wise(day, column, " "), column)
-
     def _holds_dates(self, column: Cells, role: Column) -> bool:
-        sample = column.slice(int(np.argmax(cells.present(column))), 200).cast(pa.string())
-        if self._settings.time_unit or role.unit:
+        sample = cells.sample(column)
+        if self._settings.time_unit or self._settings.frame_rate or role.unit:
             dated = cells.matches(sample, r"\d:\d")
         else:
-            dated = cells.matches(sample, rf"\d:\d|\d[-/]\w+[-/]\d|\.\d\d?\.|\d{{8}}[T _]\d|{_COMPACT_DATE}")
-            dated |= cells.matches(sample, r"\d.*[a-zA-Z]{3}.*\d|^[a-zA-Z]{3,9} \d\d?,? \d{4}")
+            dated = cells.matches(sample, _DATED) | cells.matches(sample, _SHORT_DATE).all()
         return bool(dated.sum() > (cells.matches(sample, r"\d") & ~dated).sum())
 
-    def _counted(self, batch: RawRows, role: Column, numeric: Sequence[int]) -> Floats:
-        named = self._settings.time_unit or role.unit
-        values, _ = self._numbers.read(batch, role.index, [*numeric, role.index], named or "seconds")
+    def _counted(self, table: "_Table") -> Floats:
+        role = table.roles["time"]
+        named = "frames" if self._settings.frame_rate else self._settings.time_unit or role.unit
+        values, _ = self._numbers.read(
+            table.batch, role.index, [*table.numeric, role.index], named or "seconds"
+        )
         if self._unit is None:
             # Zeros are clocks that are not set, which say nothing of the unit.
             sizes = np.abs(values[np.isfinite(values) & (values != 0)])
             if not len(sizes) and not named:
-                return values
-            size = float(np.quantile(sizes, 0.75, method="lower")) if len(sizes) else 0.0
-            # From 1973 on, the counts of these units since 1970 do not overlap.
-            by_size = ("seconds", "milliseconds", "microseconds", "nanoseconds")
-            self._unit = named or by_size[sum(size >= limit for limit in (1e11, 1e14, 1e17))]
+                return self._on_dates(values, table)
+            self._unit = named or self._guess_unit(sizes, table)
             self.format = _KEPT_UNITS.get(self._unit, "seconds")
-            self.description = "spreadsheet day numbers" if self._unit == "excel" else self._unit
-            if not named and self._unit != "seconds":
-                self.description += " since 1970, by their size (--time-unit overrides)"
-            if not named and _are_day_numbers(sizes):
-                self._unit = None
-                raise self._notes.error(
-                    f"times such as {size:.15g} may be seconds or a spreadsheet's day numbers. "
-                    "Pass --time-unit s or --time-unit excel."
-                )
+            self.description = _DESCRIPTIONS.get(self._unit, self._unit)
+            if self.assumed_unit not in (None, "seconds"):
+                self.description = f"{self._unit} since 1970, by their size (--time-unit overrides)"
         if self._unit == "excel":
-            local = np.round((values - _EXCEL_1970) * dates.DAY, 3)
-            return self._in_utc(local, np.zeros(len(local), bool))
-        size = units.SIZE[self._unit]
+            return self._day_numbers(values, table)
+        if self._unit == "hhmmss":
+            return self._times_of_day(compact.seconds(values), table)
+        if self.assumed_unit:
+            self._doubt_seconds(values, role)
+        size = 1 / self._settings.frame_rate if self._settings.frame_rate else units.SIZE[self._unit]
         with np.errstate(over="ignore"):
-            return values * size if size >= 1 else values / round(1 / size)
+            seconds = values * size if size >= 1 else values / (self._settings.frame_rate or round(1 / size))
+        return self._on_dates(seconds, table)
 
-    def _dates(self, column: Cells, batch: RawRows, roles: Mapping[str, Column]) -> Floats:
-        if self._kind != "clock" and (quick := dates.iso(column)):
+    def _guess_unit(self, sizes: Floats, table: "_Table") -> str:
+        name = table.roles["time"].name
+        size = float(np.quantile(sizes, 0.75, method="lower"))
+        if _are_day_numbers(sizes):
+            raise self._notes.error(
+                f"times such as {size:.15g} may be seconds or a spreadsheet's day numbers. "
+                "Pass --time-unit s or --time-unit excel."
+            )
+        if columns.counts_frames(name):
+            self._notes.doubt(f"{name!r} is read as seconds. If it counts frames, pass --frame-rate HZ.")
+        elif compact.is_possible(sizes):
+            # Six digits are too many for the seconds of a day.
+            is_of_day = size >= 100_000 and ("date" in table.roles or "utc" in name.lower())
+            if is_of_day or compact.is_padded(table.column("time")) or compact.rolls_over(sizes):
+                return "hhmmss"
+        # From 1973 on, the counts of these units since 1970 do not overlap.
+        by_size = ("seconds", "milliseconds", "microseconds", "nanoseconds")
+        self.assumed_unit = by_size[sum(size >= limit for limit in (1e11, 1e14, 1e17))]
+        return self.assumed_unit
+
+    def _doubt_seconds(self, values: Floats, role: Column) -> None:
+        """The first times may all lie within one minute, which leaves hhmmss looking like seconds."""
+        if self._maybe_clock is None or not compact.is_possible(values):
+            self._maybe_clock = None
+            return
+        values = np.concatenate([self._maybe_clock, values])
+        self._maybe_clock = values[-1000:]
+        is_dated = len(values) > 1 and np.nanmin(values) >= 100_000 and np.nanmax(values) % 10_000 > 100
+        if is_dated or compact.rolls_over(values):
+            self._maybe_clock = None
+            self._notes.doubt(
+                f"{role.name!r} is read as seconds, but may be times of day. "
+                "Pass --time-unit hhmmss or --time-unit s."
+            )
+
+    def _day_numbers(self, values: Floats, table: "_Table") -> Floats:
+        if "date" in table.roles and not (values >= 3).any():
+            return self._on_dates(np.round(values * dates.DAY, 3), table)
+        first_of_1970 = _EXCEL_1970[self._notes.understood.get("date_system", 1900)]
+        local = np.round((values - first_of_1970) * dates.DAY, 3)
+        return self._in_utc(local, np.zeros(len(local), bool), table)
+
+    def _dates(self, column: Cells, table: "_Table") -> Floats:
+        if self._kind != "clock" and (
+            quick := dates.iso(column) or dates.iso(pc.utf8_trim_whitespace(column))
+        ):
             self._kind = "date"
-            return self._in_utc(quick[0], np.full(len(column), quick[1]))
+            return self._in_utc(quick[0], np.full(len(column), quick[1]), table)
         parts = dates.split(column)
         no_day = np.array([not text for text in parts.days])[parts.day_of]
+        is_clock = no_day & parts.has_clock
         if self._kind is None:
-            self._kind = "clock" if (no_day & parts.has_clock).sum() > (~no_day).sum() else "date"
+            self._kind = "clock" if is_clock.sum() > (~no_day).sum() and "date" not in table.roles else "date"
         if self._kind == "clock":
-            self.description = "times of day, as seconds since the first midnight"
-            return self._past_midnight(np.where(no_day & parts.has_clock, parts.clock - parts.offset, np.nan))
-        local = self._midnights(parts, batch, roles)[parts.day_of] + parts.clock
-        unknown = np.isnan(parts.offset) & ~np.isnan(local)
-        if self._zone is None and unknown.sum() > len(local) / 2:
+            return self._times_of_day(np.where(is_clock, parts.clock - parts.offset, np.nan), table)
+        local = self._midnights_of(parts, "time", table) + parts.clock
+        if "date" in table.roles and is_clock.any():
+            start = self._starts(np.where(is_clock, parts.clock, np.nan), table, is_counter=False)
+            local = np.where(is_clock, start.clock + parts.clock, local)
+            is_inherited = is_clock & ~parts.has_zone
+            offset = np.where(is_inherited, start.offset, parts.offset)
+            parts = replace(
+                parts, offset=offset, has_zone=np.where(is_inherited, start.has_zone, parts.has_zone)
+            )
+        return self._zoned(replace(parts, clock=local), column, table)
+
+    def _zoned(self, parts: dates.Parts, column: Cells, table: "_Table") -> Floats:
+        """From local times that count from 1970, in `parts.clock`."""
+        unknown = np.isnan(parts.offset) & ~np.isnan(parts.clock)
+        if self._zone is None and unknown.sum() > len(unknown) / 2:
             row = int(np.argmax(unknown))
             cause = f"the zone of {quoted(column[row].as_py())} is not an offset from UTC"
             raise self._notes.error(
-                f"{cause}. Name it with --time-zone, such as Europe/Berlin.", batch.lines[row]
+                f"{cause}. Name it with --time-zone, such as Europe/Berlin.", table.batch.lines[row]
             )
         if self._zone is None:
-            return self._in_utc(local - parts.offset, parts.has_zone)
-        return self._in_utc(local - np.nan_to_num(parts.offset), parts.has_zone & ~unknown)
+            return self._in_utc(parts.clock - parts.offset, parts.has_zone, table)
+        return self._in_utc(parts.clock - np.nan_to_num(parts.offset), parts.has_zone & ~unknown, table)
 
-    def _in_utc(self, time: Floats, has_zone: Bools) -> Floats:
-        self.format = "date"
-        local = ~has_zone & ~np.isnan(time)
-        if self.description is None:
-            self.description = "dates" + (f" in {self._settings.time_zone or 'UTC'}" if local.any() else "")
-            self.description += f", in the order {self._order}" if self._order else ""
-        if self._zone is None or not local.any():
-            return time
-        time = np.where(local, self._zone.to_utc(time), time)
-        if self._zone.met_repeated_hour:
+    def _times_of_day(self, clock: Floats, table: "_Table") -> Floats:
+        if "date" in table.roles:
+            start = self._starts(clock, table, is_counter=False)
+            return self._zoned(replace(start, clock=start.clock + clock), table.column("date"), table)
+        self.description = "times of day, as seconds since the first midnight"
+        time = self._midnights.unwrap(clock, *table.vehicles())
+        if self._midnights.nights:
             self._notes.warn(
-                "some times fall in the hour that repeats when clocks go back; row order decides"
+                "has no dates, so a time that is hours before the last is taken for the next day"
             )
         return time
 
-    def _past_midnight(self, clock: Floats) -> Floats:
-        known = ~np.isnan(clock)
-        if known.any():
-            jumps = np.diff(clock[known], prepend=self._last_clock)
-            days = self._days + np.cumsum((jumps < -22 * 3600).astype(int) - (jumps > 22 * 3600))
-            self._last_clock, self._days = clock[known][-1], days[-1]
-            clock[known] += days * dates.DAY
-        return clock
+    def _on_dates(self, elapsed: Floats, table: "_Table") -> Floats:
+        """Durations, added to the date column if they count from it."""
+        if "date" not in table.roles or self._counts_from == "nothing":
+            return elapsed
+        if self._counts_from is None and not (elapsed < 3 * dates.DAY).any():
+            return elapsed  # dates by themselves
+        start = self._starts(elapsed, table, is_counter=True)
+        if self._counts_from == "nothing":
+            name = table.roles["date"].name
+            self._notes.warn(
+                f"{name!r} is not used, as the times do not count from it. "
+                f"If it is the time, pass {columns.flag(time=name)}."
+            )
+            return elapsed
+        if self.format != "date":
+            self.description = None
+        return self._zoned(replace(start, clock=start.clock + elapsed), table.column("date"), table)
 
-    def _midnights(self, parts: dates.Parts, batch: RawRows, roles: Mapping[str, Column]) -> Floats:
-        midnights = np.full(len(parts.days), np.nan)
-        for index, text in enumerate(parts.days):
-            if not text or not (orders := dates.usual_orders(text)):
-                continue
-            found = dates.readings(text)
-            if dates.is_plain(text):
-                midnights[index] = found[min(orders)]
-                continue
-            self._order = self._order or self._vote(parts, roles)
-            if self._order is None and len({found[order] for order in orders}) > 1:
-                flags = " or ".join(f"--date-order {order}" for order in sorted(orders))
-                cause = f"the day and month of {quoted(text)} are ambiguous. Pass {flags}."
-                raise self._notes.error(cause, batch.lines[np.argmax(parts.day_of == index)])
-            midnights[index] = found.get(self._order or min(orders), np.nan)
-        return midnights
+    def _starts(self, elapsed: Floats, table: "_Table", is_counter: bool) -> dates.Parts:
+        """The date column, with `clock` as the local time from 1970 at which each row's `elapsed` is 0."""
+        parts = dates.split(table.column("date").cast(pa.string()))
+        midnight = self._midnights_of(parts, "date", table)
+        if self._counts_from is None:
+            self._counts_from = _counts_from(midnight, parts.clock, elapsed, is_counter)
+        # A typed date is midnight in UTC only because it must be some moment.
+        has_zone = parts.has_zone & ((parts.clock != 0) | (parts.offset != 0))
+        start = midnight + parts.clock if self._counts_from == "start" else midnight
+        return replace(parts, clock=start, has_zone=has_zone)
 
-    def _vote(self, parts: dates.Parts, roles: Mapping[str, Column]) -> str | None:
-        """The one order that fits the dates that can be read only one way, looking ahead if need be."""
-        for days in self._all_days(parts, roles):
-            sure = [dates.usual_orders(text) for text in days if text and not dates.is_plain(text)]
-            if orders := {order for found in sure if len(found) == 1 for order in found}:
-                if len(orders) > 1:
-                    raise self._notes.error(
-                        f"its dates mix the orders {' and '.join(sorted(orders))}. Choose with --date-order."
-                    )
-                return orders.pop()
-        return None
+    def _midnights_of(self, parts: dates.Parts, role: str, table: "_Table") -> Floats:
+        index = table.roles[role].index
 
-    def _all_days(self, parts: dates.Parts, roles: Mapping[str, Column]) -> Iterator[list[str | None]]:
-        yield parts.days
-        again, self._again = self._again, None  # a second look would find no more
-        for batch in again() if again else ():
-            if max(column.index for column in roles.values()) < len(batch.names):
-                yield dates.split(self._column(batch, roles).cast(pa.string())).days
+        def later_days() -> Iterator[list[str | None]]:
+            for batch in self._again() if self._again else ():
+                if index < len(batch.names):
+                    yield dates.split(batch.columns[index].cast(pa.string())).days
+
+        return self._date_order.midnights(parts, table.roles[role].name, table.batch.lines, later_days)
+
+    def _in_utc(self, time: Floats, has_zone: Bools, table: "_Table") -> Floats:
+        self.format = "date"
+        local = np.where(has_zone, np.nan, time)
+        is_local = ~np.isnan(local)
+        if self.description is None:
+            place = self._settings.time_zone or "UTC (--time-zone overrides)"
+            self.description = "dates" + (f" in {place}" if is_local.any() else "")
+            self.description += f", in the order {self._date_order.order}" if self._date_order.order else ""
+        if not is_local.any():
+            return time
+        if self._zone is None:
+            if daylight.has_clock_change(local[is_local]):
+                self._notes.doubt(
+                    "times leap by an hour on a night when clocks change, so they are probably local. "
+                    "Name the place with --time-zone, such as Europe/Berlin."
+                )
+            return time
+        before, after = self._zone.offsets(local)
+        utc = self._in_repeated_hour(self._zone, local, table) if (before > after).any() else local - before
+        if (is_skipped := before < after).any():
+            self._refuse_skipped_hour(is_skipped, before, table)
+        return np.where(is_local, np.where(is_skipped, np.nan, utc), time)
+
+    def _in_repeated_hour(self, place: dates.Zone, local: Floats, table: "_Table") -> Floats:
+        self._notes.warn(
+            f"some times fall in the hour that repeats in --time-zone {self._settings.time_zone}; "
+            "each vehicle's order of rows and its track decide"
+        )
+        rows = table.sightings(local, self._numbers)
+        if self._passes is None:
+            self._passes = daylight.Passes(place, self._all_sightings(table) if self._again else [rows])
+        return self._passes.to_utc(rows, datetime.now(UTC).timestamp())
+
+    def _all_sightings(self, first: "_Table") -> Iterator[daylight.Sightings]:
+        settings = replace(self._settings, time_zone="UTC", date_order=self._date_order.order)
+        notes = Notes(self._notes.name, quiet=True)
+        notes.understood = self._notes.understood.copy()
+        reader = numbers.Numbers(settings.decimal, notes)
+        wall = Clock(settings, reader, notes, None)
+        for batch in self._again() if self._again else ():
+            if len(batch) and max(column.index for column in first.roles.values()) < len(batch.names):
+                local = wall.read(batch, first.roles, first.numeric)
+                yield replace(first, batch=batch).sightings(local, reader)
+
+    def _refuse_skipped_hour(self, is_skipped: Bools, before: Floats, table: "_Table") -> None:
+        row = int(np.argmax(is_skipped))
+        hours, minutes = divmod(round(abs(before[row]) / 60), 60)
+        offset = f"UTC{'-' if before[row] < 0 else '+'}{hours:02}:{minutes:02}"
+        cause = (
+            f"has times in the hour that {self._settings.time_zone} skips in spring. If the logger's clock "
+            f"ignores daylight saving, pass --time-zone {offset}, or UTC if that is what it shows."
+        )
+        # A clock that changes a moment late loses a row or two, and is right from then on.
+        if is_skipped.sum() > 2:
+            raise self._notes.error(cause, table.batch.lines[row])
+        self._notes.doubt(cause)
+
+
+@dataclass(frozen=True)
+class _Table:
+    batch: RawRows
+    roles: Mapping[str, Column]
+    numeric: Sequence[int]
+
+    def column(self, role: str) -> Cells:
+        return self.batch.columns[self.roles[role].index]
+
+    def vehicles(self) -> tuple[list[str], Ints]:
+        if "id" not in self.roles:
+            return [""], np.zeros(len(self.batch), np.int64)
+        values, which = cells.distinct(self.column("id"))
+        return [str(value).strip() for value in values], which
+
+    def sightings(self, local: Floats, reader: numbers.Numbers) -> daylight.Sightings:
+        names, which = self.vehicles()
+        place = np.zeros(len(local), complex)
+        for role, axis in (("x", 1), ("lon", 1), ("y", 1j), ("lat", 1j)):
+            if role in self.roles:
+                values, _ = reader.read(self.batch, self.roles[role].index, self.numeric, "degrees")
+                place += axis * np.where(np.abs(values) < 1e12, values, np.nan)
+        ids = np.array([name[:MAX_ID_LENGTH] for name in names])[which]
+        return daylight.Sightings(self.batch.lines, ids, local, place)
+
+
+def _ticks(column: Cells) -> Floats:
+    return cells.to_floats(column.cast(pa.int64())) / _TICKS[column.type.unit]
+
+
+def _counts_from(midnight: Floats, clock: Floats, elapsed: Floats, is_counter: bool) -> str | None:
+    """What times count from, beside dates that may have a `clock` too. A counter may have its own zero."""
+    known = ~np.isnan(midnight + clock + elapsed)
+    if not known.any():
+        return "nothing" if is_counter and not np.isnan(elapsed).all() else None
+    midnight, clock, elapsed = midnight[known], clock[known], elapsed[known]
+    if clock.any() and np.median(np.abs(clock - elapsed)) < 60:
+        return "midnight"
+    changes = np.diff(midnight + clock) > 0
+    steps = np.diff(elapsed)
+    runs_on = changes.any() and (steps[changes] > 0).all() and steps[changes].max() < dates.DAY / 2
+    if is_counter and (runs_on or (clock.any() and 2 * len(np.unique(midnight + clock)) > len(clock))):
+        return "nothing"
+    return "start" if clock.any() and elapsed.min() < clock.min() and not runs_on else "midnight"
 
 
 def _are_day_numbers(values: Floats) -> bool:

@@ -1,6 +1,7 @@
 """Which column of a fleet log is what, from its name."""
 
 import re
+import shlex
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,18 +15,19 @@ _NAMES = {
     "time": "time | timestamp datetime basedatetime timeutc utctime datetimeutc timestamputc unixtime "
     "unixtimestamp epochtime timesteptime | t ts utc epoch unix stamp gpstime fixtime "
     "recordedat positiontime timeofday localtime elapsed elapsedtime simtime seconds secs "
-    "millis milliseconds",
+    "millis milliseconds | tst gpstimestamp gpsdatetime | devicetime",
     "date": "date | dateutc utcdate gpsdate localdate",
     "id": "id | vehicleid vehid mmsi icao24 | vehicle veh trackid deviceid unitid carid busid shipid "
     "vesselid objectid agentid assetid taxiid truckid droneid robotid trackerid trajectoryid "
     "trajid reporter icao imei vin individuallocalidentifier | device unit car bus ship vessel "
-    "callsign plate vehiclename shipname vesselname",
+    "callsign plate vehiclename shipname vesselname | uid | userid | personid participantid animalid "
+    "tagid trackername | driverid subjectid | user username participant | tid",
     "x": "x | posx xpos positionx xposition easting utmx utmeasting vehiclex | east px localx xcoord xcenter",
     "y": "y | posy ypos positiony yposition northing utmy utmnorthing vehicley | north py localy ycoord "
     "ycenter",
-    "lat": "lat | latitude | gpslat gpslatitude positionlat locationlat latwgs84 vehiclelat",
+    "lat": "lat | latitude | gpslat gpslatitude positionlat locationlat latwgs84 vehiclelat | latitudens",
     "lon": "lon | longitude lng long | gpslon gpslng gpslongitude positionlong locationlong lonwgs84 "
-    "vehiclelon",
+    "vehiclelon | longitudeew",
     "vx": "vx | velx xvel velocityx xvelocity speedx ve veast vele veleast velocityeast eastvelocity",
     "vy": "vy | vely yvel velocityy yvelocity speedy vn vnorth veln velnorth velocitynorth northvelocity",
     "speed": "speed | sog speedoverground groundspeed gpsspeed vehiclespeed | velocity spd",
@@ -56,6 +58,9 @@ UNITS: dict[str, Mapping[str, str]] = {
 }
 MEASUREMENTS = ("x", "y", "lat", "lon", "vx", "vy", "speed", "dx", "dy", "dvx", "dvy")
 _ESSENTIAL = ("time", "date", "id", "x", "y", "lat", "lon")
+# Noise columns of this rank and worse are a receiver's own, in which 0 means unknown.
+RECEIVERS_RANK = 2
+_NESTED_RANK = 20
 _BRACKETS = re.compile(r"[(\[](.*?)[)\]]")
 
 
@@ -91,7 +96,9 @@ def meaning(name: str) -> tuple[str, Column] | None:
             if rest and not (rest in known and word_ends):
                 continue
             unit = known.get(rest or units.key(remark))
-            return role, Column(0, name, unit, rank + (4 if stem != bare else 0), "" if unit else remark)
+            return role, Column(
+                0, name, unit, rank + (_NESTED_RANK if stem != bare else 0), "" if unit else remark
+            )
     return None
 
 
@@ -112,6 +119,15 @@ def header_score(names: Sequence[str], chosen: Mapping[str, str]) -> int:
 def listing(names: Sequence[str]) -> str:
     shown = [quoted(name) for name in names if name.strip()]
     return ", ".join(shown[:20]) + (", ..." if len(shown) > 20 else "")
+
+
+def flag(**names: str) -> str:
+    """--columns with these roles, as it must be typed."""
+    return "--columns " + shlex.quote(",".join(f"{role}={name}" for role, name in names.items()))
+
+
+def counts_frames(name: str) -> bool:
+    return bool(re.fullmatch(r"frames?(id|no|nr|num|number|index|idx|count)?", simplified(name)))
 
 
 def _named_unit(role: str, name: str) -> str | None:
@@ -153,7 +169,8 @@ def assign(
         cause = f"{listing([c.name for c in best])} could each be the {role}"
         advice = f"Choose with --columns {role}=NAME."
         if len({c.name for c in best}) == 1:
-            cause, advice = f"{len(best)} columns are called {best[0].name!r}", "Rename all but one."
+            cause = f"{len(best)} columns are called {best[0].name!r}"
+            advice = "Rename all but one."
         if role in _ESSENTIAL:
             raise notes.error(f"{cause}. {advice}")
         notes.warn(f"{cause}, so none is used. {advice}")

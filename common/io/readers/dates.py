@@ -17,10 +17,21 @@ DAY = 86400.0
 _EPOCH = datetime(1970, 1, 1)
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _PARTS = (
-    r"(?i)^\s*(?P<day>.*?)(?:(?:^|[\sT_,]+)(?P<h>\d\d?):(?P<m>\d\d)(?::(?P<s>\d\d(?:[.,]\d+)?))?"
+    r"(?i)^\s*(?P<day>.*?)(?:(?:^|[\sT_,]+)(?P<h>\d{1,6}):(?P<m>\d\d)(?::(?P<s>\d\d(?:[.,]\d+)?))?"
     r"[\s\x{202f}]*(?P<half>[ap]\.?m\.?)?\s*(?P<zone>[a-z+-].*?)?)?\s*$"
 )
-_COMPACT = r"^\s*(\d{8})[T _-]?(\d\d)(\d\d)(\d\d)"
+# Other spellings, each with the usual one: yyyymmddhhmmss, yyyymmddhhmm, yymmddhhmmss and hh:mm:ss:fff.
+_RESPELT = (
+    (r"^(\d{8})[T _-]?(\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4"),
+    (r"^(20(?:1[3-9]|[2-9]\d)\d{4})(\d\d)(\d\d)$", r"\1 \2:\3"),
+    (r"^(\d{6})[T _-]?(\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4"),
+    (r"(\d:\d\d:\d\d):(\d{3})$", r"\1.\2"),
+)
+# With days, as SUMO, Python, pandas and .NET write them; and ISO 8601's.
+_DURATIONS = (
+    r"^(?P<d>\d{1,5})(?:[:.]| ?days?,? +|d ?)(?P<h>\d\d?):(?P<m>\d\d):(?P<s>\d\d(?:[.,]\d+)?)$",
+    r"^P(?:(?P<d>\d+)D)?T(?:(?P<h>\d+)H)?(?:(?P<m>\d+)M)?(?:(?P<s>\d+(?:\.\d+)?)S)?$",
+)
 
 
 @dataclass(frozen=True)
@@ -47,19 +58,41 @@ def iso(column: Cells) -> tuple[Floats, bool] | None:
     return None
 
 
+def _number(part: Cells) -> Floats:
+    return cells.to_floats(pc.replace_substring(pc.if_else(pc.equal(part, ""), None, part), ",", "."))
+
+
+def _durations(column: Cells) -> Floats:
+    """NaN for other cells."""
+    found = np.full(len(column), np.nan)
+    for pattern in _DURATIONS:
+        if (fits := cells.matches(column, pattern)).any():
+            days, hours, minutes, seconds = map(_number, pc.extract_regex(column, pattern).flatten())
+            # 10:15:20:75 has hundredths, so 10:15:20:25 beside it is not ten days.
+            if pattern.startswith("^P") or not ((hours > 23) | (minutes > 59) | (seconds >= 60)).any():
+                found[fits] = (np.nan_to_num([days, hours, minutes, seconds]).T @ (DAY, 3600, 60, 1))[fits]
+    return found
+
+
 def split(column: Cells) -> Parts:
-    found = pc.extract_regex(pc.replace_substring_regex(column, _COMPACT, r"\1 \2:\3:\4"), _PARTS)
-    day, *numbers, half, zone_name = found.flatten()
-    hours, minutes, seconds = (
-        cells.to_floats(pc.replace_substring(pc.if_else(pc.equal(part, ""), None, part), ",", "."))
-        for part in numbers
-    )
+    column = pc.utf8_trim_whitespace(column)
+    elapsed = np.full(len(column), np.nan)
+    if cells.matches(column, r"^\d{6}|^P|d|\d[:.]\d\d?:\d\d:\d").any():
+        for spelling, usual in _RESPELT:
+            column = pc.replace_substring_regex(column, spelling, usual)
+        elapsed = _durations(column)
+        column = pc.if_else(pa.array(np.isnan(elapsed)), column, "00:00")
+    day, *numbers, half, zone_name = pc.extract_regex(column, _PARTS).flatten()
+    hours, minutes, seconds = map(_number, numbers)
     has_clock = ~np.isnan(hours)
     hours, minutes, seconds = (np.nan_to_num(part) for part in (hours, minutes, seconds))
-    afternoon, twelve = cells.matches(half, "(?i)p"), cells.matches(half, ".")
-    possible = (hours <= np.where(twelve, 12, 24)) & (minutes < 60) & (seconds < 61)
+    afternoon = cells.matches(half, "(?i)p")
+    twelve = cells.matches(half, ".")
+    # A timetable's day runs on past 24:00, and a stopwatch has no end.
+    most_hours = np.where(twelve, 12, np.where(cells.matches(day, "."), 47, np.inf))
+    possible = (hours <= most_hours) & (minutes < 60) & (seconds < 61)
     hours = np.where(twelve, hours % 12 + 12 * afternoon, hours)
-    clock = np.where(possible, hours * 3600 + minutes * 60 + seconds, np.nan)
+    clock = np.where(possible, hours * 3600 + minutes * 60 + seconds + np.nan_to_num(elapsed), np.nan)
     zones, zone_of = cells.distinct(zone_name)
     offset = np.array([_offset(name) for name in zones])[zone_of]
     return Parts(*cells.distinct(day), clock, has_clock, offset, cells.matches(zone_name, "."))
@@ -82,8 +115,8 @@ def readings(text: str) -> dict[str, float]:
     text = re.sub(r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b", "", text[:60])
     if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)", text):
         text = "-".join(compact.groups())
-    words = re.findall(r"[0-9]+|[a-zA-Z]+", text)
-    if len(words) != 3:
+    words = re.findall("..", text.zfill(6)) if is_compact(text) else re.findall(r"[0-9]+|[a-zA-Z]+", text)
+    if len(words) != 3 or ":" in text:
         return {}
     found = {}
     for order in ("dmy", "mdy", "ymd"):
@@ -102,6 +135,8 @@ def readings(text: str) -> dict[str, float]:
 def usual_orders(text: str) -> set[str]:
     """The orders in which people write a date like this one."""
     orders = set(readings(text))
+    if is_compact(text):
+        return orders - {"mdy"} or orders
     if len(orders) > 1 and ("-" not in text or re.search("[a-zA-Z]", text)):
         orders.discard("ymd")
     if "." in text and "dmy" in orders:
@@ -109,41 +144,38 @@ def usual_orders(text: str) -> set[str]:
     return orders
 
 
+def is_compact(text: str) -> bool:
+    """yymmdd or ddmmyy, perhaps saved as a number without its leading zero."""
+    return len(text) in (5, 6) and text.isascii() and text.isdecimal()
+
+
 def is_plain(text: str) -> bool:
     """A leading year or a month's name leaves no doubt, whatever the other rows are like."""
+    if is_compact(text):
+        return False
     return text[:4].isdecimal() or (bool(re.search(r"\b\d{4}\b", text)) and any(map(str.isalpha, text)))
 
 
 class Zone:
-    """Turns local times into UTC. In the hour that repeats in autumn, the order of the rows tells which."""
+    """A place's offsets from UTC."""
 
     def __init__(self, place: tzinfo) -> None:
         self._place = place
-        self._previous = -np.inf  # the last row's time, if it was in a repeated hour
-        self._second_pass = False
-        self.met_repeated_hour = False
+
+    def offsets(self, local: Floats) -> tuple[Floats, Floats]:
+        """Before and after a change of clocks. They fall in a repeated hour, and rise in a skipped one."""
+        # Clocks change on a quarter of an hour.
+        quarters, which = np.unique(np.where(np.abs(local) < 6e10, local, 0.0) // 900, return_inverse=True)
+        moments = [_EPOCH + timedelta(seconds=900 * quarter) for quarter in quarters]
+        before, after = (np.array([self._at(m.replace(fold=fold)) for m in moments]) for fold in (0, 1))
+        return before[which], after[which]
 
     def to_utc(self, local: Floats) -> Floats:
-        known = np.abs(local) < 6e10
-        # Clocks change on a quarter of an hour.
-        quarters, which = np.unique(np.where(known, local, 0.0) // 900, return_inverse=True)
-        moments = [_EPOCH + timedelta(seconds=900 * quarter) for quarter in quarters]
-        first, second = (
-            np.array([self._at(m.replace(fold=fold)) for m in moments])[which] for fold in (0, 1)
-        )
-        repeated = first > second
-        for row in np.flatnonzero(repeated):
-            self.met_repeated_hour = True
-            if row and not repeated[row - 1] and known[row - 1]:
-                self._previous, self._second_pass = -np.inf, False
-            self._second_pass |= bool(local[row] < self._previous - 900)
-            self._previous = local[row]
-            if self._second_pass:
-                first[row] = second[row]
-        if len(local) and not repeated[-1]:
-            self._previous, self._second_pass = -np.inf, False
-        utc: Floats = local - first
-        return utc
+        """For one vehicle's times, of which the order is all that is known."""
+        from codedtrack.common.io.readers.daylight import Passes, Sightings
+
+        rows = Sightings(np.arange(len(local)), np.full(len(local), ""), local, np.zeros(len(local), complex))
+        return Passes(self, [rows]).to_utc(rows, np.nan)
 
     def _at(self, moment: datetime) -> float:
         return (self._place.utcoffset(moment) or timedelta()).total_seconds()

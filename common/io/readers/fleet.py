@@ -2,21 +2,23 @@
 
 import re
 import unicodedata
-from dataclasses import replace
 
 import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Ints
-from codedtrack.common.io.readers import cells, columns, numbers, units
+from codedtrack.common.io.readers import cells, columns, coordinates, dialects, numbers, plausibility, units
 from codedtrack.common.io.readers.cells import RawRows, Reader
 from codedtrack.common.io.readers.clock import Clock
 from codedtrack.common.io.readers.columns import Column
+from codedtrack.common.io.readers.layout import Layout
 from codedtrack.common.io.readers.notes import Notes, quoted
 from codedtrack.common.io.readers.settings import InputSettings, overrides
+from codedtrack.common.io.readers.validity import Validity
 from codedtrack.common.limits import MAX_ID_LENGTH, MAX_MAGNITUDE, UNUSED_VARIANCE
 from codedtrack.common.rows import Rows, TimeFormat
 
-_NOT_NUMBERS = ("time", "date", "id", "target")
+_NOT_NUMBERS = ("time", "date", "id", "target", "fix", "north_south", "east_west")
+_OF_THE_RECEIVER = ("x", "y", "z", "lat", "lon", "vx", "vy", "speed", "course")
 # Our CSV output puts an apostrophe before an id that a spreadsheet would run as a formula.
 _ESCAPED = re.compile(r"'+[=+\-@\t\r]")
 _AIS_NO_SPEED = 102.3
@@ -30,13 +32,23 @@ class FleetConverter:
     def __init__(
         self, settings: InputSettings, notes: Notes, vehicle: str, again: Reader | None = None
     ) -> None:
-        self.geodetic: bool | None = None  # None until there is a position
-        self._settings, self._notes, self._vehicle = settings, notes, vehicle
+        self._notes = notes
+        self._vehicle = vehicle
         self._numbers = numbers.Numbers(settings.decimal, notes)
         self._clock = Clock(settings, self._numbers, notes, again)
-        self._names: tuple[str, ...] | None = None
-        self._roles: dict[str, Column] = {}
-        self._has_ids = self._is_ais = False
+        self._layout = Layout(settings, notes, vehicle, again)
+        self._coordinates = coordinates.Coordinates(notes)
+        self._validity = Validity(overrides(settings.columns))
+        self._plausibility = plausibility.Plausibility(notes)
+
+    @property
+    def geodetic(self) -> bool | None:
+        """None until there is a position."""
+        return self._layout.geodetic
+
+    @property
+    def _roles(self) -> dict[str, Column]:
+        return self._layout.roles
 
     @property
     def time_format(self) -> TimeFormat:
@@ -44,18 +56,16 @@ class FleetConverter:
 
     @property
     def has_layout(self) -> bool:
-        return self._names is not None
+        return self._layout.names is not None
 
     def convert(self, batch: RawRows) -> Rows:
-        is_first = self._names is None
-        if batch.names != self._names:
-            batch = self._understand(batch)
-        roles, lines = self._roles, batch.lines
+        is_first = not self.has_layout
+        batch = self._layout.understand(batch)
+        roles = self._roles
+        lines = batch.lines
         time, timed = self._times(batch)
         ids, reporter, target = self._ids(batch)
-        self._describe()
-        if is_first and "id" not in roles:
-            self._doubt_one_vehicle(time)
+        self._layout.describe(self._clock.description)
 
         usable = timed & (reporter >= 0)
         if not usable.all():
@@ -70,11 +80,17 @@ class FleetConverter:
             )
             self._notes.leave_out_rows("no_id", "rows without an id", faulty & timed, lines)
         read = _Values(batch, roles, usable, self._numbers, self._notes)
-        own = np.stack([*self._position(read), *self._velocity(read)], axis=1)
+        for index, is_void in self._validity.voids(batch, self._layout.dialect.counts_dimensions):
+            read.void(index, is_void)
+        own = np.stack([*self._position(read, batch), *self._velocity(read)], axis=1)
+        if is_first:
+            self._doubt_ids(batch, reporter, time, own[:, :2])
         if is_first and self.geodetic is False:
             self._doubt_metres(own[:, :2])
+        self._plausibility.see(ids, reporter, time, own, self._reading())
         relative = np.stack([read.measure(role) for role in ("dx", "dy", "dvx", "dvy")], axis=1)
-        has_own, has_relative = _any_value(own) & usable, _any_value(relative) & usable
+        has_own = _any_value(own) & usable
+        has_relative = _any_value(relative) & usable
         read.leave_out("no_target", "relative values without a target", has_relative & (target < 0))
         read.leave_out(
             "self_target", "rows whose target is the reporter", has_relative & (target == reporter)
@@ -99,56 +115,20 @@ class FleetConverter:
             bool(self.geodetic),
         )
 
-    def _understand(self, batch: RawRows) -> RawRows:
-        notes = self._notes
-        has_values = [column.null_count < len(column) for column in batch.columns]
-        roles, other_ids = columns.assign(batch.names, overrides(self._settings.columns), has_values, notes)
-        found = f"The columns are {columns.listing(batch.names)}."
-        if not any(role in roles for role in columns.MEASUREMENTS):
-            raise notes.error(
-                f"no column is a position or a velocity. {found} "
-                "Name them, as in --columns lat=NAME,lon=NAME or x=NAME,y=NAME, or pass --model."
-            )
-        if "time" not in roles and not notes.live:
-            raise notes.error(f"no column is the time. {found} Name it with --columns time=NAME.")
-        if "lat" in roles or "x" in roles or "y" in roles:
-            if self.geodetic not in (None, "lat" in roles):
-                raise notes.error("has both x, y and lat, lon. Choose with --columns lat=,lon= or x=,y=")
-            self.geodetic = "lat" in roles
-        if self._names is None:
-            batch = _take_units_row(batch, roles)
-        elif not notes.live:
-            # Keep the units that a row below the header gave.
-            roles |= {
-                role: c for role, c in self._roles.items() if role in roles and c.name == roles[role].name
-            }
-        if "id" in roles:
-            self._has_ids = True
-            self._doubt_id(batch, roles["id"], other_ids)
-        self._is_ais = any(columns.simplified(name) == "mmsi" for name in batch.names)
-        self._settle_speed(roles)
-        self._names, self._roles = batch.names, roles
-        return batch
+    def finish(self) -> None:
+        self._plausibility.finish(self._reading())
 
-    def _doubt_id(self, batch: RawRows, chosen: Column, others: list[Column]) -> None:
-        """An `id` beside a `vehicle_id` is often the database's row number."""
-        if chosen.rank != 0 or not others:
-            return
-        other = min(others, key=lambda column: column.rank)
-        mine, theirs = (len(cells.distinct(batch.columns[c.index])[0]) - 1 for c in (chosen, other))
-        advice = f"--columns id={other.name}"
-        if mine == len(batch) > 2 * theirs:
-            raise self._notes.error(
-                f"{chosen.name!r} differs in every row, so {other.name!r} may be the vehicle. "
-                f"Choose with {advice} or --columns id={chosen.name}."
-            )
-        if mine != theirs:
-            self._notes.warn(f"{chosen.name!r} is read as the vehicle. For {other.name!r}, pass {advice}.")
+    def _reading(self) -> plausibility.Reading:
+        return plausibility.Reading(self._roles, self._layout.other_times, self._clock.assumed_unit)
 
-    def _doubt_one_vehicle(self, time: Floats) -> None:
+    def _doubt_ids(self, batch: RawRows, reporter: Ints, time: Floats, positions: Floats) -> None:
         known = time[~np.isnan(time)]
-        if len(np.unique(known)) < 0.75 * len(known):
-            self._notes.warn(
+        if name := plausibility.better_id(batch, self._roles, reporter, time, positions):
+            self._notes.doubt(
+                f"positions zigzag between vehicles that {name!r} tells apart. Pass {columns.flag(id=name)}."
+            )
+        elif "id" not in self._roles and len(np.unique(known)) < 0.75 * len(known):
+            self._notes.doubt(
                 "has no id column, so it is one vehicle, yet many rows share a time. "
                 "If a column tells vehicles apart, name it with --columns id=NAME."
             )
@@ -160,47 +140,10 @@ class FleetConverter:
             return
         if 0 < np.ptp(known, axis=0).max() < 1:
             x, y = (self._roles[role].name for role in "xy")
-            self._notes.warn(
+            self._notes.doubt(
                 f"{x!r} and {y!r} are read as metres, yet span less than one. "
-                f"If they are degrees, pass --columns lon={x},lat={y}."
+                f"If they are degrees, pass {columns.flag(lon=x, lat=y)}."
             )
-
-    def _settle_speed(self, roles: dict[str, Column]) -> None:
-        if course := roles.get("course"):
-            roles["course"] = replace(course, unit=self._settings.course_unit or course.unit)
-        if speed := roles.get("speed"):
-            by_convention = "knots" if self._is_ais and columns.simplified(speed.name) == "sog" else None
-            unit = self._settings.speed_unit or speed.unit or by_convention
-            needs = [
-                *([] if unit else ["a unit (--speed-unit)"]),
-                *([] if course else ["a course (--columns course=NAME)"]),
-            ]
-            if not needs:
-                roles["speed"] = replace(speed, unit=unit)
-                return
-            if "vx" not in roles:
-                self._notes.warn(f"column {speed.name!r} is left out: it needs {' and '.join(needs)}")
-        roles.pop("speed", None)
-        roles.pop("course", None)
-
-    def _describe(self) -> None:
-        used = {role: column.name for role, column in self._roles.items()}
-        understood = self._notes.understood
-        if understood.get("columns") == used and understood.get("times") == self._clock.description:
-            return
-        named = {role: c.unit for role, c in self._roles.items() if c.unit and role != "time"}
-        ignored = [name for name in self._names or () if name.strip() and name not in used.values()]
-        understood.update(columns=used, units=named, ignored=ignored, times=self._clock.description)
-        parts = [
-            role + ("" if name == role else f" = {name!r}") + (f" in {named[role]}" if role in named else "")
-            for role, name in used.items()
-        ]
-        message = f"read {', '.join(parts)}"
-        if not self._has_ids:
-            understood["vehicle"] = self._vehicle
-            message += f"; one vehicle, {self._vehicle!r}"
-        message += f"; times are {self._clock.description}" if self._clock.description else ""
-        self._notes.info(message + (f"; ignored {columns.listing(ignored)}" if ignored else ""))
 
     def _times(self, batch: RawRows) -> tuple[Floats, Bools]:
         if "time" not in self._roles:
@@ -215,14 +158,14 @@ class FleetConverter:
         """The batch's names, and each row's reporter and target among them, or -1."""
         known: dict[str, int] = {}
         found = {role: np.full(len(batch), -1) for role in ("id", "target")}
-        if not self._has_ids:
+        if not self._layout.has_ids:
             found["id"][:] = known[self._vehicle] = 0
         for role in found:
             if role not in self._roles:
                 continue
             values, which = cells.distinct(batch.columns[self._roles[role].index])
             names = [_name(value, batch.saved_as_text) for value in values]
-            if self._is_ais or (role == "target" and all(name.isdecimal() for name in known)):
+            if self._layout.is_ais or (role == "target" and all(name.isdecimal() for name in known)):
                 # pandas saves whole numbers as 2.0 in a column that has empty cells.
                 names = [re.sub(r"^(\d+)\.0$", r"\1", name) for name in names]
             for index, name in enumerate(names):
@@ -232,17 +175,22 @@ class FleetConverter:
             found[role] = np.array([known.setdefault(n, len(known)) if n else -1 for n in names])[which]
         return list(known), found["id"], found["target"]
 
-    def _position(self, read: "_Values") -> tuple[Floats, Floats]:
+    def _position(self, read: "_Values", batch: RawRows) -> tuple[Floats, Floats]:
         if not self.geodetic:
             return read.measure("x"), read.measure("y")
-        (lat, bad_lat), (lon, bad_lon) = read.raw("lat"), read.raw("lon")
+        lat, bad_lat = read.raw("lat")
+        lon, bad_lon = read.raw("lon")
+        lat, lon = self._coordinates.in_degrees(batch, self._roles, lat, lon)
         broken = bad_lat | bad_lon | (np.isnan(lat) != np.isnan(lon))
-        outside = ~broken & ((np.abs(lat) > 90) | (lon < -180) | (lon > 360) | (self._is_ais & (lon == 181)))
+        outside = ~broken & (
+            (np.abs(lat) > 90) | (lon < -180) | (lon > 360) | (self._layout.is_ais & (lon == 181))
+        )
         zero = (np.abs(lat) < 1e-7) & (np.abs(lon) < 1e-7)
         read.leave_out("damaged", "fixes with an unreadable latitude", broken & np.isnan(lat), "lat")
         read.leave_out("damaged", "fixes with an unreadable longitude", broken & ~np.isnan(lat), "lon")
-        what = "fixes beyond latitude ±90 or longitude ±180; they must be degrees, and --columns swaps them"
-        read.leave_out("out_of_range", what, outside, "lat" if (np.abs(lat) > 90).any() else "lon")
+        if outside.any():
+            what = "fixes beyond latitude ±90 or longitude ±180" + coordinates.advice(self._roles, lat, lon)
+            read.leave_out("out_of_range", what, outside, "lat" if (np.abs(lat) > 90).any() else "lon")
         read.leave_out("null_island", "fixes at latitude and longitude 0", zero)
         lost = broken | outside | zero
         return np.where(lost, np.nan, np.where(lon > 180, lon - 360, lon)), np.where(lost, np.nan, lat)
@@ -251,9 +199,12 @@ class FleetConverter:
         vx, vy = read.measure("vx"), read.measure("vy")
         if "speed" not in self._roles:
             return vx, vy
-        speed, course = read.measure("speed"), read.measure("course")
+        speed = read.measure("speed")
+        course = read.measure("course")
+        if self._layout.is_ais:
+            course = dialects.ais_course(course)
         # AIS writes 102.3 knots and 360 degrees for "not available"; phones write -1.
-        is_ais = self._is_ais or columns.simplified(self._roles["course"].name).startswith("cog")
+        is_ais = self._layout.is_ais or columns.simplified(self._roles["course"].name).startswith("cog")
         no_speed = (speed < 0) | (is_ais & np.isclose(speed, _AIS_NO_SPEED * units.SIZE["knots"]))
         no_course = (course < -180) | (course > 360) | (course == -1) | (is_ais & (course == 360))
         no_course &= speed != 0
@@ -278,13 +229,12 @@ class _Values:
     def __init__(
         self, batch: RawRows, roles: dict[str, Column], usable: Bools, reader: numbers.Numbers, notes: Notes
     ) -> None:
-        self._batch, self._roles, self._usable, self._reader, self._notes = (
-            batch,
-            roles,
-            usable,
-            reader,
-            notes,
-        )
+        self._batch = batch
+        self._roles = roles
+        self._usable = usable
+        self._reader = reader
+        self._notes = notes
+        self._void = np.zeros(len(batch), bool)
         self.counted = np.zeros(len(batch), bool)  # rows with an observation that is counted as left out
         self.spoilt = np.zeros(len(batch), bool)  # rows that lost a value
 
@@ -294,6 +244,25 @@ class _Values:
         cell = self._batch.cell(self._roles[role].index) if role in self._roles else None
         self._notes.leave_out_rows(reason, what, which, self._batch.lines, cell)
 
+    def void(self, index: int, which: Bools) -> None:
+        """Believe a column that says "no fix": what the receiver gives in those rows is stale."""
+        which = which & self._usable & ~self._void
+        self._void |= which
+        # A row that only measures a neighbour has no fix to lose.
+        fixes, others = (self._filled(roles) for roles in (_OF_THE_RECEIVER, columns.MEASUREMENTS))
+        which &= fixes | ~others
+        self.counted |= which
+        what = (
+            f"rows in which {self._batch.names[index]!r} says that there is no fix; --columns fix= keeps them"
+        )
+        self._notes.leave_out_rows("no_fix", what, which, self._batch.lines, self._batch.cell(index))
+
+    def _filled(self, roles: tuple[str, ...]) -> Bools:
+        filled = np.zeros(len(self._batch), bool)
+        for role in self._roles.keys() & roles:
+            filled |= cells.filled(self._batch.columns[self._roles[role].index])
+        return filled
+
     def raw(self, role: str) -> tuple[Floats, Bools]:
         if (column := self._roles.get(role)) is None:
             return np.full(len(self._batch), np.nan), np.zeros(len(self._batch), bool)
@@ -302,6 +271,8 @@ class _Values:
         if unit and units.SIZE[unit] != 1:
             with np.errstate(over="ignore"):
                 values = values * units.SIZE[unit]
+        if role in _OF_THE_RECEIVER and self._void.any():
+            return np.where(self._void, np.nan, values), bad & ~self._void
         return values, bad
 
     def measure(self, role: str) -> Floats:
@@ -312,7 +283,7 @@ class _Values:
         values, bad = self.raw(role)
         if role not in self._roles:
             return values
-        if role == "hdop" or self._roles[role].rank >= 2:
+        if role == "hdop" or self._roles[role].rank >= columns.RECEIVERS_RANK:
             values[values == 0] = np.nan  # a receiver's way to say that it does not know
         values[values >= UNUSED_VARIANCE**0.5] = np.inf
         flag = "--sigma-gnss" if role == "hdop" else "--" + role.replace("_", "-")
@@ -343,16 +314,3 @@ def _name(value: object, saved_as_text: bool) -> str:
     # Ids that look the same are the same, however they were typed or pasted.
     name = unicodedata.normalize("NFC", str(value)).replace("\u00a0", " ").replace("\0", "").strip()
     return name[1:] if saved_as_text and _ESCAPED.match(name) else name
-
-
-def _take_units_row(batch: RawRows, roles: dict[str, Column]) -> RawRows:
-    """Move the units in a row below the header into `roles`."""
-    if not len(batch):
-        return batch
-    first = {role: str(batch.cell(c.index)(0) or "") for role, c in roles.items() if role in columns.UNITS}
-    found = {role: columns.UNITS[role].get(units.key(text)) for role, text in first.items()}
-    if not any(found.values()) or any(re.match(r"\s*[-+.]?\d", text) for text in first.values()):
-        return batch
-    for role, unit in found.items():
-        roles[role] = replace(roles[role], unit=roles[role].unit or unit)
-    return batch.take(np.arange(len(batch)) > 0)

@@ -93,6 +93,8 @@ class LogReader:
                     converted = converter.convert(piece)
                     self._sorter.add(converted)
                     rows += len(converted)
+        if isinstance(converter, FleetConverter):
+            converter.finish()
         self._counts.update(notes.counts)
         self._understood[source.name] = notes.understood | {"observations": rows}
         has_steps = isinstance(converter, GeneralConverter) and self._take_steps(converter, notes)
@@ -120,8 +122,7 @@ class LogReader:
         if self._observers:
             return GeneralConverter(settings, notes, self._observers, self._dt)
         if notes.understood["format"] in ("gpx", "nmea", "sumo"):
-            # These fix their units, so the flags must be meant for another log of the run.
-            settings = replace(settings, speed_unit=None, course_unit=None, time_unit=None, decimal=None)
+            settings = settings.without_units()
         if not source.is_alone:
             chosen = overrides(settings.columns)
             absent = [name for name in chosen.values() if name and not columns.find(names, name)]

@@ -53,6 +53,12 @@ class Notes:
     def warn(self, message: str) -> None:
         self._say(logging.WARNING, message)
 
+    def doubt(self, message: str) -> None:
+        """Warn of a likely misreading. It outranks any later hint about noise."""
+        if message not in self._said and len(self._said) < _MOST_MESSAGES:
+            self.understood.setdefault("doubts", []).append(message)
+        self.warn(message)
+
     def _say(self, level: int, message: str) -> None:
         if not self._quiet and message not in self._said and len(self._said) < _MOST_MESSAGES:
             self._said.add(message)

@@ -53,7 +53,7 @@ def parse(text: str, mark: str = ".", unit: str | None = None) -> float | None:
     except ValueError:
         pass
     try:
-        if unit == "degrees" and (angle := _ANGLE.fullmatch(text.upper())):
+        if unit in ("degrees", "ddmm") and (angle := _ANGLE.fullmatch(text.upper())):
             degrees, minutes, seconds = (float(part or 0) for part in angle.group(2, 3, 4))
             sign = -1 if {angle[1], angle[5]} & {"S", "W", "-"} else 1
             return sign * (degrees + minutes / 60 + seconds / 3600) if max(minutes, seconds) < 60 else None

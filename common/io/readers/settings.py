@@ -3,19 +3,20 @@
 import codecs
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, timedelta, timezone, tzinfo
 from typing import Any
 from zoneinfo import ZoneInfo
 
 from codedtrack.common.io.readers import units
 from codedtrack.common.limits import MAX_ID_LENGTH
-from codedtrack.common.settings import choice, setting, switch, text
+from codedtrack.common.settings import choice, number, setting, switch, text
 
 FORMATS = ("csv", "jsonl", "json", "parquet", "xlsx", "gpx", "nmea", "sumo")
 ROLES = (
     *("time", "date", "id", "x", "y", "lat", "lon", "vx", "vy", "speed", "course"),
     *("target", "dx", "dy", "dvx", "dvy", "sigma_gnss", "sigma_v2v", "sigma_speed", "hdop"),
+    *("fix", "north_south", "east_west"),
 )
 
 
@@ -94,7 +95,9 @@ def _name(value: Any) -> str:
     return name
 
 
-_TIME_UNITS = "s, ms, us, ns, min, h or excel"
+_TIME_UNITS = "s, ms, us, ns, min, h, hhmmss or excel"
+_COORDINATES = "degrees, e7, ddmm, e6, semicircles or radians"
+_LENGTH_UNITS = "m, km, cm, mm or ft"
 _SPEED_UNITS = "m/s, km/h, knots, mph, ft/s or cm/s"
 
 
@@ -127,3 +130,28 @@ class InputSettings:
     )
     vehicle_id: str | None = setting(None, _name, "the vehicle of logs that have no ids", "ID")
     keep_stray_clocks: bool = setting(False, switch, "keep reports whose time is far from all the rest")
+    coordinates: str | None = setting(
+        None, _unit(units.ANGLE, _COORDINATES), f"how lat and lon are written: {_COORDINATES}", "FORM"
+    )
+    length_unit: str | None = setting(
+        None,
+        _unit(units.LENGTH, _LENGTH_UNITS),
+        f"of x, y, z, dx, dy and range, where their names give none: {_LENGTH_UNITS}",
+        "UNIT",
+    )
+    frame_rate: float | None = setting(
+        None, number(1e-6, 1e9), "the time column counts frames at this rate", "HZ"
+    )
+
+    def without_units(self) -> "InputSettings":
+        """For a format that fixes its units: these flags must be meant for another log of the run."""
+        return replace(
+            self,
+            speed_unit=None,
+            course_unit=None,
+            time_unit=None,
+            decimal=None,
+            coordinates=None,
+            length_unit=None,
+            frame_rate=None,
+        )

@@ -1,16 +1,19 @@
 """What a sorted fleet log says of itself: its reporting interval, its centre and its size."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from codedtrack.common.arrays import Floats, Ints
+from codedtrack.common.arrays import Bools, Floats, Ints
 from codedtrack.common.io.readers.spool import MAX_NAMES, REPORTER, TARGET, TIME, VALUES, Table
 from codedtrack.common.rows import step_of
 
 CHUNK_ROWS = 50_000
 _MOST_STREAMS = 200_000
 _MOST_SAMPLES = 200_000
+_BURST_RATIO = 10
+_BURST_REPORTS = 4
 _TIDY = np.array(
     [
         *(digits / 10**places for places in range(9, 0, -1) for digits in (1, 2, 2.5, 4, 5)),
@@ -22,7 +25,27 @@ _TIDY = np.array(
 
 
 def intervals(table: Table) -> Floats:
-    """An even sample of the times between one vehicle's reports of itself, or of one neighbour."""
+    """An even sample of the times between one vehicle's reports of itself, or of one neighbour.
+
+    Where reports come in bursts, as when two sentences give each fix, these are the times between bursts.
+    """
+    gaps = _intervals(table, lambda keys, times: np.ones(len(keys), bool))
+    if len(gaps) < 3 or np.quantile(gaps, 0.85) < _BURST_RATIO * np.quantile(gaps, 0.3, method="lower"):
+        return gaps
+    between = _intervals(table, _begins_burst)
+    return between if 0 < len(between) < 2 / 3 * len(gaps) else gaps
+
+
+def _begins_burst(keys: Ints, times: Floats) -> Bools:
+    """False for a report that follows the last closely, with a far longer wait shortly before and after."""
+    gaps = np.where(keys[1:] == keys[:-1], np.diff(times), np.nan)
+    padded = np.pad(gaps, _BURST_REPORTS, constant_values=np.nan)
+    longest = np.fmax.reduce(np.lib.stride_tricks.sliding_window_view(padded, _BURST_REPORTS), axis=1)
+    before, after = longest[: len(gaps)], longest[_BURST_REPORTS + 1 :]
+    return np.append(True, ~(np.fmin(before, after) >= _BURST_RATIO * gaps))
+
+
+def _intervals(table: Table, counts: Callable[[Ints, Floats], Bools]) -> Floats:
     found = []
     keys, times = np.empty(0, np.int64), np.empty(0)
     random = np.random.default_rng(0)
@@ -32,6 +55,7 @@ def intervals(table: Table) -> Floats:
         )
         times = np.concatenate([times, rows[:, TIME]])
         order = np.argsort(keys, kind="stable")
+        order = order[counts(keys[order], times[order])]
         keys, times = keys[order], times[order]
         same = keys[1:] == keys[:-1]
         gaps = np.diff(times)[same]

@@ -24,6 +24,7 @@ TIME = _spellings(
         "minutes": "min mins minute",
         "hours": "h hr hrs hour",
         "excel": "",
+        "hhmmss": "hhmmss.s hhmmss.ss hhmmss.sss",
     }
 )
 LENGTH = _spellings(
@@ -46,7 +47,17 @@ SPEED = _spellings(
         "mm/s": "mms",
     }
 )
-ANGLE = _spellings({"degrees": "deg degree degs dd degn dege degt", "radians": "rad radian", "e7": ""})
+ANGLE = _spellings(
+    {
+        "degrees": "deg degree degs dd degn dege degt",
+        "radians": "rad radian",
+        "centidegrees": "cdeg",
+        "e7": "dege7",
+        "e6": "dege6 microdegrees",
+        "semicircles": "",
+        "ddmm": "dddmm ddmm.mmmm dddmm.mmmm ddmm.mmmmm dddmm.mmmmm",
+    }
+)
 
 SIZE = (
     {"seconds": 1.0, "milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9}
@@ -54,7 +65,9 @@ SIZE = (
     | {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048}
     | {"m/s": 1.0, "km/h": 1 / 3.6, "knots": 1852 / 3600, "mph": 0.44704}
     | {"ft/s": 0.3048, "cm/s": 1e-2, "mm/s": 1e-3}
-    | {"degrees": 1.0, "radians": 180 / math.pi, "e7": 1e-7}
+    | {"degrees": 1.0, "radians": 180 / math.pi, "centidegrees": 1e-2}
+    | {"e7": 1e-7, "e6": 1e-6, "semicircles": 180 / 2**31}
+    | {"hhmmss": 1.0, "ddmm": 1.0}  # no multiples of anything, so converted apart
 )
 
 # Position noise per axis of a receiver without corrections, in metres at HDOP 1.

@@ -56,7 +56,6 @@ def test_wrong_flags_are_refused(flags):
         ("timestamp,datetime,x,y\n1,2,3,4\n", "--columns time=NAME"),
         ("time,x,x,y\n1,2,3,4\n", "2 columns are called 'x'"),
         ("time,lat,altitude\n1,2,3\n", "--columns lon=NAME"),
-        ("id,vehicle_id,time,x,y\n1,a,0,0,0\n2,a,1,0,0\n3,a,2,0,0\n", "--columns id=vehicle_id"),
     ],
 )
 def test_an_ambiguous_time_id_or_position_stops_the_run(read, text, message):

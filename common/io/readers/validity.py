@@ -1,0 +1,92 @@
+"""Columns in which a receiver says that it has no fix, though the row repeats its last position."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+from codedtrack.common.arrays import Bools
+from codedtrack.common.io.readers import cells, columns
+from codedtrack.common.io.readers.cells import RawRows
+from codedtrack.common.io.readers.columns import Column
+
+_OF = "(gps|gnss|nmea|rmc|gga|pos|position|location)"
+_NAMED = re.compile(
+    rf"{_OF}?(is|has)?(valid|validity|fix|fix(ok|valid|validity|type|mode|quality|qual|status|state))"
+    rf"(flag)?|{_OF}(status|quality|qual|mode|lock|ok)|valid(fix|gps|position)|(mode|quality)indicator|faamode"
+)
+# Also the names of much else: AIS's status 0 is "under way", and a gearbox has a mode N.
+_VAGUE = ("status", "mode", "quality")
+_NO_FIX = {
+    "nofix",
+    "nogps",
+    "nosignal",
+    "nolock",
+    "invalid",
+    "notvalid",
+    "void",
+    "fixnotvalid",
+    "statusnofix",
+}
+_NO = {"false", "no", "n", "v", "0", "-1", "none", "lost", "searching"}
+_DIMENSIONS = re.compile("(fix|type|mode|status|state)$")
+_MOST_WORDS = 100
+
+
+def _last_name(name: str) -> str:
+    return columns.simplified(name.rpartition(".")[2])
+
+
+def named_column(batch: RawRows) -> Column | None:
+    found = (
+        Column(index, name) for index, name in enumerate(batch.names) if _NAMED.fullmatch(_last_name(name))
+    )
+    return next(found, None)
+
+
+def _word(value: object) -> str:
+    number = re.fullmatch(r"\s*(-?\d+)([.,]0*)?\s*", str(value))
+    return number[1] if number else columns.simplified(str(value))
+
+
+class Validity:
+    """Any such column can void a fix. What a code means depends on those that stand beside it."""
+
+    def __init__(self, chosen: Mapping[str, str]) -> None:
+        self._chosen = chosen.get("fix")
+        self._seen: dict[str, set[str]] = {}
+
+    def voids(self, batch: RawRows, counts_dimensions: bool) -> list[tuple[int, Bools]]:
+        """Each column that voids a row, and which. `counts_dimensions` is for codes of which 1 means none."""
+        if self._chosen is None:
+            keys = map(_last_name, batch.names)
+            indices = [index for index, key in enumerate(keys) if key in _VAGUE or _NAMED.fullmatch(key)]
+        else:
+            indices = columns.find(batch.names, self._chosen)[:1]
+        found = []
+        for index in indices:
+            values, which = cells.distinct(batch.columns[index])
+            if len(values) > _MOST_WORDS:
+                continue
+            words = [_word(value) for value in values[:-1]]
+            void = self._void_words(_last_name(batch.names[index]), words, counts_dimensions)
+            if not void.isdisjoint(words):
+                found.append((index, np.array([*(word in void for word in words), False])[which]))
+        return found
+
+    def _void_words(self, key: str, words: list[str], counts_dimensions: bool) -> set[str]:
+        seen = self._seen.setdefault(key, set())
+        if len(seen) < _MOST_WORDS:
+            seen.update(filter(None, words))
+        # GSA, gpsd and MAVLink count 1, 2, 3 for none, 2D and 3D. In GGA's quality, 1 is a fix.
+        one = {"1"} if _DIMENSIONS.search(key) and (counts_dimensions or "3" in seen) else set()
+        if key not in _VAGUE or self._chosen:
+            # ROS has -1 for none, and 0 for a plain fix.
+            return _NO_FIX | one | (_NO - {"0"} if "-1" in seen else _NO)
+        if key == "status":
+            is_coded = seen <= {"a", "v"} or seen <= {"-1", "0", "1", "2"}
+            return _NO_FIX | ({"v", "-1"} if is_coded else set())
+        if key == "mode":
+            is_nmea = "a" in seen and seen <= set("adefmnprs")
+            return _NO_FIX | ({"n"} if is_nmea else {"0", "1"} if counts_dimensions else set())
+        return _NO_FIX | ({"0"} if seen <= set("012345678") and len(seen) > 1 else set())
