@@ -34,13 +34,13 @@ def default_forget(dt: float) -> float:
 
 
 def _model(value: Any) -> Any:
-    # The Python API may pass the model itself, as a mapping or a LinearModel.
-    if hasattr(value, "keys") or hasattr(value, "wire_name"):
+    # The Python API may pass the model itself, as a mapping, a Composed, or already loaded.
+    if any(hasattr(value, mark) for mark in ("keys", "motion", "wire_name")):
         return value
     try:
         return text(value)
     except ValueError:
-        raise ValueError("must be a file's name, or a dict of F, Q, H, R, x0 and P0") from None
+        raise ValueError("must be a file's name, or a dict of F, Q, H, R, x0 and P0, or a Composed") from None
 
 
 def _address(value: Any) -> str:
@@ -63,7 +63,9 @@ def _scheme(value: Any) -> str:
 class Filtering:
     """Filter"""
 
-    model: Any = setting(None, _model, "a general linear model, JSON or TOML, in place of the fleet", "FILE")
+    model: Any = setting(
+        None, _model, "in place of the fleet: a linear model, JSON or TOML, or your own", "FILE|MODULE:NAME"
+    )
     dt: float | None = setting(
         None, number(1e-9), "step length (default: 0.1 when simulated, inferred for logs)", "SECONDS"
     )
@@ -106,10 +108,13 @@ class Coding:
 
 @dataclass(frozen=True)
 class Trust:
-    """Your own scheme"""
+    """Your own code"""
 
     scheme: str | None = setting(
         None, _scheme, "MODULE:CLASS that the encoder may ask for; built-in schemes need no flag", "NAME"
+    )
+    model: str | None = setting(
+        None, text, "your own model, which the encoder may ask for; a file needs no flag", "MODULE:NAME"
     )
 
 

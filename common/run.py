@@ -7,9 +7,9 @@ from functools import cached_property
 from codedtrack.common.catalogue import traits
 from codedtrack.common.errors import InputError
 from codedtrack.common.limits import MAX_JOINT_VEHICLES, MAX_OPEN_STEPS, MAX_VEHICLES, MIN_LIVE_DT
-from codedtrack.common.models.base import AnyModel
+from codedtrack.common.models.base import PLAIN_ONLY, AnyModel
 from codedtrack.common.models.fleet import FleetModel
-from codedtrack.common.models.linear_file import load_model
+from codedtrack.common.models.loading import load_model
 from codedtrack.common.net.wire import record
 from codedtrack.common.options import (
     DEFAULT_GATE,
@@ -132,7 +132,7 @@ def choose_scheme(coding: Coding, model: AnyModel, feed: Feed, default: str) -> 
     if coding.scheme is None and dense and (big or not model.codable):
         return "replication"
     if dense and not model.codable:
-        raise InputError(f"--scheme {scheme} needs a linear model. Use --scheme replication or central.")
+        raise InputError(f"--scheme {scheme} {PLAIN_ONLY}")
     if dense and (vehicles > MAX_DENSE_VEHICLES or values > MAX_DENSE_VALUES):
         raise InputError(
             f"--scheme {scheme} takes at most {MAX_DENSE_VEHICLES} vehicles and {MAX_DENSE_VALUES // 2} rows "

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from codedtrack.common.arrays import Floats
@@ -29,3 +30,26 @@ class Motion(ABC):
     def jacobian(self, x: Floats, u: Floats, dt: float) -> ArrayLike:
         """F = ∂move/∂x, as (n, states, states) or one matrix for all. By default, numerical."""
         return central_differences(lambda near, row: self.move(near, u[row], dt), x)
+
+
+class ConstantVelocity(Motion):
+    """A position and a velocity on each axis, as x, y, vx, vy. Each step has its own random acceleration."""
+
+    def __init__(self, sigma_accel: float, axes: Sequence[str] = ("x", "y")) -> None:
+        self.states = [*axes, *(f"v{axis}" for axis in axes)]
+        self._sigma_accel = sigma_accel
+        self._axes = np.eye(len(axes))
+
+    def _on_each_axis(self, block: Floats) -> Floats:
+        return np.asarray(np.kron(block, self._axes), np.float64)
+
+    def jacobian(self, x: Floats, u: Floats, dt: float) -> Floats:
+        return self._on_each_axis(np.array([[1.0, dt], [0.0, 1.0]]))
+
+    def move(self, x: Floats, u: Floats, dt: float) -> Floats:
+        return x @ self.jacobian(x, u, dt).T
+
+    def noise(self, x: Floats, u: Floats, dt: float) -> Floats:
+        """Q = σ²·g·gᵀ on each axis, with g = (dt²/2, dt)."""
+        g = self._sigma_accel * np.array([dt * dt / 2, dt])
+        return self._on_each_axis(np.outer(g, g))

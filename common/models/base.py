@@ -20,6 +20,10 @@ from codedtrack.common.estimation.kalman import Gaussian
 from codedtrack.common.net.wire import record
 from codedtrack.common.rows import Feed, Rows
 
+PLAIN_ONLY = (
+    "runs only fleets with fixes, dx and dy, and linear models with no controls or offsets. "
+    "Use --scheme replication or central."
+)
 # The gate's memory of who was rejected lately.
 Strikes: TypeAlias = dict[str, list[float]]
 
@@ -120,6 +124,10 @@ class Model(ABC, Generic[B]):
         """What the summary says of it."""
         return {"dt": self.dt}
 
+    def import_name(self) -> str | None:
+        """The MODULE:NAME that each process must itself be given. None if the record says it all."""
+        return None
+
     def fixes(self, rows: Rows) -> Ints | None:
         """Which rows begin with the reporter's own x and y. None if the model has no map."""
         return None
@@ -174,7 +182,7 @@ class Model(ABC, Generic[B]):
 
     @staticmethod
     def _not_codable() -> InputError:
-        return InputError("the scheme needs a linear model; --scheme replication and central run this one")
+        return InputError(f"the scheme {PLAIN_ONLY}")
 
 
 AnyModel: TypeAlias = Model[Any]

@@ -5,28 +5,17 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-import scipy
 
-from codedtrack.common.arrays import Floats, Ints, Texts, expect
-from codedtrack.common.errors import CodedTrackError
+from codedtrack.common.arrays import Floats, Ints, expect
 from codedtrack.common.estimation import kalman
 from codedtrack.common.estimation.kalman import Gaussian
-from codedtrack.common.limits import MAX_ID_LENGTH, MAX_MAGNITUDE, UNUSED_VARIANCE
+from codedtrack.common.limits import MAX_ID_LENGTH
 from codedtrack.common.models.base import (
-    MAX_COUNTED_NIS,
-    MAX_STRIKES,
     Batch,
-    Belief,
-    Model,
     Problem,
-    Strikes,
-    Verdict,
-    gate_limits,
 )
+from codedtrack.common.models.states import LinearBelief, Linearised, StateModel, belief_at
 from codedtrack.common.net.wire import record
-from codedtrack.common.rows import Feed, Rows
-
-_OVERFLOW = 1e152  # sums of squares of anything larger are infinite
 
 
 @record("observer")
@@ -51,33 +40,9 @@ class LinearSensor:
         return off_diagonal + np.eye(len(scale)) if off_diagonal.any() else None
 
 
-@record("linear_belief")
-@dataclass(frozen=True)
-class LinearBelief(Belief):
-    step: int
-    mean: Floats  # (d,)
-    root: Floats  # (d, k), a square root of the covariance
-
-    def check(self) -> None:
-        expect("mean", self.mean, None)
-        expect("root", self.root, len(self.mean), None)
-
-    @property
-    def gaussian(self) -> Gaussian:
-        return Gaussian(self.mean[:, None], self.root)
-
-
-def _belief(step: int, gaussian: Gaussian) -> LinearBelief:
-    if not all((np.abs(part) < _OVERFLOW).all() for part in (gaussian.mean, gaussian.root)):
-        raise CodedTrackError(
-            f"the state or its covariance overflows at step {step}: F makes a state grow that is not measured"
-        )
-    return LinearBelief(step, gaussian.mean[:, 0], gaussian.root)
-
-
 @record("linear_model")
 @dataclass(frozen=True)
-class LinearModel(Model[LinearBelief]):
+class LinearModel(StateModel[LinearBelief]):
     """Build one with `codedtrack.load_model`, which checks it."""
 
     codable = True
@@ -107,12 +72,9 @@ class LinearModel(Model[LinearBelief]):
     def with_dt(self, dt: float) -> "LinearModel":
         return replace(self, dt=dt)
 
-    def size(self, feed: Feed) -> tuple[int, int]:
-        return len(self.F) // 2, sum(len(observer.columns) for observer in self.observers)
-
-    @cached_property
-    def width(self) -> int:
-        return max(len(observer.columns) for observer in self.observers)
+    @property
+    def reporters(self) -> list[LinearSensor]:
+        return self.observers
 
     @cached_property
     def _by_name(self) -> dict[str, LinearSensor]:
@@ -125,26 +87,14 @@ class LinearModel(Model[LinearBelief]):
     def start(self, step: int) -> LinearBelief:
         return LinearBelief(step - 1, self.x0, kalman.root_of(self.P0))
 
-    def clean(self, rows: Rows) -> tuple[Rows, dict[str, int]]:
-        if rows.geodetic or (rows.target >= 0).any() or rows.values.shape[1] > self.width:
-            return rows.take(slice(0)), {"wrong_model": len(rows)}
-        values, sigmas = np.full((2, len(rows), self.width), np.nan)
-        values[:, : rows.values.shape[1]] = rows.values
-        sigmas[:, : rows.sigmas.shape[1]] = rows.sigmas[:, : self.width]
-        defaults = np.full((len(rows.ids), self.width), np.nan)
-        for at, name in enumerate(rows.ids.tolist()):
-            if observer := self._by_name.get(name):
-                defaults[at, : len(observer.columns)] = observer.sigmas
-        default = defaults[rows.reporter]
-        sigmas = np.where(np.isnan(sigmas) | np.isnan(default), default, sigmas)
-        usable = (np.abs(values) < MAX_MAGNITUDE) & (sigmas >= 0) & (sigmas < UNUSED_VARIANCE**0.5)
-        kept, unknown = usable.any(axis=1), int(np.isnan(default[:, 0]).sum())
-        rows = replace(rows, values=np.where(usable, values, np.nan), sigmas=np.where(usable, sigmas, 1.0))
-        return rows.take(kept), {"unknown_observer": unknown, "empty": int((~kept).sum()) - unknown}
+    def moves(self, start: int, step: int) -> int:
+        """How often F applies between two steps."""
+        return step - start - (self.at_first_step and start < 0 <= step)
 
     def predict(self, belief: LinearBelief, step: int) -> LinearBelief:
-        count = step - belief.step - (self.at_first_step and belief.step < 0 <= step)
-        state, F, Q_root = belief.gaussian, self.F, self._Q_root
+        count = self.moves(belief.step, step)
+        state = belief.gaussian
+        F, Q_root = self.F, self._Q_root
         # By doubling, so that a long gap costs its logarithm.
         while count > 0:
             if count % 2:
@@ -153,53 +103,26 @@ class LinearModel(Model[LinearBelief]):
             if count:
                 Q_root = kalman.predict(Gaussian(state.mean, Q_root), F, Q_root).root
                 F = F @ F
-        return _belief(step, state)
+        return belief_at(step, state)
 
-    def _equations(self, rows: Rows) -> tuple[Floats, Floats]:
-        """H and the noise of the values present, in row order."""
-        blocks, noises = [np.empty((0, len(self.F)))], [np.empty(0)]
-        names = rows.ids[rows.reporter].tolist()
-        for name, values, sigmas in zip(names, rows.values, rows.sigmas, strict=True):
-            observer, present = self._by_name[name], np.flatnonzero(np.isfinite(values))
-            blocks.append(observer.H[present])
-            if observer.correlation is None:
-                noises.append(sigmas[present] ** 2)
-            else:
-                scale = np.outer(sigmas[present], sigmas[present])
-                noises.append(observer.correlation[np.ix_(present, present)] * scale)
-        if all(noise.ndim == 1 for noise in noises):
-            return np.vstack(blocks), np.concatenate(noises)
-        return np.vstack(blocks), scipy.linalg.block_diag(
-            *(np.diag(n) if n.ndim == 1 else n for n in noises[1:])
-        )
+    def transition(self, before: LinearBelief, updated: LinearBelief) -> tuple[Floats, Floats, Floats]:
+        return self.F @ before.mean, self.F, self._Q_root
 
-    def judge(self, predicted: LinearBelief, rows: Rows, gate: float, strikes: Strikes) -> Verdict:
-        strikes, rejected = dict(strikes), np.zeros(len(rows), bool)
-        innovations = {name: (np.zeros(len(rows)), np.zeros(len(rows))) for name in rows.ids.tolist()}
-        for at, name in enumerate(rows.ids[rows.reporter].tolist()):
-            row = rows.take(slice(at, at + 1))
-            z = row.values[np.isfinite(row.values)][:, None]
-            squares, freedom = kalman.surprise(predicted.gaussian, *self._equations(row), z)
-            innovations[name][0][at] = np.fmin(squares, MAX_COUNTED_NIS * freedom)
-            innovations[name][1][at] = freedom
-            if squares <= gate_limits(gate, self.width)[freedom]:
-                strikes.pop(name, None)
-                continue
-            # After a lasting jump the gate stays open until the filter has caught up.
-            strikes[name] = [strikes.get(name, [0.0])[0] + 1]
-            rejected[at] = strikes[name][0] < MAX_STRIKES
-        n = len(rows.ids)
-        batch = Batch(predicted.step, rows.take(~rejected), np.zeros((n, 2)), np.zeros(n, bool))
-        return Verdict(batch, strikes, {"rejected": rejected}, innovations)
+    def linearised(self, mean: Floats, name: str, values: Floats, sigmas: Floats) -> Linearised:
+        sensor = self._by_name[name]
+        present = np.flatnonzero(np.isfinite(values))
+        H = sensor.H[present]
+        noise = sigmas[present] ** 2
+        if sensor.correlation is not None:
+            noise = sensor.correlation[np.ix_(present, present)] * np.outer(sigmas[present], sigmas[present])
+        return Linearised(H, noise, values[present] - H @ mean)
 
     def update(self, admitted: LinearBelief, batch: Batch) -> LinearBelief:
-        (problem,) = self.problems(admitted, batch)
-        z = batch.rows.values.ravel()[problem.cells]
-        return _belief(admitted.step, kalman.update(problem.prior, problem.H, problem.noise, z))
+        return self._corrected(admitted, batch.rows)
 
     def expected(self, admitted: LinearBelief, batch: Batch) -> tuple[Floats, Floats]:
         rows = batch.rows
-        H, _ = self._equations(rows)
+        H = self._all_rows(admitted.mean, rows).H
         present = np.isfinite(rows.values)
         centre, spread = np.zeros(present.shape), np.ones(present.shape)
         centre[present] = H @ admitted.mean
@@ -215,14 +138,12 @@ class LinearModel(Model[LinearBelief]):
         return [np.flatnonzero(np.isfinite(batch.rows.values))]
 
     def problems(self, admitted: LinearBelief, batch: Batch, joint: bool = False) -> list[Problem]:
-        return [Problem(admitted.gaussian, *self._equations(batch.rows), self.words(batch)[0][:, None], (0,))]
+        equations = self._all_rows(admitted.mean, batch.rows)
+        return [Problem(admitted.gaussian, equations.H, equations.noise, self.words(batch)[0][:, None], (0,))]
 
     def rebuild(self, admitted: LinearBelief, posteriors: Sequence[Gaussian]) -> LinearBelief:
-        return _belief(admitted.step, posteriors[0])
+        return belief_at(admitted.step, posteriors[0])
 
     def average(self, beliefs: Sequence[LinearBelief]) -> LinearBelief:
         root = np.hstack([belief.root for belief in beliefs]) / np.sqrt(len(beliefs))
         return LinearBelief(beliefs[0].step, np.mean([belief.mean for belief in beliefs], axis=0), root)
-
-    def describe(self, belief: LinearBelief) -> tuple[Texts, Floats, Floats]:
-        return np.array(self.states), belief.mean, belief.gaussian.cov

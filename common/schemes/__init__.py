@@ -1,12 +1,11 @@
 """The coding schemes, by name."""
 
 import importlib
-import os
-import sys
 
 from codedtrack.common.catalogue import SCHEMES
 from codedtrack.common.errors import InputError
 from codedtrack.common.options import BUILT_IN
+from codedtrack.common.plugins import imported
 from codedtrack.common.run import Run
 from codedtrack.common.schemes import baselines, mds, paper, replication  # noqa: F401  For their records.
 from codedtrack.common.schemes.base import Decoded, Encoded, NeedsPrior, Scheme, Step, Worked
@@ -15,14 +14,8 @@ __all__ = ["BUILT_IN", "Decoded", "Encoded", "NeedsPrior", "Scheme", "Step", "Wo
 
 
 def _custom(name: str) -> type[Scheme]:
-    module, _, attribute = name.partition(":")
-    # As with `python -m`, a module in the working directory needs no installing.
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
-    try:
-        found = getattr(importlib.import_module(module), attribute)
-    except Exception as error:  # Importing a user's module can raise anything.
-        raise InputError(f"--scheme {name}: {type(error).__name__}: {error}") from None
+    found = imported(name, "--scheme")
+    attribute = name.partition(":")[2]
     if not (isinstance(found, type) and issubclass(found, Scheme)):
         raise InputError(f"--scheme {name}: {attribute} must be a subclass of codedtrack.Scheme")
     if found.__abstractmethods__:

@@ -9,18 +9,25 @@ if TYPE_CHECKING:
     from codedtrack.api import Sender, Tracked, Tracker, track, watch
     from codedtrack.common.errors import CodedTrackError, InputError
     from codedtrack.common.estimate import Estimate
-    from codedtrack.common.models.linear_file import load_model
+    from codedtrack.common.estimation.motion import ConstantVelocity, Motion
+    from codedtrack.common.estimation.sensor import Sensor
+    from codedtrack.common.models.composed import Composed
+    from codedtrack.common.models.loading import load_model
     from codedtrack.common.schemes import Decoded, Encoded, Scheme, Step, Worked
     from codedtrack.measurements import fixes, relative
 
 __all__ = [
     "CodedTrackError",
+    "Composed",
+    "ConstantVelocity",
     "Decoded",
     "Encoded",
     "Estimate",
     "InputError",
+    "Motion",
     "Scheme",
     "Sender",
+    "Sensor",
     "Step",
     "Tracked",
     "Tracker",
@@ -39,7 +46,9 @@ _HOMES = (
     "common.errors",
     "common.estimate",
     "common.schemes",
-    "common.models.linear_file",
+    "common.estimation.motion",
+    "common.estimation.sensor",
+    "common.models.loading",
     "measurements",
     "api",
 )

@@ -17,7 +17,7 @@ from codedtrack.common.estimate import Estimate
 from codedtrack.common.io import writers
 from codedtrack.common.io.readers import InputSettings
 from codedtrack.common.io.writers.files import Files
-from codedtrack.common.models.linear_file import load_model
+from codedtrack.common.models.loading import load_model
 from codedtrack.common.net.messages import Observations
 from codedtrack.common.options import Coding, Filtering, Network, Safety, Workers
 from codedtrack.common.rows import Feed
@@ -130,15 +130,16 @@ class Tracker:
             if isinstance(message := cluster.receive(), Estimate):
                 self._keep(message)
 
-    def step(self, *observations: Any, sigma: Any = None) -> Estimate:
+    def step(self, *observations: Any, sigma: Any = None, u: Any = None) -> Estimate:
         """Predict one step, update, and return the estimate. With no arguments, only predict.
 
         With a model, give its values: an array with NaN for missing ones, or a mapping by observer;
-        `sigma` replaces R's standard deviations for this step. For a fleet, give `fixes` and `relative`.
+        `sigma` replaces R's standard deviations for this step, and `u` gives the controls that drove
+        the motion into it. For a fleet, give `fixes` and `relative`.
         """
         if self._system is None:
             raise CodedTrackError("use a Tracker inside a `with` block")
-        rows = measurements.gather(self._settings.filtering.model, observations, sigma, self._geodetic)
+        rows = measurements.gather(self._settings.filtering.model, observations, sigma, self._geodetic, u)
         step, run = self._step, self._run
         if rows is not None:
             if rows.geodetic and self._latest is not None and not self._geodetic:
@@ -179,7 +180,8 @@ class Sender:
         timeout: float = 10.0,
     ) -> None:
         (self._network,) = _groups("Sender", {"encoder": encoder, "keys": keys}, Network)
-        self._model, self._timeout = model and load_model(model), timeout
+        self._model: Any = model and load_model(model)
+        self._timeout = timeout
         self._uplink: Uplink | None = None
         self._geodetic = False
 
@@ -192,14 +194,14 @@ class Sender:
             )
         return self
 
-    def send(self, *observations: Any, sigma: Any = None, until: float | None = None) -> None:
+    def send(self, *observations: Any, sigma: Any = None, until: float | None = None, u: Any = None) -> None:
         """Never blocks. Takes what `Tracker.step` takes; rows without a time count as now.
 
         `until` says that all up to that time is sent, so the step need not wait for more.
         """
         if self._uplink is None:
             raise CodedTrackError("use a Sender inside a `with` block")
-        rows = measurements.gather(self._model, observations, sigma, self._geodetic)
+        rows = measurements.gather(self._model, observations, sigma, self._geodetic, u)
         self._geodetic |= rows is not None and rows.geodetic
         self._uplink.send(Report(rows, until))
 

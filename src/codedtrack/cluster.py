@@ -122,6 +122,8 @@ class Cluster:
         self._size = workers if traits(settings.coding.scheme).needs_workers else 0
         self._monitor_flags, self._hear, self._usual_ports = monitor_flags, hear, usual_ports
         self._worker_flags, self._replace_workers = worker_flags, replace_workers
+        model = settings.filtering.model
+        self._trust = Trust(settings.coding.scheme, model and model.import_name())
         self._started = 0
         self._staffed = time.monotonic()
         self._stack = contextlib.ExitStack()
@@ -139,10 +141,12 @@ class Cluster:
             stack.callback(self._stop)
             self._subscriber = stack.enter_context(Subscriber(self.network, Health, Summary, *self._hear))
             s, filtering = self._settings, self._settings.filtering
-            if filtering.model is not None:
+            if self._trust.model is not None:
+                filtering = replace(filtering, model=self._trust.model)
+            elif filtering.model is not None:
                 (path := self.folder / f"model{CHECKED_SUFFIX}").write_bytes(wire.dumps(filtering.model))
                 filtering = replace(filtering, model=str(path))
-            self.spawn("monitor", *self._monitor_flags, *as_flags(Trust(s.coding.scheme)))
+            self.spawn("monitor", *self._monitor_flags, *as_flags(self._trust))
             self.spawn("encoder", *as_flags(filtering, s.coding, s.safety, s.pacing))
             for _ in range(self._size):
                 self.add_worker()
@@ -158,7 +162,7 @@ class Cluster:
         environment |= {runtime.SUPERVISED: "1", "PYTHONSAFEPATH": "1", "OPENBLAS_NUM_THREADS": "1"}
         if self._settings.pacing.replay and role != "worker":
             environment[runtime.LAZY] = "1"
-        if self._settings.coding.scheme not in (None, *BUILT_IN):
+        if self._trust.model or self._trust.scheme not in (None, *BUILT_IN):
             environment["PYTHONPATH"] = os.pathsep.join(os.path.abspath(path) for path in sys.path)
         return environment
 
@@ -190,8 +194,7 @@ class Cluster:
             f"--stragglers={self._stragglers}",
             f"--pause-seed={self._seed % 2**40 * 1000 + self._started}",
         ]
-        trust = as_flags(Trust(self._settings.coding.scheme))
-        return self.spawn("worker", *pauses, *self._worker_flags, *trust)
+        return self.spawn("worker", *pauses, *self._worker_flags, *as_flags(self._trust))
 
     @property
     def workers(self) -> list[Child]:

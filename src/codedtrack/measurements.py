@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from codedtrack.common.arrays import Floats, Texts
 from codedtrack.common.errors import InputError
 from codedtrack.common.limits import MAX_ID_LENGTH
-from codedtrack.common.models.linear import LinearModel
+from codedtrack.common.models.states import StateModel
 from codedtrack.common.rows import Rows
 from codedtrack.common.settings import refuse_unknown
 
@@ -131,9 +131,10 @@ def places(rows: Rows | None) -> bool:
     return len(positions) > 0
 
 
-def _by_observer(model: LinearModel, name: str, value: Any) -> Floats:
-    table = np.full((len(model.observers), model.width), np.nan)
-    sizes = {observer.name: len(observer.columns) for observer in model.observers}
+def _by_observer(model: StateModel[Any], name: str, value: Any) -> Floats:
+    table = np.full((len(model.reporters), model.width), np.nan)
+    sensors = model.reporters[: -1 if model.controls else None]
+    sizes = {sensor.name: len(sensor.columns) for sensor in sensors}
     if not isinstance(value, Mapping):
         flat = _numbers(name, np.nan if value is None else value)
         flat = (
@@ -156,23 +157,33 @@ def _by_observer(model: LinearModel, name: str, value: Any) -> Floats:
     return table
 
 
-def readings(model: LinearModel, z: Any, sigma: Any = None) -> Rows:
+def readings(model: StateModel[Any], z: Any, sigma: Any = None, u: Any = None) -> Rows:
     """A general model's values for one step: all its columns in order, or a mapping by observer."""
     values, sigmas = _by_observer(model, "z", z), _by_observer(model, "sigma", sigma)
     if (sigmas < 0).any():
         raise InputError("sigma must not be negative")
-    names, n = np.array([observer.name for observer in model.observers]), len(values)
+    if u is not None:
+        controls = _numbers("u", u).ravel()
+        if not model.controls or len(controls) != len(model.controls):
+            raise InputError(
+                f"u must have {len(model.controls)} values, one per control, not {len(controls)}"
+            )
+        values[-1, : len(controls)] = controls
+    names = np.array([reporter.name for reporter in model.reporters])
+    n = len(names)
     rows = Rows(names, np.full(n, np.nan), np.arange(n), np.full(n, -1), values, sigmas)
     return rows.take(np.flatnonzero(~np.isnan(values).all(axis=1)))
 
 
-def gather(model: LinearModel | None, given: Sequence[Any], sigma: Any, geodetic: bool) -> Rows | None:
+def gather(
+    model: StateModel[Any] | None, given: Sequence[Any], sigma: Any, geodetic: bool, u: Any = None
+) -> Rows | None:
     """The arguments of `step` or `send` as one set of rows. `geodetic` is whether earlier ones were."""
     if model is not None:
         if len(given) > 1 or any(isinstance(each, Rows) for each in given):
             raise InputError("with a model, give one array of values, or a mapping by observer")
-        return readings(model, given[0] if given else None, sigma)
-    if sigma is not None or not all(isinstance(each, Rows) for each in given):
+        return readings(model, given[0] if given else None, sigma, u)
+    if sigma is not None or u is not None or not all(isinstance(each, Rows) for each in given):
         raise InputError("without a model, give what codedtrack.fixes and codedtrack.relative return")
     placed = {rows.geodetic for rows in given if np.isfinite(rows.values[rows.target < 0, :2]).any()}
     if len(placed | ({True} if geodetic else set())) > 1:

@@ -7,6 +7,7 @@ from codedtrack.cli import Settings
 from codedtrack.common import schemes
 from codedtrack.common.io.sinks.archive import Archive, Retention, file_outlets
 from codedtrack.common.io.writers.files import Files, Recorder
+from codedtrack.common.models import loading
 from codedtrack.common.options import Network, Trust
 from codedtrack.common.roles import runtime
 from codedtrack.services.monitor.service import Outputs, Persistence, serve
@@ -26,5 +27,6 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     stop = runtime.become_role()
     scheme = settings[Trust].scheme
     schemes.check_name(scheme)
+    loading.trust(settings[Trust].model)
     serve(settings[Network], settings[Files], settings[Persistence], scheme, stop, open_outputs)
     return 0

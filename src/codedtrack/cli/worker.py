@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from codedtrack.cli import Settings
 from codedtrack.common import schemes
+from codedtrack.common.models import loading
 from codedtrack.common.options import Network, Trust
 from codedtrack.common.roles import runtime
 from codedtrack.common.settings import integer, number, setting
@@ -34,6 +35,7 @@ GROUPS = (Pauses, Trust, Network)
 def run(args: argparse.Namespace, settings: Settings) -> int:
     stop, pauses, scheme = runtime.become_role(), settings[Pauses], settings[Trust].scheme
     schemes.check_name(scheme)
+    loading.trust(settings[Trust].model)
     core = WorkerCore(new_name(), pauses.stragglers, pauses.pause_seed, scheme, pauses.spare_wait)
     serve(core, settings[Network], stop)
     return 0
