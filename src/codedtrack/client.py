@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from codedtrack.common.errors import CodedTrackError
 from codedtrack.common.estimate import Estimate, Health
@@ -30,12 +30,18 @@ def health(network: Network, timeout: float) -> Health:
     return found
 
 
-def estimates(network: Network, timeout: float | None) -> Iterator[Estimate]:
-    """Each estimate from now on, until the run finishes. Steps that this reader misses are logged."""
+def estimates(
+    network: Network, timeout: float | None, meanwhile: Callable[[], None] = lambda: None
+) -> Iterator[Estimate]:
+    """Each estimate from now on, until the run finishes. Steps that this reader misses are logged.
+
+    `meanwhile` is called at least once a second.
+    """
     with Subscriber(network, Estimate, Health) as subscriber:
         last: Estimate | None = None
         since, remind = time.monotonic(), Every(10.0)
         while True:
+            meanwhile()
             message = subscriber.receive(min(1.0, timeout or 1.0))
             if isinstance(message, Estimate):
                 if last and last.run == message.run and message.latency and message.step > last.step + 1:

@@ -1,10 +1,11 @@
-"""Send observations to the encoder: logs at their own pace, a pipe (-), or else a simulated fleet."""
+"""Send observations to the encoder: logs at their own pace, a pipe (-), a broker, or a simulated fleet."""
 
 import argparse
 import math
 import tempfile
 import time
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,12 +13,14 @@ from typing import Any
 from codedtrack.cli import Settings
 from codedtrack.common.errors import InputError
 from codedtrack.common.io import readers
+from codedtrack.common.io.mqtt.address import BrokerAccess, BrokerAddress, is_broker
 from codedtrack.common.models.fleet.scenario import SimulatedFleet
 from codedtrack.common.options import Filtering, Network, Scenario
 from codedtrack.common.roles import runtime
 from codedtrack.common.run import with_model
 from codedtrack.common.settings import number, setting, text
 from codedtrack.services.observer import reports, service
+from codedtrack.services.observer.source import LiveSource
 
 
 def _part(value: Any) -> str:
@@ -39,11 +42,13 @@ class Playing:
     )
 
 
-GROUPS = (Playing, Scenario, Filtering, readers.InputSettings, Network)
+GROUPS = (Playing, Scenario, Filtering, readers.InputSettings, BrokerAccess, Network)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("logs", nargs="*", metavar="LOG", help="files to play, or - for a live pipe")
+    parser.add_argument(
+        "logs", nargs="*", metavar="LOG", help="files to play, - for a live pipe, or mqtt://HOST:PORT/FILTER"
+    )
     # How `track` hands over what it has already read.
     parser.add_argument("--prepared", type=Path, help=argparse.SUPPRESS)
     parser.add_argument("--prepared-truth", type=Path, help=argparse.SUPPRESS)
@@ -85,6 +90,28 @@ def _play_prepared(uplink: service.Uplink, args: argparse.Namespace, settings: S
     _play(uplink, readers.Recording.open(args.prepared), args, settings)
 
 
+@contextmanager
+def _live_source(
+    names: list[str], uplink: service.Uplink, settings: Settings, filtering: Filtering
+) -> Iterator[LiveSource]:
+    reading = (settings[readers.InputSettings], filtering.model and filtering.model.observers, filtering.dt)
+    if names == ["-"]:
+        # Apart from sys.stdin, whose lock a blocked reader would hold at exit.
+        yield readers.stream(open(0, "rb", closefd=False), *reading)  # noqa: SIM115
+        return
+    if len(names) > 1:
+        raise InputError("a broker must be an observer's only source. Start one observer for each.")
+    # These load PyArrow, which playing a prepared log does without.
+    from codedtrack.common.io.mqtt.payloads import PayloadReader
+    from codedtrack.common.io.mqtt.source import BrokerSource
+
+    address = BrokerAddress.to_read(names[0])
+    with closing(BrokerSource(address, settings[BrokerAccess], PayloadReader(address, *reading))) as source:
+        while not (source.is_ready() or uplink.stopped):
+            uplink.idle(time.time() + 0.05, keep_alive=False)
+        yield source
+
+
 def run(args: argparse.Namespace, settings: Settings) -> int:
     stop, filtering = runtime.become_role(), with_model(settings[Filtering])
     sources = args.logs or ([settings[Playing].log] if settings[Playing].log else [])
@@ -92,10 +119,9 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     with closing(service.Uplink(settings[Network], stop, args.unpaced)) as uplink:
         if args.prepared:
             _play_prepared(uplink, args, settings)
-        elif sources == ["-"]:
-            # Apart from sys.stdin, whose lock a blocked reader would hold at exit.
-            pipe = open(0, "rb", closefd=False)  # noqa: SIM115
-            service.relay(uplink, readers.stream(pipe, reading, observers, filtering.dt), filtering.dt)
+        elif sources == ["-"] or any(map(is_broker, sources)):
+            with _live_source(sources, uplink, settings, filtering) as source:
+                service.relay(uplink, source, filtering.dt)
         elif sources:
             with tempfile.TemporaryDirectory(prefix="codedtrack-") as folder:
                 recording = readers.prepare(

@@ -106,7 +106,7 @@ def _merge(fix: _Fix, kind: str, f: list[str]) -> None:
         fix.hdop = _number(f[16])
 
 
-class _Receiver:
+class Receiver:
     def __init__(self, notes: Notes) -> None:
         self._notes = notes
         self._line = 1
@@ -223,7 +223,7 @@ class _Receiver:
 
 
 def read(blocks: Iterator[bytes], context: Context) -> Iterator[RawRows]:
-    receiver, count = _Receiver(context.notes), 0
+    receiver, count = Receiver(context.notes), 0
     for block in blocks:
         receiver.feed(block)
         batch = receiver.batch(is_last=False)

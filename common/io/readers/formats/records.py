@@ -21,7 +21,7 @@ _DEEPEST = 4
 
 
 def read_lines(blocks: Iterator[bytes], context: Context) -> Iterator[RawRows]:
-    batcher, first = _Batcher(context), 1
+    batcher, first = Batcher(context), 1
     for block in blocks:
         texts = block.removesuffix(b"\n").split(b"\n")
         records, places = [], []
@@ -83,7 +83,7 @@ def read_document(file: BinaryIO, context: Context) -> Iterator[RawRows]:
     if not document:
         raise NoRows(f"{notes.name}: is an empty list")
     notes.unit = "item"
-    batcher = _Batcher(context)
+    batcher = Batcher(context)
     for first in range(0, len(document), BATCH_ROWS):
         part = document[first : first + BATCH_ROWS]
         yield from batcher.batches(part, range(first + 1, first + 1 + len(part)))
@@ -110,7 +110,7 @@ def flattened(record: dict[str, Any], depth: int = 0) -> dict[str, Any]:
     return flat
 
 
-class _Batcher:
+class Batcher:
     """A file's keys add up, so that a stretch of lines without a key is a stretch of empty cells."""
 
     def __init__(self, context: Context) -> None:
