@@ -32,9 +32,9 @@ ENV PATH=/opt/venv/bin:$PATH PYTHONUNBUFFERED=1 MPLCONFIGDIR=/tmp/matplotlib
 COPY --from=dependencies /opt/venv /opt/venv
 # A read-only container cannot cache bytecode, and the base image has none. Importing compiles just what the
 # roles load, and shows that it still loads after the trimming above.
-RUN python -c "import argparse, concurrent.futures.thread, gzip, secrets, tomllib, \
+RUN python -c "import argparse, concurrent.futures.thread, gzip, secrets, sqlite3, tomllib, \
 charset_normalizer, msgpack, msgspec, numpy.ma, numpy.random, prometheus_client, pyproj, threadpoolctl, \
-pyarrow.compute, pyarrow.csv, pyarrow.parquet, starlette.applications, zmq.auth.thread, \
+paho.mqtt.client, pyarrow.compute, pyarrow.csv, pyarrow.parquet, starlette.applications, zmq.auth.thread, \
 scipy.linalg, scipy.sparse.csgraph, scipy.sparse.linalg, scipy.spatial, scipy.special, \
 uvicorn.protocols.http.auto" \
     && mkdir /state && chown 10001:10001 /state

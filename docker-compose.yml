@@ -10,6 +10,8 @@ x-environment: &environment
   CODEDTRACK_HEALTH_FILE: /tmp/alive
   # As in `codedtrack demo`, workers pause at random, to give the code something to do.
   CODEDTRACK_STRAGGLERS: ${CODEDTRACK_STRAGGLERS:-0.1}
+  # Of the monitor's history. The simulated fleet fills about 2 GB in this time.
+  CODEDTRACK_RETENTION: ${CODEDTRACK_RETENTION:-24h}
   CODEDTRACK_SCHEME:
   CODEDTRACK_RATE:
   CODEDTRACK_DECODER:
@@ -75,7 +77,7 @@ services:
 
   monitor:
     <<: *role
-    command: [monitor, --checkpoint, /state]
+    command: [monitor, --checkpoint, /state, --output, /state/history.sqlite, --summary, /state/summary.json]
     volumes: ["state:/state"]
     ports: ["127.0.0.1:${BROADCAST_PORT:-5572}:5572"]
 

@@ -5,6 +5,8 @@ Run as a script, which needs nothing installed, this fills that cache ahead of t
 
 import hashlib
 import os
+import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -16,6 +18,8 @@ USUAL = "python:3.11-slim"
 STAND_IN = "codedtrack-test-base"
 WHEELS = "codedtrack-test-wheels"
 CACHE = "codedtrack-test-cache"
+USUAL_BROKER = "eclipse-mosquitto:2"
+BROKER = "codedtrack-test-broker"
 _DESCRIBE = (
     "import platform as p; print('.'.join(p.python_version_tuple()[:2]), p.machine(), p.libc_ver()[1])"
 )
@@ -71,6 +75,29 @@ def build_image(base):
         )
         run("docker", "build", "--force-rm", "--tag", WHEELS, folder)
     return WHEELS
+
+
+def broker_image():
+    """The usual broker if the engine has it, and else this machine's Mosquitto with its libraries."""
+    if named := os.environ.get("BROKER_IMAGE"):
+        return named
+    for image in (USUAL_BROKER, BROKER):
+        if _inspect(image, "{{.Id}}"):
+            return image
+    path = f"{os.environ['PATH']}:/usr/sbin"
+    programs = [shutil.which(name, path=path) for name in ("mosquitto", "mosquitto_pub", "mosquitto_sub")]
+    assert programs[0], f"install mosquitto, or run `docker pull {USUAL_BROKER}`"
+    with tempfile.TemporaryDirectory() as folder:
+        for program in filter(None, programs):
+            for file in (program, *re.findall(r"(/\S+) \(0x", run("ldd", program))):
+                (copy := Path(f"{folder}/root{file}")).parent.mkdir(parents=True, exist_ok=True)
+                shutil.copy(file, copy)
+        Path(folder, "empty/data").mkdir(parents=True)
+        Path(folder, "Dockerfile").write_text(
+            "FROM scratch\nCOPY root /\nCOPY --chown=1883:1883 empty /mosquitto\n"
+        )
+        run("docker", "build", "--force-rm", "--tag", BROKER, folder)
+    return BROKER
 
 
 if __name__ == "__main__":

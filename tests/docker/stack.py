@@ -74,11 +74,13 @@ class Stack:
         self.network, self._claim = reserve_ports()
         encoder, monitor = (int(at.partition(":")[2]) for at in (self.network.encoder, self.network.monitor))
         self.dashboard_port = encoder + 1
-        ours = ("CODEDTRACK_", "COMPOSE_")
+        self.broker_port = monitor + 1  # The monitor's other ports are not published.
+        ours = ("CODEDTRACK_", "COMPOSE_", "MQTT_", "MOSQUITTO_")
         self._environment = {k: v for k, v in os.environ.items() if not k.startswith(ours)} | {
             "OBSERVATIONS_PORT": str(encoder),
             "BROADCAST_PORT": str(monitor),
             "DASHBOARD_PORT": str(self.dashboard_port),
+            "MQTT_PORT": str(self.broker_port),
             "COMPOSE_HTTP_TIMEOUT": "300",
             **variables,
         }
@@ -124,6 +126,9 @@ class Stack:
     def close(self):
         with self._claim:
             self.compose("down", "--volumes", "--rmi=local")
+            # An override's own services have images too.
+            for name in run("docker", "images", "--format={{.Repository}}", f"{self.name}?*").split():
+                run("docker", "rmi", name)
 
 
 @contextmanager

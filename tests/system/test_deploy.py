@@ -10,6 +10,7 @@ from support import ROOT
 
 from codedtrack import cli
 from codedtrack.common import settings
+from codedtrack.common.io.mqtt import address
 from codedtrack.common.net import transport
 from codedtrack.common.options import Network
 
@@ -26,7 +27,7 @@ VARIABLES = {
     settings.variable(name)
     for role in ROLES
     for name in settings.names(*importlib.import_module(f"codedtrack.cli.{role}").GROUPS)
-} | {"CODEDTRACK_CONFIG"}
+} | {"CODEDTRACK_CONFIG", address.USERNAME, address.PASSWORD}
 
 
 def services(name):

@@ -101,6 +101,32 @@ def test_columns_can_be_named():
     ]
 
 
+def test_owntracks():
+    source = reader("owntracks/#")
+    fix = {
+        "_type": "location",
+        "_id": "3f9a",
+        "tid": "ne",
+        "t": "u",
+        "tst": int(NOW),
+        "lat": 47.3,
+        "lon": 9.2,
+    }
+    fix |= {"acc": 8, "vel": 36, "cog": 90, "batt": 80}
+    deliveries = [
+        message(fix, "owntracks/ann/phone"),
+        message(fix, "owntracks/bob/phone"),
+        message(fix | {"_id": "77c1", "t": "p", "batt": 79}, "owntracks/bob/phone"),
+        message({"_type": "lwt", "tst": int(NOW)}, "owntracks/ann/phone"),
+        message({"_type": "waypoint", "tst": int(NOW), "lat": 1, "lon": 1}, "owntracks/ann/phone/waypoint"),
+    ]
+    (rows,) = source.read(deliveries, NOW)
+    assert rows.ids[rows.reporter].tolist() == ["ann/phone", "bob/phone"]
+    assert (rows.time[0], rows.sigmas[0, 0]) == (NOW, 8)
+    assert rows.values[0] == pytest.approx([9.2, 47.3, 10, 0])
+    assert source.counts == {"duplicate": 1, "not_a_report": 2}
+
+
 def test_each_topic_is_a_receiver_of_its_own():
     source = reader()
     parts = [
