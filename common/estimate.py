@@ -21,12 +21,15 @@ class Points:
     time: Floats  # (n,)
     xy: Floats  # (n, 2)
     rejected: Bools  # (n,) whether the gate left this fix out
+    sigma: Floats | None = None  # (n,) each fix's noise
 
     def check(self) -> None:
         expect("ids", self.ids, None)
         expect("time", self.time, len(self.ids))
         expect("xy", self.xy, len(self.ids), 2)
         expect("rejected", self.rejected, len(self.ids))
+        if self.sigma is not None:
+            expect("sigma", self.sigma, len(self.ids))
 
 
 @record("warnings")

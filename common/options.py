@@ -1,7 +1,7 @@
 """The settings that several roles share. None means that the command or the data decides."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from codedtrack.common.catalogue import SCHEMES
 from codedtrack.common.limits import MAX_JOINT_VEHICLES, MAX_VEHICLES, MAX_WORKERS
@@ -21,6 +21,15 @@ def _gate(value: Any) -> float:
         return float(number(0.5, 1.0)(value))
     except ValueError:
         raise ValueError("must be off or a probability from 0.5 to 1, such as 0.9999") from None
+
+
+def _gnss_bias(value: Any) -> float | str:
+    if str(value).strip().lower() == "auto":
+        return "auto"
+    try:
+        return float(number()(value))
+    except ValueError:
+        raise ValueError("must be auto or a number of metres from 0 up, such as 2") from None
 
 
 def _shard_size(value: Any) -> int:
@@ -84,6 +93,13 @@ class Filtering:
     )
     lag: float | None = setting(
         None, number(), "how long a step stays open to late data (default: 5 s or 3 steps)", "SECONDS"
+    )
+    gnss_bias: float | Literal["auto"] | None = setting(
+        None,
+        _gnss_bias,
+        "GNSS error that averaging cannot remove, added to the published sigmas "
+        "(default: auto; 0 with --sigma-gnss and for simulated fleets)",
+        "auto|METRES",
     )
 
 

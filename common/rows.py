@@ -156,6 +156,7 @@ class Feed:
     angles: Angles = "compass"  # how the source wrote angles, and so how the output does
     # Live: the clock is a guess from stamps far from the present, and gives way to one that is Unix time.
     provisional: bool = False
+    generated: bool = False  # a log from `codedtrack generate`, whose noise is white
 
     def check(self) -> None:
         sigmas = (self.sigma_accel, self.sigma_gnss, self.sigma_v2v, self.sigma_speed)

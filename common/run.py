@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Literal
 
 from codedtrack.common.catalogue import traits
 from codedtrack.common.errors import InputError
@@ -54,11 +55,15 @@ class Run:
     safety: Safety = field(default_factory=lambda: Safety(horizon=0.0))
     # A replay of a surveyed log, of which only each vehicle's own estimate is wanted.
     bare: bool = False
+    # Metres, added to the published sigmas. None is a run from before there was such a setting.
+    gnss_bias: float | Literal["auto"] | None = None
 
     def check(self) -> None:
         sound = 0 < self.rate <= 1 and 0 <= self.lag <= MAX_OPEN_STEPS and 0.5 <= self.gate <= 1
         if not (sound and self.seed >= 0 and self.workers > 0 and math.isfinite(self.made + self.seal)):
             raise ValueError("a run's settings are out of range")
+        if isinstance(self.gnss_bias, float) and not 0 <= self.gnss_bias < 1e15:
+            raise ValueError("a run's gnss_bias is out of range")
         if self.live and not (self.dt >= MIN_LIVE_DT and math.isfinite(self.dt)):
             raise ValueError("a live run's step is too short")
 
@@ -95,7 +100,15 @@ def with_model(filtering: Filtering) -> Filtering:
     """The settings with their model, if any, read and checked."""
     if filtering.model is None:
         return filtering
-    for name in ("sigma_accel", "sigma_drift", "sigma_gnss", "sigma_v2v", "sigma_speed", "forget"):
+    for name in (
+        "sigma_accel",
+        "sigma_drift",
+        "sigma_gnss",
+        "sigma_v2v",
+        "sigma_speed",
+        "forget",
+        "gnss_bias",
+    ):
         if getattr(filtering, name) is not None:
             raise InputError(f"{flag(name)} is for fleets; with --model, the model's Q and R apply")
     return replace(filtering, model=load_model(filtering.model))
@@ -119,6 +132,14 @@ def fleet_model(filtering: Filtering, feed: Feed) -> FleetModel:
         _first(filtering.forget, default_forget(dt)),
         _first(filtering.sigma_drift, drift),
     )
+
+
+def _gnss_bias(filtering: Filtering, feed: Feed) -> float | Literal["auto"]:
+    """Whoever states the noise of a fix, a user or a simulator, is taken to have stated all of its error."""
+    if filtering.gnss_bias is not None:
+        return filtering.gnss_bias
+    is_stated = filtering.sigma_gnss is not None or feed.sigma_gnss is not None or feed.generated
+    return 0.0 if is_stated or filtering.model is not None else "auto"
 
 
 def choose_scheme(coding: Coding, model: AnyModel, feed: Feed, default: str) -> str:
@@ -189,4 +210,5 @@ def plan_run(
         made=made,
         feed=feed,
         safety=safety or Safety(horizon=0.0),
+        gnss_bias=_gnss_bias(filtering, feed),
     )

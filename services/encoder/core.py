@@ -100,8 +100,11 @@ class EncoderCore(Core):
         self.joining = False
         self._remind.hurry()
         if (run := handover.run) is not None:
+            ours = self._run_for(run.feed, run.id, run.made)
+            if run.gnss_bias is None and self._settings.filtering.gnss_bias is None:
+                ours = replace(ours, gnss_bias=None)  # A run from before this setting goes on without it.
             # Ours crosses the wire too, which turns a setting of 1 into 1.0.
-            ours = wire.loads(wire.dumps(self._run_for(run.feed, run.id, run.made)))
+            ours = wire.loads(wire.dumps(ours))
             if wire.dumps(ours) == wire.dumps(run):
                 self._track(run, handover)
             else:

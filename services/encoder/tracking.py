@@ -94,10 +94,11 @@ class Tracking:
             counts=dict(self.intake.counts),
             observers=self._sealing.accounted(now),
         )
-        if run.bare or (at := run.model.fixes(rows)) is None:
+        if (run.bare and run.gnss_bias != "auto") or (at := run.model.fixes(rows)) is None:
             return plan
         time = run.time(0) + rows.time[at] * run.dt
-        fixes = Points(rows.ids[rows.reporter[at]], time, rows.values[at, :2], coded.rejected[at])
+        ids = rows.ids[rows.reporter[at]]
+        fixes = Points(ids, time, rows.values[at, :2], coded.rejected[at], rows.sigmas[at, 0])
         return replace(plan, fixes=fixes, fix_rows=at)
 
     def _encode(self, sealed: Sealed, live: Live, now: float) -> Outgoing:

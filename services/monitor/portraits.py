@@ -8,7 +8,7 @@ import numpy as np
 from codedtrack.common.counts import Tally
 from codedtrack.common.estimate import Estimate, Points
 from codedtrack.common.estimation import collisions, geodesy
-from codedtrack.common.models.fleet import FleetModel
+from codedtrack.common.models.fleet import FleetModel, bias
 from codedtrack.common.models.fleet.belief import as_fleet
 from codedtrack.common.pipeline.ledger import Outcome
 from codedtrack.common.rows import Reference
@@ -41,13 +41,14 @@ class Portrait:
 
 
 class FleetPortrait(Portrait):
-    """Adds the silences, latitude and longitude, collision warnings, and the errors against the truth."""
+    """Adds the silences, the GNSS bias, latitude and longitude, collision warnings, and the errors."""
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
         assert isinstance(run.model, FleetModel)
         self._model = run.model
         self._plane = None if run.feed.origin is None else geodesy.Plane(run.feed.origin)
+        self._bias = bias.LiveBias(run.gnss_bias, run.model.sigma_gnss)
         if run.safety.horizon:
             collisions.load_search(run.feed.vehicles)
 
@@ -57,9 +58,13 @@ class FleetPortrait(Portrait):
         estimate = super().estimate(step, outcome, fixes, reference)
         belief = as_fleet(outcome.belief)
         estimate = replace(estimate, silent_for=self._model.silent_for(belief))
+        unseen = self._bias.variance(estimate)
         if self._plane is not None:
             lat_lon, mean, cov = self._plane.unproject(estimate.mean, estimate.cov)
             estimate = replace(estimate, lat_lon=lat_lon, mean=mean, cov=cov)
+        if unseen is not None:
+            estimate = replace(estimate, cov=estimate.cov + unseen[:, None, None] * np.diag([1.0, 1.0, 0, 0]))
+        # Neighbours share most of the bias, so it does not blur the distance between them.
         if self._run.safety.horizon:
             estimate = replace(estimate, warnings=collisions.assess(belief, self._run.safety, self._model))
         if reference is not None:

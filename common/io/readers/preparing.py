@@ -1,6 +1,7 @@
 """The way from users' logs to a Recording. The readers load only when it is taken."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,16 @@ from codedtrack.common.io.readers.settings import InputSettings
 
 if TYPE_CHECKING:
     from codedtrack.common.io.readers.general import SensorColumns
+
+_GENERATED = "time,id,x,y,vx,vy,target,dx,dy,dvx,dvy,sigma_gnss,sigma_v2v,sigma_speed"
+
+
+def _is_generated(recording: Recording) -> bool:
+    """Whether every log has just the columns that `codedtrack generate` writes."""
+    return all(
+        {*source.get("columns", {}).values(), *source.get("ignored", ())} == set(_GENERATED.split(","))
+        for source in recording.understood.values()
+    )
 
 
 def prepare(
@@ -27,6 +38,8 @@ def prepare(
     intake = LogReader(Path(folder), settings, observers, dt)
     intake.read(sources, progress or (lambda share: None))
     recording = intake.finish(forget)
+    if _is_generated(recording):
+        recording = replace(recording, feed=replace(recording.feed, generated=True))
     recording.save()
     if progress:
         progress(1.0)

@@ -1,0 +1,191 @@
+"""Loops over flat arrays that run as plain Python on small inputs, and as machine code on large ones.
+
+Numba compiles a loop once. Its machine code is kept on disk and later loaded by llvmlite alone, since
+starting Numba would take longer than filtering a million rows. Both forms give the same bits.
+
+A loop takes `int`, `float`, `Reals` and `Wholes`, returns nothing, and allocates nothing. It may call the
+functions that its module defines or imports by name from its own package. It must not divide by zero:
+Python would raise, and machine code would not.
+"""
+
+import ctypes
+import hashlib
+import inspect
+import logging
+import os
+import platform
+import secrets
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from types import FunctionType
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+log = logging.getLogger(__name__)
+
+_FORMAT = b"codedtrack machine code 1"
+# Rounds of a typical loop that Python does in the time that loading its code takes, and compiling it.
+_WORTH_LOADING, _WORTH_COMPILING = 5_000, 300_000
+
+
+class Reals(Protocol):
+    """A float64 array, flattened."""
+
+    def __getitem__(self, at: int, /) -> float: ...
+
+    def __setitem__(self, at: int, value: float, /) -> None: ...
+
+
+class Wholes(Protocol):
+    """An int64 array, flattened."""
+
+    def __getitem__(self, at: int, /) -> int: ...
+
+    def __setitem__(self, at: int, value: int, /) -> None: ...
+
+
+Argument = int | float | NDArray[np.float64] | NDArray[np.int64]
+_DTYPES: dict[type, type] = {Reals: np.float64, Wholes: np.int64}
+_C_TYPES: dict[type, Any] = {
+    int: ctypes.c_int64,
+    float: ctypes.c_double,
+    Reals: ctypes.c_void_p,
+    Wholes: ctypes.c_void_p,
+}
+
+
+class Loop:
+    def __init__(self, function: Callable[..., None]) -> None:
+        self._function = function
+        self._kinds = [each.annotation for each in inspect.signature(function).parameters.values()]
+        self._machine: Callable[..., None] | None = None
+        self._owner: object = None  # of the memory that the code is in
+
+    def prepare(self, rounds: int) -> None:
+        """Switch to machine code if it repays its cost over this many rounds."""
+        if self._machine is not None or rounds < _WORTH_LOADING:
+            return
+        name = f"{self._function.__name__}-{self._fingerprint()}.code"
+        if (stored := _stored(name)) is not None:
+            self._owner, address = _load(stored)
+        elif rounds >= _WORTH_COMPILING:
+            log.info("compiling for long logs, which takes a few seconds, once")
+            self._owner, address = self._compile(name)
+        else:
+            return
+        self._machine = ctypes.CFUNCTYPE(None, *(_C_TYPES[kind] for kind in self._kinds))(address)
+
+    def __call__(self, *arguments: Argument) -> None:
+        passed: list[object] = []
+        for kind, argument in zip(self._kinds, arguments, strict=True):
+            if not isinstance(argument, np.ndarray):
+                passed.append(kind(argument))
+            elif argument.dtype != _DTYPES[kind] or not argument.flags.c_contiguous:
+                raise TypeError(f"{self._function.__name__} needs contiguous {kind.__name__}")
+            else:
+                passed.append(argument.ctypes.data if self._machine else argument.reshape(-1).data)
+        (self._machine or self._function)(*passed)
+
+    def _helpers(self) -> list[FunctionType]:
+        """Itself and what it may call."""
+        package = self._function.__module__.rpartition(".")[0]
+        found: list[Any] = [self._function]
+        for caller in found:
+            for name in caller.__code__.co_names:
+                value = caller.__globals__.get(name)
+                if isinstance(value, FunctionType) and value.__module__.startswith(package):
+                    found += [] if value in found else [value]
+        return found
+
+    def _fingerprint(self) -> str:
+        """Of all that the machine code depends on: the platform, the instructions and their constants."""
+        parts: list[object] = [_FORMAT, sys.platform, platform.machine(), sys.version, self._kinds]
+        for function in self._helpers():
+            code = function.__code__
+            used = [function.__globals__.get(name) for name in code.co_names]
+            parts += [code.co_code, code.co_consts, code.co_names]
+            parts += [value for value in used if isinstance(value, int | float)]
+        return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
+
+    def _compile(self, name: str) -> tuple[object, int]:
+        import numba
+        from llvmlite import binding
+
+        for helper in self._helpers()[1:]:
+            if not getattr(helper, "is_jitable", False):
+                numba.extending.register_jitable(error_model="numpy")(helper)
+                helper.is_jitable = True  # type: ignore[attr-defined]
+        whole, real = numba.types.int64, numba.types.float64
+        types = {
+            int: whole,
+            float: real,
+            Wholes: numba.types.CPointer(whole),
+            Reals: numba.types.CPointer(real),
+        }
+        signature = numba.types.void(*(types[kind] for kind in self._kinds))
+        compiled = numba.cfunc(signature, error_model="numpy")(self._function)
+        module = binding.parse_assembly(compiled.inspect_llvm())
+        for function in module.functions:
+            if not function.is_declaration and function.name != compiled.native_name:
+                function.linkage = "internal"
+        _optimise(module)
+        # Code that needs Numba's own library, as for raising an error, cannot be loaded without it.
+        if all(each.name.startswith("llvm.") for each in module.functions if each.is_declaration):
+            _store(name, compiled.native_name.encode() + b"\n" + _target().emit_object(module))
+        return compiled, compiled.address
+
+
+def _target() -> Any:
+    """For any processor of this family, so that machines can share a home folder."""
+    from llvmlite import binding
+
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    return binding.Target.from_triple(binding.get_process_triple()).create_target_machine(jit=True)
+
+
+def _optimise(module: Any) -> None:
+    from llvmlite import binding
+
+    builder = binding.create_pass_builder(_target(), binding.create_pipeline_tuning_options(speed_level=2))
+    builder.getModulePassManager().run(module, builder)
+
+
+def _load(stored: bytes) -> tuple[object, int]:
+    from llvmlite import binding
+
+    symbol, _, code = stored.partition(b"\n")
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _target())
+    engine.add_object_file(binding.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return engine, engine.get_function_address(symbol.decode())
+
+
+def _folders() -> list[Path]:
+    """Where Python keeps its own compiled code or, if that is read-only, the user's cache."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return [Path(__file__).with_name("__pycache__"), Path(home) / "codedtrack"]
+
+
+def _stored(name: str) -> bytes | None:
+    for folder in _folders():
+        with suppress(OSError):
+            content = (folder / name).read_bytes()
+            if content[:32] == hashlib.sha256(content[32:]).digest():
+                return content[32:]
+    return None
+
+
+def _store(name: str, code: bytes) -> None:
+    for folder in _folders():
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            draft = folder / f"{name}.{secrets.token_hex(4)}"
+            draft.write_bytes(hashlib.sha256(code).digest() + code)
+            draft.replace(folder / name)
+            return
+    log.info("the compiled code cannot be kept: set XDG_CACHE_HOME to a folder that can be written")

@@ -1,0 +1,124 @@
+"""The GNSS error that averaging cannot remove, which is added to published variances and never fed back.
+
+Successive fixes share most of their error, so a filter that takes them as independent grows surer than it
+should. No innovation shows that error. What can be seen is how good the receiver says that it is, σ, and how
+far its fixes lie from the track, s, which grows where signals are reflected. Each axis gets
+
+    (0.6·σ)² + (2·s)² + (0.1 m)²
+
+with σ and s averaged over the vehicle's recent fixes.
+"""
+
+import math
+from typing import Literal
+
+import numpy as np
+
+from codedtrack.common.arrays import Bools, Floats, Ints, Texts, locate, no_texts
+from codedtrack.common.estimate import Estimate
+from codedtrack.common.estimation.compiled import Reals, Wholes
+
+_OF_SIGMA, _OF_SCATTER, _LEAST = 0.6, 2.0, 0.1
+# In sigmas. No fix that passes the gate is further, but live, the gate's verdict may not be in yet.
+_FURTHEST = 6.0
+_FADING = 30.0  # seconds
+
+# A vehicle's record: the faded number of its fixes, and their mean distance from the track and mean σ.
+WEIGHT, SCATTER, SIGMA, RECORD = range(4)
+
+
+def decay(seconds: float) -> float:
+    return math.exp(-seconds / _FADING)
+
+
+def evidence(owner: Ints, size: int, offsets: Floats, sigmas: Floats, rejected: Bools) -> Floats:
+    """For each of `size` owners: the number of its fixes, and the sums of their distances and sigmas.
+
+    `offsets` (r, 2) lead from the track to the fixes. A rejected fix moves nothing, so it says nothing.
+    """
+    distances = np.minimum(np.sqrt(offsets[:, 0] ** 2 + offsets[:, 1] ** 2), _FURTHEST * sigmas)
+    owner = np.where(rejected | np.isnan(distances), size, owner)
+    sums = np.empty((size, RECORD))
+    for column, values in ((WEIGHT, None), (SCATTER, distances), (SIGMA, sigmas)):
+        sums[:, column] = np.bincount(owner, values, size + 1)[:size]
+    return sums
+
+
+def fade(
+    begin: int,
+    end: int,
+    stride: int,
+    vehicles: Wholes,
+    arrives: Wholes,
+    factor: float,
+    state: Reals,
+    table: Reals,
+) -> None:
+    """Along a log's cells, in either direction: turn each one's `evidence` into its vehicle's record."""
+    for cell in range(begin, end, stride):
+        at = vehicles[cell] * RECORD
+        if arrives[cell] and stride > 0:
+            state[at + WEIGHT] = state[at + SCATTER] = state[at + SIGMA] = 0.0
+        count = table[cell * RECORD + WEIGHT]
+        state[at + WEIGHT] = state[at + WEIGHT] * factor + count
+        table[cell * RECORD + WEIGHT] = state[at + WEIGHT]
+        for column in range(SCATTER, RECORD):
+            if count:
+                state[at + column] += (table[cell * RECORD + column] - count * state[at + column]) / state[
+                    at + WEIGHT
+                ]
+            table[cell * RECORD + column] = state[at + column]
+        if arrives[cell] and stride < 0:
+            state[at + WEIGHT] = state[at + SCATTER] = state[at + SIGMA] = 0.0
+
+
+def both_ways(before: Floats, after: Floats) -> Floats:
+    """One record from those of the past and of the future."""
+    weights = [
+        np.where(each[:, SIGMA] > 0, each[:, WEIGHT] + 1e-300, 0.0)[:, None] for each in (before, after)
+    ]
+    total = np.maximum(weights[0] + weights[1], 1e-300)
+    return np.asarray(before * (weights[0] / total) + after * (weights[1] / total))
+
+
+def variance(records: Floats, sigma_gnss: float) -> Floats:
+    """A vehicle with no fix has the error of those that place it, for which `sigma_gnss` stands."""
+    sigma = np.where((records[:, WEIGHT] > 0) | (records[:, SIGMA] > 0), records[:, SIGMA], sigma_gnss)
+    return np.asarray((_OF_SIGMA * sigma) ** 2 + (_OF_SCATTER * records[:, SCATTER]) ** 2 + _LEAST**2)
+
+
+class LiveBias:
+    """The same as `fade`, from one estimate to the next."""
+
+    def __init__(self, setting: float | Literal["auto"] | None, sigma_gnss: float) -> None:
+        self._setting = setting
+        self._sigma_gnss = sigma_gnss
+        self._ids = no_texts()
+        self._time = -math.inf
+        self._records = np.empty((0, RECORD))
+
+    def variance(self, estimate: Estimate) -> Floats | None:
+        """What to add on each axis, for each vehicle of an estimate that is still in the plane."""
+        if not isinstance(self._setting, str):
+            return np.full(len(estimate.names), self._setting**2) if self._setting else None
+        if estimate.time > self._time:
+            self._note(estimate)
+        return variance(self._records_of(estimate.names), self._sigma_gnss)
+
+    def _records_of(self, ids: Texts) -> Floats:
+        return np.append(self._records, np.zeros((1, RECORD)), axis=0)[locate(self._ids, ids)]
+
+    def _note(self, estimate: Estimate) -> None:
+        records, fixes = self._records_of(estimate.names), estimate.fixes
+        records[:, WEIGHT] *= decay(estimate.time - self._time)
+        if fixes is not None and fixes.sigma is not None and len(records):
+            owner = locate(estimate.names, fixes.ids)
+            state = estimate.mean[owner]
+            offsets = fixes.xy - state[:, :2] - (fixes.time - estimate.time)[:, None] * state[:, 2:]
+            sums = evidence(owner, len(records), offsets, fixes.sigma, fixes.rejected | (owner < 0))
+            records[:, WEIGHT] += sums[:, WEIGHT]
+            news = sums[:, SCATTER:] - sums[:, WEIGHT, None] * records[:, SCATTER:]
+            records[:, SCATTER:] += news / np.maximum(records[:, WEIGHT, None], 1.0)
+        self._ids = estimate.names
+        self._time = estimate.time
+        self._records = records
