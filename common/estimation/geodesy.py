@@ -111,6 +111,14 @@ class Plane:
         values[~np.isfinite(values)] = np.nan
         return replace(rows, values=values, sigmas=rows.sigmas * np.abs(factor)[:, None], geodetic=False)
 
+    def unproject_apart(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats, Floats]:
+        """As `unproject`, for the variances (n, 2) of an x and a y that are not correlated."""
+        lon, lat = self._projection(mean[:, 0], mean[:, 1], inverse=True)
+        back = 1 / self._factor(lon, lat)
+        mean = np.column_stack([mean[:, :2], _turn(mean[:, 2:], back)])
+        variance = (back.real**2)[:, None] * variance + (back.imag**2)[:, None] * variance[:, ::-1]
+        return np.column_stack([lat, lon]), mean, variance
+
     def unproject(self, mean: Floats, cov: Floats) -> tuple[Floats, Floats, Floats]:
         """Latitude and longitude, and the states (n, 4) and covariances with true east and north."""
         lon, lat = self._projection(mean[:, 0], mean[:, 1], inverse=True)

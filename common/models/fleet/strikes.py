@@ -60,7 +60,7 @@ def _unconfirmed(belief: FleetBelief, rows: Rows, rejected: Bools, passed: Bools
     known = np.append(locate(belief.ids, rows.ids) >= 0, False)
     placed = known | passed
     links = ~rejected & np.isfinite(rows.values[:, 0]) & placed[rows.reporter] & placed[rows.target]
-    alone = passed & ~known
+    alone: Bools = passed & ~known
     alone[rows.reporter[links]] = alone[rows.target[links]] = False
     return alone
 

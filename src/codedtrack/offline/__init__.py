@@ -16,7 +16,9 @@ from codedtrack.offline.log import WholeLog
 Write = Callable[[Trajectory], None]
 
 # By the model's wire name. Loaded on first use, so that no run pays for another kind's imports.
-_METHODS: dict[str, str] = {}
+_METHODS: dict[str, str] = {
+    "fleet_model": "fleet",
+}
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 
@@ -11,8 +12,11 @@ import numpy as np
 from codedtrack.common.arrays import Ints
 from codedtrack.common.estimation.geodesy import Plane, without_impossible
 from codedtrack.common.io.readers import Recording
+from codedtrack.common.io.readers.spool import TARGET
 from codedtrack.common.rows import Rows, in_steps, step_of
 from codedtrack.common.run import Run
+
+_SCANNED_ROWS = 50_000
 
 
 class WholeLog:
@@ -39,6 +43,22 @@ class WholeLog:
         self.kept = 0
         self.waited = 0  # over all steps, the sum of the steps since the last one with rows
 
+    @cached_property
+    def has_links(self) -> bool:
+        """Whether any row has a target."""
+        if not any(
+            "target" in source.get("columns", ["target"]) for source in self.recording.understood.values()
+        ):
+            return False
+        return any((rows[:, TARGET] >= 0).any() for rows in self.recording.table.chunks(_SCANNED_ROWS))
+
+    @property
+    def cells(self) -> int:
+        """About how many rows the output will have, or the log has if those are more."""
+        rows, memory = self.recording.rows, self.run.model.memory
+        most = (self.last + 1) * max(self.run.feed.vehicles, 1)
+        return max(rows, most if memory is None else min(most, rows * (memory + 1)))
+
     def plane(self) -> Plane | None:
         origin = self.run.feed.origin
         return None if origin is None else Plane(origin)
@@ -55,7 +75,7 @@ class WholeLog:
         if held is not None:
             yield held
 
-    def chunks(self, doing: str = "tracking") -> Iterator[Rows]:
+    def chunks(self) -> Iterator[Rows]:
         """Rows of many steps at once, never none. No step's rows span two chunks."""
         plane = self.plane()
         self.left_out = Counter(self.recording.counts)
@@ -75,8 +95,10 @@ class WholeLog:
                 self._wait(np.diff(steps, prepend=previous))
                 previous = steps[-1:]
                 yield rows.compact()
-                self.report(doing, int(steps[-1]))
         self._wait(self.last + 1 - previous)
+
+    def _nothing(self) -> Rows:
+        return self.run.model.clean(Rows.of_states(0.0, np.empty(0, "U1"), np.empty((0, 4))))[0]
 
     def _wait(self, gaps: Ints) -> None:
         memory = self.run.model.memory
@@ -93,9 +115,9 @@ class WholeLog:
 
     def steps(self, doing: str = "tracking") -> Iterator[tuple[int, Rows]]:
         """Every step that gets an estimate, with its rows, which may be none."""
-        nothing = self.run.model.clean(Rows.of_states(0.0, np.empty(0, "U1"), np.empty((0, 4))))[0]
+        nothing = self._nothing()
         previous = -1
-        for rows in self.chunks(doing):
+        for rows in self.chunks():
             steps = steps_of(rows)
             edges = np.flatnonzero(np.diff(steps, prepend=-1, append=-1)).tolist()
             for start, stop in pairwise(edges):
@@ -106,6 +128,41 @@ class WholeLog:
                 if step % 16 == 0:
                     self.report(doing, step)
         yield from ((silent, nothing) for silent in self.silent_steps(previous, self.last + 1))
+
+    def pieces(self, most_cells: int, doing: str = "tracking") -> Iterator[tuple[Ints, Rows]]:
+        """The same as `steps`, many at a time: so few that the steps times their vehicles are bounded."""
+        held, begin = None, 0
+        for rows in self.chunks():
+            if held is not None:
+                end = int(np.ceil(rows.time[0]))
+                yield from self._cut(held, begin, end, most_cells, doing)
+                begin = end
+            held = rows
+        yield from self._cut(held or self._nothing(), begin, self.last + 1, most_cells, doing)
+
+    def _cut(
+        self, rows: Rows, begin: int, end: int, most_cells: int, doing: str
+    ) -> Iterator[tuple[Ints, Rows]]:
+        """The pieces from step `begin` up to `end`, which hold these rows and no others."""
+        at, memory = steps_of(rows), self.run.model.memory
+        # Each step with rows heads a span of steps that get an estimate.
+        heads = np.append(begin, at[np.diff(at, prepend=begin) > 0])
+        spans = np.diff(heads, append=end)
+        spans = spans if memory is None else np.minimum(spans, memory + 1)
+        before = np.cumsum(spans) - spans
+        done, total, vehicles = 0, int(spans.sum()), max(self.run.feed.vehicles, 1)
+        size = max(most_cells // vehicles, 1)
+        while done < total:
+            places = np.arange(done, min(done + size, total))
+            head = np.searchsorted(before, places, "right") - 1 if total > len(heads) else places
+            steps = heads[head] + (places - before[head])
+            part = rows.take(slice(*np.searchsorted(at, [steps[0], steps[-1] + 1]))).compact()
+            if size > 1 and len(steps) * len(part.ids) > 4 * most_cells:  # Vehicles come and go quickly.
+                size //= 2
+                continue
+            yield steps, part
+            done += len(steps)
+            self.report(doing, int(steps[-1]))
 
 
 def steps_of(rows: Rows) -> Ints:

@@ -1,0 +1,50 @@
+"""A model and its rows as the flat arrays that the loops take."""
+
+import math
+
+import numpy as np
+
+from codedtrack.common.arrays import Floats
+from codedtrack.common.models.fleet import FleetModel
+from codedtrack.common.models.fleet.unlinked.axis import POSITION_NOISE, ROW, TAU, VELOCITY_NOISE, VY, X
+from codedtrack.common.rows import Rows
+
+_MIN_VARIANCE = 1e-12  # as in `equations`
+
+
+def process_noise(model: FleetModel) -> Floats:
+    """One step's Q as pp, pv, vv: an acceleration that is constant within the step, and the drift."""
+    dt = model.dt
+    Q: Floats = (model.sigma_accel * dt) ** 2 * np.array([dt * dt / 4, dt / 2, 1.0])
+    Q[0] += model.sigma_drift**2
+    return Q
+
+
+def row_table(rows: Rows, model: FleetModel) -> Floats:
+    table = np.empty((len(rows), ROW))
+    table[:, TAU] = tau = (np.ceil(rows.time) - rows.time) * model.dt
+    table[:, X : VY + 1] = rows.values
+    # The unknown acceleration since the report blurs it.
+    blur = (model.sigma_accel * tau) ** 2
+    table[:, POSITION_NOISE] = np.maximum(rows.sigmas[:, 0] ** 2, _MIN_VARIANCE) + blur * tau * tau / 4
+    table[:, VELOCITY_NOISE] = np.maximum(rows.sigmas[:, 1] ** 2, _MIN_VARIANCE) + blur
+    return table
+
+
+def _beyond(x: float, values: int) -> float:
+    """P(χ² > x), for one to four degrees of freedom."""
+    if values % 2:
+        return math.erfc(math.sqrt(x / 2)) + (values == 3) * math.sqrt(2 * x / math.pi) * math.exp(-x / 2)
+    return (1 + (values == 4) * x / 2) * math.exp(-x / 2)
+
+
+def gate_limits(probability: float) -> Floats:
+    """The χ² quantiles for rows of 0 to 4 values. Loading SciPy would take longer than a small log."""
+    limits = np.full(5, np.inf)
+    for values in range(1, 5) if probability < 1 else ():
+        low, high = 0.0, 128.0
+        for _ in range(60):
+            middle = (low + high) / 2
+            low, high = (middle, high) if _beyond(middle, values) > 1 - probability else (low, middle)
+        limits[values] = low
+    return limits

@@ -1,0 +1,96 @@
+"""A fleet's log laid out by cell: one for each step and each vehicle that may be tracked in it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from codedtrack.common.arrays import Bools, Floats, Ints, Texts, locate
+from codedtrack.common.rows import Rows
+from codedtrack.offline.log import WholeLog, steps_of
+
+# Enough to make the calls' overhead slight, and few enough for the arrays to stay in the cache.
+_MOST_CELLS = 50_000
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Some steps' cells, by step and then by name, with the rows in which vehicles measure themselves."""
+
+    steps: Ints  # (s,) some may have no cell
+    names: Texts  # sorted
+    step: Ints  # (n,)
+    vehicle: Ints  # (n,) places in `names`
+    first: Ints  # (n + 1,) cell c has the rows from first[c] up to first[c + 1]
+    rows: Rows  # their `ids` are `names`
+
+    def __len__(self) -> int:
+        return len(self.step)
+
+    @property
+    def cell_of_row(self) -> Ints:
+        return np.repeat(np.arange(len(self)), np.diff(self.first))
+
+    def take(self, kept: Bools) -> "Cells":
+        """Some of the cells, with their rows."""
+        first = np.append(0, np.cumsum(np.diff(self.first)[kept]))
+        rows = self.rows.take(kept[self.cell_of_row])
+        return Cells(self.steps, self.names, self.step[kept], self.vehicle[kept], first, rows)
+
+    @staticmethod
+    def of(steps: Ints, names: Texts, step: Ints, vehicle: Ints, rows: Rows) -> "Cells":
+        """These cells with those of the rows that belong to one. `rows.ids` must be `names`."""
+        cell = locate(_keys(steps, names, step, vehicle), _keys(steps, names, steps_of(rows), rows.reporter))
+        if np.count_nonzero(cell[1:] < cell[:-1]) or (len(cell) and cell[0] < 0):
+            order = np.argsort(cell, kind="stable")[np.count_nonzero(cell < 0) :]
+            rows = rows.take(order)
+            cell = cell[order]
+        first = np.append(0, np.cumsum(np.bincount(cell, minlength=len(step))))
+        return Cells(steps, names, step, vehicle, first, rows)
+
+
+def _keys(steps: Ints, names: Texts, step: Ints, vehicle: Ints) -> Ints:
+    """Numbers that sort as cells do. Counting steps by their place keeps them small across any silence."""
+    is_unbroken = steps[-1] - steps[0] == len(steps) - 1
+    place = step - steps[0] if is_unbroken else np.searchsorted(steps, step)
+    return place * len(names) + vehicle
+
+
+def renamed(rows: Rows, names: Texts) -> Rows:
+    """Rows without targets, as indexing `names`."""
+    return Rows(
+        names, rows.time, locate(names, rows.ids)[rows.reporter], rows.target, rows.values, rows.sigmas
+    )
+
+
+def carried(table: Floats, before: Texts, now: Texts, blank: Floats | float) -> Floats:
+    """A table with a line for each of `before`, rearranged for `now`. Newcomers' lines are `blank`."""
+    at = locate(before, now)
+    moved = np.empty((len(now), *table.shape[1:]))
+    moved[:] = blank
+    moved[at >= 0] = table[at[at >= 0]]
+    return moved
+
+
+def _candidates(steps: Ints, heard: Floats, rows: Rows, memory: int) -> tuple[Ints, Ints]:
+    """The step and vehicle of each cell that is within `memory` steps of a row. Updates `heard`."""
+    # The last step with a row, for each step and vehicle.
+    latest = np.full((len(steps), len(heard)), -np.inf)
+    latest[0] = heard
+    at = steps_of(rows)
+    latest.ravel()[_keys(steps, rows.ids, at, rows.reporter)] = at
+    np.maximum.accumulate(latest, axis=0, out=latest)
+    heard[:] = latest[-1]
+    place, vehicle = np.divmod(np.flatnonzero(latest >= (steps - float(memory))[:, None]), max(len(heard), 1))
+    return steps[place], vehicle
+
+
+def cells_of(log: WholeLog, memory: int) -> Iterator[Cells]:
+    """A log without links. Its gate may yet find a vehicle absent from a cell."""
+    names, heard = np.empty(0, "U1"), np.empty(0)
+    for steps, rows in log.pieces(_MOST_CELLS):
+        now = np.union1d(names[heard >= steps[0] - memory], rows.ids)
+        heard = carried(heard, names, now, -np.inf)
+        names = now
+        rows = renamed(rows, names)
+        yield Cells.of(steps, names, *_candidates(steps, heard, rows, memory), rows)
