@@ -214,7 +214,7 @@ def test_drift_is_position_noise_beside_the_papers_q():
         x, P = np.array([0.0, 29.0]), np.diag([25.0, 0.25])
         for z in log[["x", "vx"]].to_numpy()[1:]:
             x, P = update(*predict(x, P, F, Q), z, np.diag([25.0, 0.25]), np.eye(2))
-        last = track(log, sigma_accel=0.1, gate="off", **options)[0].iloc[-1]
+        last = track(log, sigma_accel=0.1, gate="off", gnss_bias=0, **options)[0].iloc[-1]
         assert (last["x"], last["sigma_x"]) == pytest.approx((x[0], P[0, 0] ** 0.5), abs=1e-4)
 
 
