@@ -216,7 +216,8 @@ class Pulse:
     reporting: int = 0  # observers that are neither silent nor finished
     sources: dict[str, SourceStatus] | None = None  # None if they are as last told
     more_sources: int = 0
-    keeps: bool = False  # joining only to change the scheme, so it still has the rows that it has not planned
+    # Joining only to change the scheme, to that of this run. It still has the rows that it has not planned.
+    becomes: Run | None = None
 
     def check(self) -> None:
         _check_epoch(self.epoch)
