@@ -1,7 +1,7 @@
 """Observations as observers report them: columns of rows, and what is known about their source."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -17,6 +17,18 @@ Angles = Literal["compass", "ros"]
 # and y by themselves, so a fleet tracks them beside its filter; the rest need the cooperative model.
 SENSED = ("z", "yaw", "range", "azimuth", "forward_speed", "turn_rate")
 BESIDE = 2
+OF_TARGET = ("range", "azimuth")
+POSITION = "position"  # among a feed's sensors, if it has fixes too
+
+
+def is_cooperative(sensors: Collection[str]) -> bool:
+    return any(name in sensors for name in SENSED[BESIDE:])
+
+
+def any_finite(table: Floats) -> Bools:
+    """Which rows have a value."""
+    found: Bools = np.isfinite(table) @ np.ones(table.shape[1], bool)
+    return found
 
 
 @record("rows")
@@ -77,9 +89,20 @@ class Rows:
 
     @property
     def sensors(self) -> tuple[str, ...]:
-        """Those of `SENSED` that have a value."""
-        found = () if self.sensed is None else np.isfinite(self.sensed).any(axis=0).tolist()
-        return tuple(name for name, present in zip(SENSED, found, strict=False) if present)
+        """Those of `SENSED` that have a value and, if any has, `POSITION` if there is a fix."""
+        present = () if self.sensed is None else np.isfinite(self.sensed).any(axis=0).tolist()
+        found = tuple(name for name, has_value in zip(SENSED, present, strict=False) if has_value)
+        return (*found, POSITION) if found and self.has_fix else found
+
+    @property
+    def has_fix(self) -> bool:
+        return bool(np.isfinite(self.values[self.target < 0, :2]).any())
+
+    @property
+    def empty(self) -> Bools:
+        """Which rows have no value at all."""
+        filled = any_finite(self.values)
+        return ~filled if self.sensed is None else ~(filled | any_finite(self.sensed))
 
     def take(self, which: Bools | Ints | slice) -> "Rows":
         return Rows(
@@ -151,7 +174,7 @@ class Feed:
     sigma_gnss: float | None = None
     sigma_v2v: float | None = None
     sigma_speed: float | None = None
-    sensors: tuple[str, ...] = ()  # those of `SENSED` that the source has
+    sensors: tuple[str, ...] = ()  # those of `SENSED` that the source has, and with them `POSITION`
     linked: int = 0  # the most vehicles that measure each other, directly or through others; 0 if unknown
     angles: Angles = "compass"  # how the source wrote angles, and so how the output does
     # Live: the clock is a guess from stamps far from the present, and gives way to one that is Unix time.
@@ -167,8 +190,8 @@ class Feed:
             raise ValueError("dt must be positive, and no sigma negative")
         if self.origin and (abs(self.origin[0]) > 90 or abs(self.origin[1]) > 360):
             raise ValueError("origin is not a latitude and longitude")
-        if not set(self.sensors) <= set(SENSED):
-            raise ValueError(f"sensors must be among {', '.join(SENSED)}")
+        if not set(self.sensors) <= {*SENSED, POSITION}:
+            raise ValueError(f"sensors must be among {', '.join(SENSED)} and {POSITION}")
 
 
 @record("reference")

@@ -9,6 +9,7 @@ from functools import lru_cache
 
 from codedtrack.common.io.readers import units
 from codedtrack.common.io.readers.notes import Notes, quoted
+from codedtrack.common.rows import SENSED
 
 # Names for each role, in ranks parted by "|". Two columns of the same rank are ambiguous.
 _NAMES = {
@@ -33,7 +34,8 @@ _NAMES = {
     "speed": "speed | sog speedoverground groundspeed gpsspeed vehiclespeed | velocity spd",
     "course": "course | cog courseoverground truecourse truetrack gpscourse vehicleangle | bearing | "
     "heading trueheading | direction",
-    "target": "target | targetid neighbour neighbor neighbourid neighborid otherid",
+    "target": "target | targetid neighbour neighbor neighbourid neighborid otherid | anchorid landmarkid "
+    "beaconid | anchor landmark beacon",
     "dx": "dx | relx deltax relativex",
     "dy": "dy | rely deltay relativey",
     "dvx": "dvx | relvx deltavx relativevx",
@@ -43,6 +45,12 @@ _NAMES = {
     "sigma_v2v": "sigmav2v",
     "sigma_speed": "sigmaspeed | sigmavel sigmavelocity | speedaccuracy sacc",
     "hdop": "hdop",
+    "z": "z | alt | altitude | ele | elevation | posz zpos positionz zposition | gpsalt gpsaltitude",
+    "yaw": "yaw",
+    "range": "range",
+    "azimuth": "azimuth",
+    "forward_speed": "forwardspeed",
+    "turn_rate": "turnrate",
 }
 _RANKS = {
     name: (role, rank)
@@ -52,11 +60,12 @@ _RANKS = {
 }
 UNITS: dict[str, Mapping[str, str]] = {
     "time": units.TIME,
-    **dict.fromkeys(("x", "y", "dx", "dy", "sigma_gnss", "sigma_v2v"), units.LENGTH),
-    **dict.fromkeys(("vx", "vy", "dvx", "dvy", "speed", "sigma_speed"), units.SPEED),
-    **dict.fromkeys(("lat", "lon", "course"), units.ANGLE),
+    **dict.fromkeys(("x", "y", "z", "dx", "dy", "range", "sigma_gnss", "sigma_v2v"), units.LENGTH),
+    **dict.fromkeys(("vx", "vy", "dvx", "dvy", "speed", "forward_speed", "sigma_speed"), units.SPEED),
+    **dict.fromkeys(("lat", "lon", "course", "yaw", "azimuth"), units.ANGLE),
+    "turn_rate": units.TURN_RATE,
 }
-MEASUREMENTS = ("x", "y", "lat", "lon", "vx", "vy", "speed", "dx", "dy", "dvx", "dvy")
+MEASUREMENTS = ("x", "y", "lat", "lon", "vx", "vy", "speed", "dx", "dy", "dvx", "dvy", *SENSED)
 _ESSENTIAL = ("time", "date", "id", "x", "y", "lat", "lon")
 # Noise columns of this rank and worse are a receiver's own, in which 0 means unknown.
 RECEIVERS_RANK = 2
@@ -178,7 +187,7 @@ def assign(
         roles["time"] = roles.pop("date")
     _choose_position(roles, has_values, notes)
     for role, column in list(roles.items()):
-        if column.remark and role in ("x", "y", "vx", "vy", "dx", "dy", "dvx", "dvy"):
+        if column.remark and role in ("x", "y", "vx", "vy", "dx", "dy", "dvx", "dvy", "range"):
             notes.warn(f"{column.name!r} names no known unit; it is read as {'m/s' if 'v' in role else 'm'}")
     return roles, [c for c in candidates.get("id", ()) if c != roles.get("id") and has_values[c.index]]
 

@@ -6,7 +6,16 @@ import unicodedata
 import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Ints
-from codedtrack.common.io.readers import cells, columns, coordinates, dialects, numbers, plausibility, units
+from codedtrack.common.io.readers import (
+    cells,
+    columns,
+    coordinates,
+    dialects,
+    numbers,
+    plausibility,
+    sensed,
+    units,
+)
 from codedtrack.common.io.readers.cells import RawRows, Reader
 from codedtrack.common.io.readers.clock import Clock
 from codedtrack.common.io.readers.columns import Column
@@ -15,7 +24,7 @@ from codedtrack.common.io.readers.notes import Notes, quoted
 from codedtrack.common.io.readers.settings import InputSettings, overrides
 from codedtrack.common.io.readers.validity import Validity
 from codedtrack.common.limits import MAX_ID_LENGTH, MAX_MAGNITUDE, UNUSED_VARIANCE
-from codedtrack.common.rows import Rows, TimeFormat
+from codedtrack.common.rows import SENSED, Rows, TimeFormat, any_finite
 
 _NOT_NUMBERS = ("time", "date", "id", "target", "fix", "north_south", "east_west")
 _OF_THE_RECEIVER = ("x", "y", "z", "lat", "lon", "vx", "vy", "speed", "course")
@@ -34,6 +43,7 @@ class FleetConverter:
     ) -> None:
         self._notes = notes
         self._vehicle = vehicle
+        self._angles = settings.angles
         self._numbers = numbers.Numbers(settings.decimal, notes)
         self._clock = Clock(settings, self._numbers, notes, again)
         self._layout = Layout(settings, notes, vehicle, again)
@@ -91,6 +101,10 @@ class FleetConverter:
         relative = np.stack([read.measure(role) for role in ("dx", "dy", "dvx", "dvy")], axis=1)
         has_own = _any_value(own) & usable
         has_relative = _any_value(relative) & usable
+        further = self._sensed(read, is_first)
+        if further is not None:
+            has_own |= any_finite(further[0]) & usable
+            has_relative |= any_finite(further[1]) & usable
         read.leave_out("no_target", "relative values without a target", has_relative & (target < 0))
         read.leave_out(
             "self_target", "rows whose target is the reporter", has_relative & (target == reporter)
@@ -113,7 +127,20 @@ class FleetConverter:
             np.concatenate([own, relative]).take(stacked, axis=0),
             np.stack([sigmas[stacked], read.sigma("sigma_speed")[row]], axis=1),
             bool(self.geodetic),
+            None if further is None else np.concatenate(further).take(stacked, axis=0),
         )
+
+    def _sensed(self, read: "_Values", is_first: bool) -> tuple[Floats, Floats] | None:
+        values = sensed.read(read.measure, self._roles, self._angles, read.counted)
+        if values is None:
+            return None
+        if is_first:
+            sensed.doubt_degrees(values, self._roles, self._notes)
+        if "range" in self._roles:
+            ranges = values[:, SENSED.index("range")]
+            read.leave_out(None, "negative ranges", ranges < 0, "range")
+            ranges[ranges < 0] = np.nan
+        return sensed.apart(values)
 
     def finish(self) -> None:
         self._plausibility.finish(self._reading())

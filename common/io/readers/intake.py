@@ -1,7 +1,7 @@
 """Reading several sources into one Recording."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -21,8 +21,9 @@ from codedtrack.common.io.readers.sources import Source, list_sources
 from codedtrack.common.io.readers.spool import REPORTER, TIME, VALUES, Sorter, Table
 from codedtrack.common.limits import MAX_ROWS_PER_STEP, MAX_VEHICLES
 from codedtrack.common.options import default_forget
-from codedtrack.common.rows import Feed, TimeFormat
+from codedtrack.common.rows import Feed, TimeFormat, is_cooperative
 
+_BRISK_STEP = 0.25
 _READING_SHARE = 0.8  # of the progress bar; the rest is sorting
 
 
@@ -40,6 +41,16 @@ def _infer_step(table: Table, forget: float | None) -> float:
         log.info(
             "a vehicle that is silent for %g s is dropped, and starts afresh (--forget overrides)", silence
         )
+    return dt
+
+
+def _infer_cooperative_step(table: Table, vehicles: int) -> float:
+    """As often as one target is measured or, since radios take theirs in turn, at 4 Hz if rows allow."""
+    apart = (table.time(table.stop - 1) - table.time(table.first)) * vehicles / len(table)
+    dt = survey.nearest_tidy(max(apart, _BRISK_STEP))
+    if len(gaps := survey.intervals(table)):
+        dt = min(dt, survey.tidy_step(gaps))
+    log.info("steps of %g s (--dt overrides)", dt)
     return dt
 
 
@@ -154,7 +165,7 @@ class LogReader:
         self._model_columns |= converter.seen
         return True
 
-    def finish(self, forget: float | None) -> Recording:
+    def finish(self, forget: float | None, anchors: Collection[str] = ()) -> Recording:
         table = self._sorter.finish()
         if self._sorter.duplicates:
             self._counts["duplicate"] += self._sorter.duplicates
@@ -171,10 +182,19 @@ class LogReader:
             feed, last_time = Feed(dt, 0.0, time_format="step", rows_per_step=most), (self._steps - 1) * dt
         else:
             table = self._without_strays(table)
-            feed, last_time = self._feed(table, forget), table.time(table.stop - 1)
+            feed, last_time = self._feed(table, forget, anchors), table.time(table.stop - 1)
         names, geodetic = list(self._sorter.names), True in self._frames
+        sensed = 0 if self._observers else table.width - survey.FLEET_WIDTH
         return Recording(
-            feed, last_time, dict(self._counts), self._understood, names, geodetic, self._values, table
+            feed,
+            last_time,
+            dict(self._counts),
+            self._understood,
+            names,
+            geodetic,
+            self._values,
+            table,
+            sensed,
         )
 
     @property
@@ -203,8 +223,13 @@ class LogReader:
                 )
         return kept
 
-    def _feed(self, table: Table, forget: float | None) -> Feed:
+    def _feed(self, table: Table, forget: float | None, anchors: Collection[str]) -> Feed:
         start, dt = table.time(table.first), self._dt
+        sensors, linked = survey.sensors(table), 0
+        if is_cooperative(sensors):
+            is_vehicle = np.array([name not in anchors for name in self._sorter.names])
+            linked = survey.linked(table, is_vehicle)
+            dt = dt or _infer_cooperative_step(table, max(int(is_vehicle.sum()), 1))
         if dt is None:
             dt = _infer_step(table, forget)
         # Rounding to steps at either end keeps a vehicle for up to two steps more.
@@ -221,4 +246,5 @@ class LogReader:
                 f"{MAX_ROWS_PER_STEP:,}. Pass a shorter --dt."
             )
         origin = (survey.centre(table) or (0.0, 0.0)) if True in self._frames else None
-        return Feed(dt, start, None, origin, self._time_format, vehicles, rows_per_step)
+        feed = Feed(dt, start, None, origin, self._time_format, vehicles, rows_per_step)
+        return replace(feed, sensors=sensors, linked=min(linked, vehicles), angles=self._settings.angles)

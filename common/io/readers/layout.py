@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from codedtrack.common.io.readers import cells, columns, coordinates, dialects, units, validity
+from codedtrack.common.io.readers import cells, columns, coordinates, dialects, sensed, units, validity
 from codedtrack.common.io.readers.cells import RawRows, Reader
 from codedtrack.common.io.readers.columns import Column
 from codedtrack.common.io.readers.identity import Screening
@@ -57,6 +57,7 @@ class Layout:
         self.dialect.apply(batch.names, chosen, roles)
         used = {column.name for column in roles.values()}
         self.other_times = [name for name in batch.names if name not in used and _TIMELIKE.search(name)]
+        sensed.settle(roles, notes)
         self._require(batch, roles)
         if "lat" in roles or "x" in roles or "y" in roles:
             if self.geodetic not in (None, "lat" in roles):
@@ -77,6 +78,7 @@ class Layout:
         if accuracy and dialects.is_accuracy_flag(batch, accuracy, self.dialect):
             del roles["sigma_gnss"]
         self._settle_units(roles)
+        sensed.settle_units(roles, self._settings.angles)
         self._settle_speed(roles)
         self.names = batch.names
         self.roles = roles
@@ -84,7 +86,10 @@ class Layout:
 
     def _require(self, batch: RawRows, roles: dict[str, Column]) -> None:
         found = f"The columns are {columns.listing(batch.names)}."
-        if not any(role in roles for role in columns.MEASUREMENTS):
+        # A file or a message may hold heights alone, if others hold the positions.
+        if not any(role in roles for role in columns.MEASUREMENTS) or sensed.hides_position(
+            roles, batch.names
+        ):
             raise self._notes.error(
                 f"no column is a position or a velocity. {found} "
                 "Name them, as in --columns lat=NAME,lon=NAME or x=NAME,y=NAME, or pass --model."

@@ -1,6 +1,7 @@
 """A log that arrives line by line through a pipe."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
@@ -68,8 +69,7 @@ class LiveConverter:
                 yield from self._convert(half if half.saved_as_text else half.without_empty_columns())
 
     def _in_frame(self, rows: Rows) -> Rows:
-        geodetic = bool(self._converter.geodetic)
-        return Rows(rows.ids, rows.time, rows.reporter, rows.target, rows.values, rows.sigmas, geodetic)
+        return replace(rows, geodetic=bool(self._converter.geodetic))
 
     def nothing(self) -> Rows:
         values, sigmas = (np.empty((0, width)) for width in self._widths)

@@ -1,6 +1,6 @@
 """The way from users' logs to a Recording. The readers load only when it is taken."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -31,13 +31,14 @@ def prepare(
     forget: float | None,
     observers: "Sequence[SensorColumns] | None" = None,
     progress: Callable[[float], None] | None = None,
+    anchors: Collection[str] = (),
 ) -> Recording:
     """Read paths, "-" and in-memory tables into `folder`. `progress` gets the share done, from 0 to 1."""
     from codedtrack.common.io.readers.intake import LogReader
 
     intake = LogReader(Path(folder), settings, observers, dt)
     intake.read(sources, progress or (lambda share: None))
-    recording = intake.finish(forget)
+    recording = intake.finish(forget, anchors)
     if _is_generated(recording):
         recording = replace(recording, feed=replace(recording.feed, generated=True))
     recording.save()

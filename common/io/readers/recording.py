@@ -26,6 +26,7 @@ class Recording:
     geodetic: bool
     value_width: int
     table: Table
+    sensed_width: int = 0
 
     @property
     def rows(self) -> int:
@@ -34,6 +35,7 @@ class Recording:
     def chunks(self) -> Iterator[Rows]:
         """The rows in time order. One step's rows may span two chunks."""
         sigmas = VALUES + self.value_width
+        sensed = self.table.width - self.sensed_width
         for rows in self.table.chunks(max(min(_CHUNK_ROWS, _CHUNK_VALUES // self.table.width), 1)):
             reporter, target = rows[:, REPORTER].astype(np.int64), rows[:, TARGET].astype(np.int64)
             used = np.zeros(len(self.names) + 1, bool)
@@ -47,8 +49,9 @@ class Recording:
                 index[reporter],
                 index[target],
                 rows[:, VALUES:sigmas].copy(),
-                rows[:, sigmas:].copy(),
+                rows[:, sigmas:sensed].copy(),
                 self.geodetic,
+                rows[:, sensed:].copy() if self.sensed_width else None,
             ).compact()
 
     def save(self) -> None:

@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 
 from codedtrack.common.io.readers import units
 from codedtrack.common.limits import MAX_ID_LENGTH
+from codedtrack.common.rows import SENSED, Angles
 from codedtrack.common.settings import choice, number, setting, switch, text
 
 FORMATS = ("csv", "jsonl", "json", "parquet", "xlsx", "gpx", "nmea", "sumo")
@@ -17,6 +18,7 @@ ROLES = (
     *("time", "date", "id", "x", "y", "lat", "lon", "vx", "vy", "speed", "course"),
     *("target", "dx", "dy", "dvx", "dvy", "sigma_gnss", "sigma_v2v", "sigma_speed", "hdop"),
     *("fix", "north_south", "east_west"),
+    *SENSED,
 )
 
 
@@ -141,6 +143,13 @@ class InputSettings:
     )
     frame_rate: float | None = setting(
         None, number(1e-6, 1e9), "the time column counts frames at this rate", "HZ"
+    )
+    angles: Angles = setting(
+        "compass",
+        choice("compass", "ros"),
+        "of yaw, azimuth and turn_rate: degrees clockwise with yaw from north (default), "
+        "or radians anticlockwise with yaw from east",
+        "compass|ros",
     )
 
     def without_units(self) -> "InputSettings":

@@ -1,7 +1,7 @@
 """Rows on disk, and their sorting by time in little memory.
 
-A spooled row is float64s: time, reporter, target, values, sigmas. Reporter and target index one list
-of names for the whole recording.
+A spooled row is float64s: time, reporter, target, values, sigmas, and whatever is `sensed`. Reporter and
+target index one list of names for the whole recording.
 """
 
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ import numpy as np
 from codedtrack.common.arrays import Floats, Ints
 from codedtrack.common.errors import InputError
 from codedtrack.common.limits import MAX_ROWS_PER_STEP
-from codedtrack.common.rows import Rows
+from codedtrack.common.rows import BESIDE, Rows
 
 TIME, REPORTER, TARGET, VALUES = range(4)
 MAX_NAMES = 1_000_000
@@ -63,6 +63,7 @@ class Sorter:
         self.names: dict[str, int] = {}
         self.duplicates = 0
         self._folder, self._width = folder, width
+        self._plain_width = width
         self._run_rows = max(_RUN_VALUES // width, _BLOCKS_PER_RUN)
         self._runs = folder / "runs.bin"
         self._runs.write_bytes(b"")
@@ -80,8 +81,11 @@ class Sorter:
                 f"the log has more than {MAX_NAMES:,} different ids. "
                 "If its id column numbers the rows, name another with --columns id=NAME."
             )
+        if rows.sensed is not None:
+            self._widen(self._plain_width + rows.sensed.shape[1])
+        sensed = rows.sensed_columns(self._width - self._plain_width)
         table = np.column_stack(
-            [rows.time, index[rows.reporter], index[rows.target], rows.values, rows.sigmas]
+            [rows.time, index[rows.reporter], index[rows.target], rows.values, rows.sigmas, sensed]
         )
         # One bit pattern each for zero and NaN, so that equal rows have equal bytes.
         table += 0.0
@@ -90,6 +94,19 @@ class Sorter:
         self._waiting += len(table)
         if self._waiting >= self._run_rows:
             self._write_run()
+
+    def _widen(self, width: int) -> None:
+        """Give the rows so far more columns, all missing, when a later log turns out to have them."""
+        if width <= self._width:
+            return
+        padding = ((0, 0), (0, width - self._width))
+        draft = self._runs.with_suffix(".wider")
+        with draft.open("wb") as file:
+            for rows in Table(self._runs, self._width, 0, self._written).chunks(self._run_rows):
+                file.write(np.pad(rows, padding, constant_values=np.nan).data)
+        draft.replace(self._runs)
+        self._pending = [np.pad(rows, padding, constant_values=np.nan) for rows in self._pending]
+        self._width = width
 
     def _write_run(self) -> None:
         run = _sorted(self._pending)
@@ -137,7 +154,12 @@ class Sorter:
                 yield rows[:final]
 
     def _without_repeats(self, rows: Floats) -> Floats:
-        bits = rows.view(np.uint64)
+        keys = rows
+        if self._width > self._plain_width:
+            # A fix that comes again with another height or yaw is still the same fix.
+            keys = rows.copy()
+            keys[~np.isnan(rows[:, VALUES]), self._plain_width : self._plain_width + BESIDE] = 0.0
+        bits = keys.view(np.uint64)
         weights = np.arange(1, 2 * self._width, 2, dtype=np.uint64) ** np.uint64(7) * np.uint64(
             0x9E3779B97F4A7C15
         )
@@ -147,7 +169,7 @@ class Sorter:
         if not len(shared):
             return rows
         suspects = np.flatnonzero(np.isin(hashes, shared))
-        _, firsts = np.unique(rows[suspects].view(f"V{8 * self._width}")[:, 0], return_index=True)
+        _, firsts = np.unique(keys[suspects].view(f"V{8 * self._width}")[:, 0], return_index=True)
         self.duplicates += len(suspects) - len(firsts)
         return np.delete(rows, np.delete(suspects, firsts), axis=0)
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Ints
 from codedtrack.common.io.readers.spool import MAX_NAMES, REPORTER, TARGET, TIME, VALUES, Table
-from codedtrack.common.rows import step_of
+from codedtrack.common.rows import POSITION, SENSED, any_finite, step_of
 
 CHUNK_ROWS = 50_000
+FLEET_WIDTH = VALUES + 6  # of a fleet's rows, before what is `sensed`
 _MOST_STREAMS = 200_000
 _MOST_SAMPLES = 200_000
 _BURST_RATIO = 10
@@ -46,10 +47,15 @@ def _begins_burst(keys: Ints, times: Floats) -> Bools:
 
 
 def _intervals(table: Table, counts: Callable[[Ints, Floats], Bools]) -> Floats:
-    found = []
+    found = [np.empty(0)]
     keys, times = np.empty(0, np.int64), np.empty(0)
     random = np.random.default_rng(0)
     for rows in table.chunks(CHUNK_ROWS):
+        # Odometry, heights and yaws come at rates of their own, which say nothing of how often to estimate.
+        if table.width > FLEET_WIDTH and not len(
+            rows := rows[(rows[:, TARGET] >= 0) | any_finite(rows[:, VALUES : VALUES + 4])]
+        ):
+            continue
         keys = np.concatenate(
             [keys, (rows[:, REPORTER] * (MAX_NAMES + 1) + rows[:, TARGET]).astype(np.int64)]
         )
@@ -78,13 +84,13 @@ def tidy_step(gaps: Floats) -> float:
         slack = 1e-4 * usual + 3 * float(steady.std()) / math.sqrt(len(steady))
         roundings = [float(f"{usual:.{digits}g}") for digits in (2, 3, 4, 6)]
         per_second = 1 / max(round(1 / usual), 1)
-        if abs(_nearest_tidy(usual) - usual) <= max(slack, 0.005 * usual):
-            return _nearest_tidy(usual)
+        if abs(nearest_tidy(usual) - usual) <= max(slack, 0.005 * usual):
+            return nearest_tidy(usual)
         return next(dt for dt in (roundings[0], per_second, *roundings[1:]) if abs(dt - usual) <= slack)
-    return _nearest_tidy(usual)
+    return nearest_tidy(usual)
 
 
-def _nearest_tidy(seconds: float) -> float:
+def nearest_tidy(seconds: float) -> float:
     if seconds > 86400:
         return 86400.0 * round(seconds / 86400)
     return float(_TIDY[np.argmin(np.abs(np.log(_TIDY / seconds)))])
@@ -104,6 +110,41 @@ def centre(table: Table) -> tuple[float, float] | None:
         return None
     x, y, z = np.median([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=1)
     return round(math.degrees(math.atan2(z, math.hypot(x, y))), 2), round(math.degrees(math.atan2(y, x)), 2)
+
+
+def sensors(table: Table) -> tuple[str, ...]:
+    """`Feed.sensors`."""
+    if table.width <= FLEET_WIDTH:
+        return ()
+    found: set[str] = set()
+    for rows in table.chunks(CHUNK_ROWS):
+        found.update(
+            name
+            for name, column in zip(SENSED, rows.T[FLEET_WIDTH:], strict=False)
+            if not np.isnan(column).all()
+        )
+        if not np.isnan(rows[rows[:, TARGET] < 0, VALUES]).all():
+            found.add(POSITION)
+    return tuple(name for name in (*SENSED, POSITION) if name in found) if found - {POSITION} else ()
+
+
+def linked(table: Table, is_vehicle: Bools) -> int:
+    """The most vehicles that ever measure each other, directly or through others."""
+    leader = list(range(len(is_vehicle)))
+
+    def lead(vehicle: int) -> int:
+        while leader[vehicle] != vehicle:
+            leader[vehicle] = leader[leader[vehicle]]
+            vehicle = leader[vehicle]
+        return vehicle
+
+    for rows in table.chunks(CHUNK_ROWS):
+        reporter, target = rows[rows[:, TARGET] >= 0, REPORTER : TARGET + 1].astype(np.int64).T
+        for key in np.unique(
+            (reporter * MAX_NAMES + target)[is_vehicle[reporter] & is_vehicle[target]]
+        ).tolist():
+            leader[lead(key // MAX_NAMES)] = lead(key % MAX_NAMES)
+    return int(np.bincount([lead(vehicle) for vehicle in range(len(leader))]).max())
 
 
 def load(table: Table, names: int, start: float, dt: float, memory: float) -> tuple[int, int]:

@@ -58,6 +58,7 @@ ANGLE = _spellings(
         "ddmm": "dddmm ddmm.mmmm dddmm.mmmm ddmm.mmmmm dddmm.mmmmm",
     }
 )
+TURN_RATE = _spellings({"deg/s": "degs dps degrees/s deg/sec", "rad/s": "rads radians/s rad/sec"})
 
 SIZE = (
     {"seconds": 1.0, "milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9}
@@ -66,6 +67,7 @@ SIZE = (
     | {"m/s": 1.0, "km/h": 1 / 3.6, "knots": 1852 / 3600, "mph": 0.44704}
     | {"ft/s": 0.3048, "cm/s": 1e-2, "mm/s": 1e-3}
     | {"degrees": 1.0, "radians": 180 / math.pi, "centidegrees": 1e-2}
+    | {"deg/s": 1.0, "rad/s": 180 / math.pi}
     | {"e7": 1e-7, "e6": 1e-6, "semicircles": 180 / 2**31}
     | {"hhmmss": 1.0, "ddmm": 1.0}  # no multiples of anything, so converted apart
 )

@@ -80,7 +80,7 @@ def _parse(file: BinaryIO, points: _Trackpoints, context: Context) -> Iterator[R
 class _Gpx(_Trackpoints):
     """Each track is a vehicle. Speed and course are GPX 1.0's, or an extension's."""
 
-    names = ("time", "id", "lat", "lon", "speed (m/s)", "course", "hdop")
+    names = ("time", "id", "lat", "lon", "speed (m/s)", "course", "hdop", "ele")
     absence = "has no track points (trkpt); routes and waypoints are not tracked"
 
     def __init__(self, context: Context) -> None:
@@ -115,9 +115,13 @@ class _Gpx(_Trackpoints):
             point, self._point = self._point, None
             self._id = self._id or self._vehicle()
             self.add(
-                [point.get("time"), self._id, *map(point.get, ("lat", "lon", "speed", "course", "hdop"))]
+                [
+                    point.get("time"),
+                    self._id,
+                    *map(point.get, ("lat", "lon", "speed", "course", "hdop", "ele")),
+                ]
             )
-        elif name in ("time", "speed", "course", "hdop") and self._text:
+        elif name in ("time", "speed", "course", "hdop", "ele") and self._text:
             self._point.setdefault(name, self._text.strip())
 
     def _vehicle(self) -> str:

@@ -16,7 +16,7 @@ from codedtrack.common.io.readers.formats import Context
 from codedtrack.common.io.readers.notes import NoRows, Notes, quoted
 from codedtrack.common.io.readers.units import METRES_PER_HDOP
 
-_NAMES = ("time", "lat", "lon", "speed (knots)", "course", "sigma_gnss")
+_NAMES = ("time", "lat", "lon", "speed (knots)", "course", "sigma_gnss", "alt")
 _SENTENCE = re.compile(rb"[$!]([^$!*\n]*)(?:\*([0-9A-Fa-f]{2}))?")
 _DAY = 86400
 # Metres per axis at HDOP 1, by GGA's fix quality: differential, RTK fixed, RTK float, dead reckoning.
@@ -34,6 +34,7 @@ class _Fix:
     kinds: set[str] = field(default_factory=set)
     position: tuple[float, float] | None = None
     digits: int = 0  # of the position
+    height: float | None = None  # above mean sea level
     speed: float | None = None
     course: float | None = None
     quality: str | None = None
@@ -86,6 +87,8 @@ def _merge(fix: _Fix, kind: str, f: list[str]) -> None:
         fix.quality = f[6] if kind == "GGA" else _QUALITY_BY_MODE.get(f[6].strip("N")[:1] or "N", "1")
         fix.hdop = _number(f[8]) or fix.hdop
         fix.is_void |= fix.quality == "0"
+        with suppress(ValueError):  # The position is good without it.
+            fix.height = _number("".join(f[9:10]))
     elif kind == "RMC":
         _locate(fix, *f[3:7])
         fix.speed, fix.course = _number(f[7]), _number(f[8])
@@ -207,7 +210,10 @@ class Receiver:
             elif is_last or len(self._done) > (1 if self._notes.live else _MOST_UNDATED):
                 self._is_dated = False
         fixes, self._done = ([], self._done) if self._is_dated is None else (self._done, [])
-        rows = [(self._time(fix), *(fix.position or ()), fix.speed, fix.course, fix.sigma) for fix in fixes]
+        rows = [
+            (self._time(fix), *(fix.position or ()), fix.speed, fix.course, fix.sigma, fix.height)
+            for fix in fixes
+        ]
         batch = cells.from_rows(_NAMES, rows, [fix.line for fix in fixes])
         if not self._is_dated:
             return batch
