@@ -11,14 +11,21 @@ from codedtrack.common.errors import InputError
 from codedtrack.common.limits import MAX_ID_LENGTH, MAX_MODEL_VALUES, MAX_STATES, UNUSED_VARIANCE
 
 # Forgives a covariance printed to eight digits or so.
-_TOLERANCE = 1e-7
+TOLERANCE = 1e-7
 
 
 def shape_of(array: Floats) -> str:
     return " × ".join(map(str, array.shape)) if array.ndim != 1 else f"a list of {len(array)}"
 
 
+class TooBig(InputError):
+    """For the checker that says so. Another may have higher limits."""
+
+
 class Checker:
+    most_states = MAX_STATES
+    most_values = MAX_MODEL_VALUES
+
     def __init__(self, where: str, folder: Path = Path()) -> None:
         """Errors begin with `where`, and paths of matrices count from `folder`."""
         self._where = where
@@ -26,6 +33,9 @@ class Checker:
 
     def refuse(self, name: str, cause: str) -> InputError:
         return InputError(f"{self._where}: {name} {cause}")
+
+    def too_big(self, name: str, cause: str) -> TooBig:
+        return TooBig(f"{self._where}: {name} {cause}")
 
     def _from_file(self, name: str, path: Path) -> Any:
         try:
@@ -41,15 +51,20 @@ class Checker:
                 name, f"cannot be read: {path} is not from numpy.save or sparse.save_npz"
             ) from None
 
-    def numbers(self, name: str, value: Any) -> Floats:
+    def loaded(self, name: str, value: Any) -> Any:
+        """The value itself, or what is in the file that it names."""
         if value is None:
             raise self.refuse(name, "is missing")
         if isinstance(value, str | Path) and Path(value).suffix.lower() in (".npy", ".npz"):
             value = self._from_file(name, self._folder / value)
-        if max(getattr(value, "shape", ()), default=0) > MAX_MODEL_VALUES:
-            raise self.refuse(
-                name, f"is too big: the limits are {MAX_STATES} states, {MAX_MODEL_VALUES} values"
+        if max(getattr(value, "shape", ()), default=0) > self.most_values:
+            raise self.too_big(
+                name, f"is too big: the limits are {self.most_states} states, {self.most_values} values"
             )
+        return value
+
+    def numbers(self, name: str, value: Any) -> Floats:
+        value = self.loaded(name, value)
         value = value.toarray() if hasattr(value, "toarray") else value
         try:
             plain = value if isinstance(value, np.ndarray) else np.array(value, object)
@@ -91,12 +106,12 @@ class Checker:
         scale = np.sqrt(np.where((variance > 0) & ~unused, variance, 1.0))
         correlation = self.finite(name, cov) / scale / scale[:, None]
         asymmetry = np.abs(correlation - correlation.T)
-        if asymmetry.max() > _TOLERANCE:
+        if asymmetry.max() > TOLERANCE:
             i, j = np.unravel_index(asymmetry.argmax(), cov.shape)
             raise self.refuse(
                 name, f"is not symmetric: [{i}][{j}] is {cov[i, j]:g} but [{j}][{i}] is {cov[j, i]:g}"
             )
-        if cov[variance == 0].any() or np.linalg.eigvalsh(correlation)[0] < -_TOLERANCE * size:
+        if cov[variance == 0].any() or np.linalg.eigvalsh(correlation)[0] < -TOLERANCE * size:
             raise self.refuse(name, "is not positive semidefinite: it implies a negative variance")
         cov = cov / 2 + cov.T / 2
         np.fill_diagonal(cov, np.where(unused, np.inf, variance))

@@ -17,6 +17,7 @@ from codedtrack.common.limits import MAX_MAGNITUDE, UNUSED_VARIANCE
 from codedtrack.common.models.base import (
     MAX_COUNTED_NIS,
     MAX_STRIKES,
+    B,
     Batch,
     Belief,
     Model,
@@ -98,7 +99,9 @@ def around(belief: LinearBelief) -> Gaussian:
 S = TypeVar("S", bound=LinearBelief)
 
 
-class StateModel(Model[S]):
+class NamedModel(Model[B]):
+    """Its states have names, and so has whatever a row comes from."""
+
     states: list[str]
     controls: Sequence[str] = ()  # their columns; if there are any, they are the last of `reporters`
 
@@ -108,14 +111,6 @@ class StateModel(Model[S]):
 
     @abstractmethod
     def with_dt(self, dt: float) -> Self: ...
-
-    @abstractmethod
-    def linearised(self, mean: Floats, name: str, values: Floats, sigmas: Floats) -> Linearised:
-        """One clean row of the named sensor."""
-
-    @abstractmethod
-    def transition(self, before: LinearBelief, updated: S) -> tuple[Floats, Floats, Floats]:
-        """For a smoother, the step from `before` to `updated`: the predicted mean, F and a root of Q."""
 
     @cached_property
     def width(self) -> int:
@@ -147,6 +142,18 @@ class StateModel(Model[S]):
         unknown = int((~known[:, 0]).sum())
         rows = replace(rows, values=np.where(usable, values, np.nan), sigmas=np.where(usable, sigmas, 1.0))
         return rows.take(kept), {"unknown_observer": unknown, "empty": int((~kept).sum()) - unknown}
+
+
+class StateModel(NamedModel[S]):
+    """Filtered with a dense square root of the covariance."""
+
+    @abstractmethod
+    def linearised(self, mean: Floats, name: str, values: Floats, sigmas: Floats) -> Linearised:
+        """One clean row of the named sensor."""
+
+    @abstractmethod
+    def transition(self, before: LinearBelief, updated: S) -> tuple[Floats, Floats, Floats]:
+        """For a smoother, the step from `before` to `updated`: the predicted mean, F and a root of Q."""
 
     def _each_row(self, mean: Floats, rows: Rows) -> list[Linearised]:
         names = rows.ids[rows.reporter].tolist()
