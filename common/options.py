@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from codedtrack.common.catalogue import SCHEMES
-from codedtrack.common.limits import MAX_JOINT_VEHICLES, MAX_VEHICLES, MAX_WORKERS
+from codedtrack.common.limits import MAX_GAIN_RANK, MAX_JOINT_VEHICLES, MAX_VEHICLES, MAX_WORKERS
 from codedtrack.common.net.wire import record
 from codedtrack.common.settings import choice, fraction, integer, number, setting, switch, text
 
@@ -119,6 +119,12 @@ class Coding:
     )
     seal: float = setting(
         0.5, number(0.0, 1.0), "live: share of a step to wait for observers (default: 0.5)", "FRACTION"
+    )
+    gain_rank: int = setting(
+        128, integer(0, MAX_GAIN_RANK), "gain: missing values are exact up to this rank (default: 128)", "N"
+    )
+    gain_dir: str | None = setting(
+        None, text, "gain: where steady gains are kept (default: ~/.cache/codedtrack)", "DIR"
     )
 
 
