@@ -17,6 +17,8 @@ from codedtrack.common.rows import Rows, TimeFormat
 log = logging.getLogger(__name__)
 
 _BATCH = 2_000  # messages
+# Seconds between batches. Converting one message costs about as much as converting fifty.
+_GATHERING = 0.02
 _BYTES_PER_MESSAGE = 300  # besides its topic and payload
 
 
@@ -84,6 +86,8 @@ class BrokerSource:
                 overflow = self._overflow
                 self._overflow = 0
             yield from self._reader.read(deliveries, time.time(), overflow)
+            if 0 < len(deliveries) < _BATCH:
+                time.sleep(_GATHERING)
 
     @property
     def counts(self) -> dict[str, int]:
