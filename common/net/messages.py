@@ -74,6 +74,7 @@ class Hello:
     streams: list[tuple[int, int, int]] = field(default_factory=list)  # share, step received, step done
     dropped: dict[str, int] = field(default_factory=dict)
     leaving: bool = False
+    rests: bool = False  # it shares its cores, so its spare copies may rest
 
     def check(self) -> None:
         _check(*(n for stream in self.streams for n in stream), name=self.worker, tally=self.dropped)
@@ -124,6 +125,7 @@ class Task:
     save: bool = False  # send the encoder a snapshot afterwards
     worker: str = ""
     rows: int = 0  # stateful: its part of the job's rows, to count as failed if it cannot be done
+    rests: bool = False  # this copy is passed the stream's snapshots, and need work only to stand in
 
     def check(self) -> None:
         _check(self.step, self.target, self.after, self.rows)
@@ -140,6 +142,7 @@ class Snapshot:
     step: int
     state: bytes | None  # None starts the stream from nothing
     tally: dict[str, float] = field(default_factory=dict)
+    optional: bool = False  # for a resting copy, which takes it only if that saves work
 
     def check(self) -> None:
         _check(self.step, tally=self.tally)

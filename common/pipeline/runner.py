@@ -48,6 +48,12 @@ class Runner:
             worked.rejected,
         )
 
+    def follow(self, task: Task) -> None:
+        """Keep a stream up to date with a task whose result nobody needs."""
+        stream = self.streams.get(task.share, Stream())
+        worked = self.scheme.follow(stream.state, task.payload)
+        self.streams[task.share] = Stream(task.step, worked.state, add(stream.tally, worked.tally))
+
     def skip(self, task: Task) -> None:
         """Move a stream past a task that failed, which would fail on every other worker too."""
         if (stream := self.streams.get(task.share, Stream())).step == task.after:

@@ -45,6 +45,8 @@ class Encoded:
     costs: dict[int, float] = field(default_factory=dict)  # relative work per share, for balancing
     left_out: dict[str, int] = field(default_factory=dict)  # rows that no task holds, by reason
     operations: float = 0.0  # the paper's count: the cubes of the sizes of the S that workers invert
+    # Streams with small snapshots and a quick `follow`. Their spare copies may rest until they are needed.
+    restful: frozenset[int] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,10 @@ class Scheme(ABC):
     @abstractmethod
     def work(self, state: Any, task: Any, prior: Belief | None) -> Worked:
         """At a worker. Stateless schemes get the broadcast estimate, predicted to the task's step."""
+
+    def follow(self, state: Any, task: Any) -> Worked:
+        """At a spare copy whose result is no longer needed: as `work`, but it may leave the result out."""
+        return self.work(state, task, None)
 
     @abstractmethod
     def decode(self, prior: Belief, notes: Any, results: Mapping[int, Any], memory: Any) -> Decoded:

@@ -7,16 +7,16 @@ import importlib
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from codedtrack.common.arrays import Bools, locate, no_texts
-from codedtrack.common.counts import statistic
-from codedtrack.common.estimation.collisions import close_pairs, load_search
+from codedtrack.common.arrays import no_texts
+from codedtrack.common.estimation.collisions import load_search
 from codedtrack.common.models.base import Belief
 from codedtrack.common.models.fleet import FleetModel
-from codedtrack.common.models.fleet.belief import FleetBelief, as_fleet
+from codedtrack.common.models.fleet.belief import FleetBelief
 from codedtrack.common.pipeline.history import History, advance
 from codedtrack.common.run import Run
 from codedtrack.common.schemes.base import Decoded, Encoded, Scheme, Step, Worked
@@ -24,7 +24,7 @@ from codedtrack.common.schemes.baselines import PaperReplication, observer_opera
 from codedtrack.common.schemes.shards.blend import ShardView, blend
 from codedtrack.common.schemes.shards.cut import Limits
 from codedtrack.common.schemes.shards.dealer import Deal, StreamTask, deal, look_ahead
-from codedtrack.common.schemes.shards.speeds import SPEEDS, are_negligible
+from codedtrack.common.schemes.shards.shard import Shard, ShardFilter
 
 
 class Replication(Scheme):
@@ -48,8 +48,10 @@ class Replication(Scheme):
         # Until a further `lag` has passed, a late row could bring back a vehicle that its filter forgot.
         memory, tasks, lost = deal(step, Limits.of(model, run.shard_size), model.memory + run.lag)
         costs = {share: stream.cost for share, stream in memory.seating.streams.items()}
-        notes, left_out = {"streams": len(tasks), "exact": memory.exact}, {"between_shards": lost}
-        return Encoded(tasks, notes, run.copies, memory, costs, left_out if lost else {}, operations)
+        notes = {"streams": len(tasks), "exact": memory.exact}
+        left_out = {"between_shards": lost} if lost else {}
+        shards = frozenset(share for share, task in tasks.items() if task.core is not None)
+        return Encoded(tasks, notes, run.copies, memory, costs, left_out, operations, shards)
 
     def prepare(self, memory: Any) -> Any:
         if memory is None and self._shards_ahead:
@@ -59,33 +61,43 @@ class Replication(Scheme):
             return look_ahead(memory, Limits.of(self.model, self.run.shard_size))
         return memory
 
-    def work(self, state: History | None, task: StreamTask, prior: Belief | None) -> Worked:
-        history = state or History.starting(task.start or self.model.start(0))
+    def work(self, state: History | Shard | None, task: StreamTask, prior: Belief | None) -> Worked:
+        if task.core is None:
+            return self._work_exactly(state, task)
+        stepped = self._shards.step(self._shard(state, task), task)
+        shard, view = self._shards.report(stepped, task)
+        return Worked(view, shard, stepped.tally, stepped.rejected)
+
+    def follow(self, state: History | Shard | None, task: StreamTask) -> Worked:
+        if task.core is None:
+            return self._work_exactly(state, task)
+        stepped = self._shards.step(self._shard(state, task), task)
+        return Worked(None, stepped.shard, stepped.tally)
+
+    @cached_property
+    def _shards(self) -> ShardFilter:
+        if not isinstance(self.model, FleetModel):
+            raise TypeError("only a fleet has shards")
+        return ShardFilter(self.run, self.model)
+
+    def _history(self, state: History | Shard | None, task: StreamTask) -> History:
+        if isinstance(state, Shard):
+            raise TypeError("a shard got the task of an exact stream")
+        return state or History.starting(task.start or self.model.start(0))
+
+    def _shard(self, state: History | Shard | None, task: StreamTask) -> Shard:
+        return state if isinstance(state, Shard) else Shard(self._history(state, task))
+
+    def _work_exactly(self, state: History | Shard | None, task: StreamTask) -> Worked:
         rows = task.rows if task.origin is None else task.rows.compact()
         counted = None if task.origin is None else task.origin >= 0
-        unused = self._unused(history.belief, task)
         changes = task.leaving, task.joining, task.earliest
-        done = advance(self.run, history, task.step, rows, counted, *changes, unused)
-        tally = done.tally
-        if unused is not None:
-            tally = tally | {statistic("unused", "speed"): tally[statistic("dof", "speed")]}
+        done = advance(self.run, self._history(state, task), task.step, rows, counted, *changes)
         rejected = np.flatnonzero(done.rejected) if task.origin is None else task.origin[done.rejected]
-        result = done.history.belief if task.core is None else self._view(as_fleet(done.history.belief), task)
+        result = done.history.belief
         if self._stays_whole and isinstance(result, FleetBelief):
             result = replace(result, groups=[])
-        return Worked(result, done.history, tally, rejected[rejected >= 0])
-
-    def _unused(self, before: Belief, task: StreamTask) -> Bools | None:
-        if task.core is None or not isinstance(self.model, FleetModel):
-            return None
-        return (
-            SPEEDS if are_negligible(self.model, as_fleet(before), task.step, task.rows, task.core) else None
-        )
-
-    def _view(self, belief: FleetBelief, task: StreamTask) -> ShardView:
-        core = np.append(np.asarray(task.core), False)[locate(task.rows.ids, belief.ids)]
-        pairs = close_pairs(belief, self.run.safety, core) if self.run.safety.horizon else None
-        return ShardView(replace(belief, groups=[], pairs=pairs), core)
+        return Worked(result, done.history, done.tally, rejected[rejected >= 0])
 
     def decode(self, prior: Belief, notes: Any, results: Mapping[int, Any], memory: None) -> Decoded:
         ordered = [results[share] for share in sorted(results)]
@@ -99,8 +111,8 @@ class Replication(Scheme):
         belief = FleetBelief.join(parts or [ordered[0].belief if ordered else FleetBelief.fresh(prior.step)])
         return Decoded(belief, exact=notes["exact"])
 
-    def save(self, state: History) -> History:
-        return state.thinned()
+    def save(self, state: History | Shard) -> History | Shard:
+        return state.saved() if isinstance(state, Shard) else state.thinned()
 
 
 def for_run(run: Run) -> Scheme:

@@ -2,6 +2,9 @@
 
 Each stream is a replicated state machine: a snapshot and a log of the tasks since. Any worker given
 both reaches the same state, so a stream survives the loss of all its holders.
+
+A spare copy may *rest*: it keeps the tasks undone, and is passed each of the first copy's snapshots, so that
+it has only a few to catch up on when it must stand in.
 """
 
 from collections import Counter, deque
@@ -14,6 +17,7 @@ from codedtrack.common.schemes import Scheme
 from codedtrack.services.encoder.dispatch import WINDOW, Dispatcher, Live
 
 _SNAPSHOT_EVERY = 20  # steps
+_RESTING_SNAPSHOT_EVERY = 10  # it divides the other
 _FIRST_LEEWAY = 4  # steps, which cost about as much as taking in a snapshot
 _SLOW = 1.0  # seconds behind after which a stream gets another holder
 
@@ -27,6 +31,7 @@ class _Holder:
     received: int = -1
     done: int = -1
     retiring: bool = False
+    resting: bool = False
 
 
 @dataclass
@@ -45,10 +50,19 @@ class _StreamLog:
     def head(self) -> int:
         return self.log[-1].step if self.log else self.base.step
 
+    @property
+    def is_unsaved(self) -> bool:
+        """Whether the first copy has long sent no snapshot."""
+        return len(self.log) > 2 * _SNAPSHOT_EVERY + WINDOW
+
     def behind(self, name: str) -> int:
         """Steps that a holder has yet to do, not counting those from before it was given the stream."""
         holder = self.holders[name]
-        return self.head - max(holder.done, holder.joined)
+        return self.head - max(holder.received if holder.resting else holder.done, holder.joined)
+
+    def is_ready(self, holder: _Holder) -> bool:
+        """Whether it could stand in."""
+        return (holder.received if holder.resting else holder.done) >= self.base.step
 
 
 class StreamDispatcher(Dispatcher):
@@ -71,7 +85,7 @@ class StreamDispatcher(Dispatcher):
         return [share for share, stream in self._streams.items() if worker in stream.holders]
 
     def spare(self, live: Live) -> int:
-        held = (sum(h.done >= s.base.step for h in s.holders.values()) for s in self._streams.values())
+        held = (sum(map(stream.is_ready, stream.holders.values())) for stream in self._streams.values())
         return max(0, min(held, default=1) - 1)
 
     def keep(self, snapshot: Snapshot) -> None:
@@ -89,9 +103,12 @@ class StreamDispatcher(Dispatcher):
 
     def _task(self, stream: _StreamLog, name: str, task: Task) -> tuple[str, Task]:
         rank = list(stream.holders).index(name)
-        save = task.step in stream.saves and (rank == 0 or len(stream.log) > 2 * _SNAPSHOT_EVERY + WINDOW)
-        stream.holders[name].sent = task.step
-        return name, replace(task, rank=rank, save=save, worker=name)
+        save = task.step in stream.saves and (rank == 0 or stream.is_unsaved)
+        holder = stream.holders[name]
+        holder.sent = task.step
+        # Only a copy that works can make a snapshot, or replace another holder.
+        holder.resting &= rank > 0 and not stream.is_unsaved and len(stream.holders) <= self._copies
+        return name, replace(task, rank=rank, save=save, worker=name, rests=holder.resting)
 
     def _rebuild(self, stream: _StreamLog, name: str, now: float) -> Outgoing:
         stream.holders[name] = _Holder(stream.base.step, now, stream.head, stream.base.step)
@@ -106,7 +123,8 @@ class StreamDispatcher(Dispatcher):
         return out
 
     def _place(self, coded: Coded, live: Live, now: float) -> Outgoing:
-        (encoded,), out = coded.encoded, Outgoing()
+        (encoded,) = coded.encoded
+        out: Outgoing = []
         self._copies = encoded.copies
         for share, stream in self._streams.items():
             stream.ended = share not in encoded.tasks
@@ -114,14 +132,17 @@ class StreamDispatcher(Dispatcher):
             if task.share not in self._streams:
                 self._streams[task.share] = _StreamLog(Snapshot(task.run, task.epoch, task.share, -1, None))
             stream = self._streams[task.share]
-            stream.cost, stream.count = encoded.costs.get(task.share, 1.0), stream.count + 1
+            stream.cost = encoded.costs.get(task.share, 1.0)
+            stream.count += 1
+            rests = any(holder.resting for holder in stream.holders.values())
             # Staggered, so that no step carries every stream's snapshot.
-            if (stream.count + 7 * task.share) % _SNAPSHOT_EVERY == 0:
+            if (stream.count + 7 * task.share) % (_RESTING_SNAPSHOT_EVERY if rests else _SNAPSHOT_EVERY) == 0:
                 stream.saves.add(task.step)
             stream.log.append(task)
             for name, holder in stream.holders.items():
                 if holder.received >= holder.sent:
                     holder.since = now
+                holder.resting = task.share in encoded.restful and name in live and live[name].hello.rests
                 out.append(self._task(stream, name, task))
             out += self._fill(stream, live, now)
         return sorted(out, key=lambda item: getattr(item[1], "rank", -1))
@@ -147,12 +168,14 @@ class StreamDispatcher(Dispatcher):
             if received != holder.received:
                 holder.received, holder.since = received, now
             stuck = received < holder.sent and now - holder.since > self.patience
+            if holder.resting and max(holder.done, holder.given) < stream.base.step <= received:
+                holder.given = stream.base.step
+                out.append((name, replace(stream.base, optional=True)))
             # A copy far behind skips to the snapshot. Otherwise its queue would grow without end. One that
             # has just become the first has less time to lose.
             leeway = _FIRST_LEEWAY if name == next(iter(stream.holders)) else 2 * _SNAPSHOT_EVERY
-            outrun = received >= 0 and max(holder.done, holder.given) < stream.base.step - self.pace.trailing(
-                leeway
-            )
+            oldest = stream.base.step - self.pace.trailing(leeway)
+            outrun = received >= 0 and max(holder.done, holder.given) < oldest
             # A full log gets no new task, and so no new snapshot: the lost ones must be made again.
             idle = holder.done >= stream.head and now - holder.since > 2 * self.patience
             unsaved = idle and self._is_full(stream) and not stream.newer

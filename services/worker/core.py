@@ -40,6 +40,7 @@ class WorkerCore(Core):
         self._tasks: dict[tuple[int, int, int], Task] = {}  # stateless: by step, job and share
         self._queues: dict[int, dict[int, Task]] = {}  # stateful: by share, then the step before
         self._ranks: dict[int, int] = {}  # as last told, so that a promotion hurries the backlog too
+        self._resting: set[int] = set()  # spare copies that work only to stand in
         self._unsaved: dict[int, Task] = {}  # by share: the last task done, if it asked for a snapshot
         self._early_prior: Prior | None = None
         self._closed = -1
@@ -47,6 +48,7 @@ class WorkerCore(Core):
         self._resume = -math.inf
         self.lull, self._held = Lull(spare_wait), math.inf
         self._began: float | None = None  # when the last tick started a task
+        self._was_first = False  # whether that was a first copy's
         self._owed = 0  # tasks left of those that were waiting when the last pause ended
         self._pause_next = False
         self._busy = False
@@ -61,8 +63,16 @@ class WorkerCore(Core):
                 while received in queue:
                     received = queue[received].step
                 streams.append((share, received, done))
-        run = self._runner.scheme.run.id if self._runner else None
-        return Hello(self.name, run=run, epoch=self._epoch, streams=streams, dropped=dict(+self.dropped))
+        run = self._runner.scheme.run if self._runner else None
+        return Hello(
+            self.name,
+            run=run.id if run else None,
+            epoch=self._epoch,
+            streams=streams,
+            dropped=dict(+self.dropped),
+            # A worker with no first copy answers for its spare ones, or it would look as if it had failed.
+            rests=bool(run and self.lull.applies(run) and 0 in self._ranks.values()),
+        )
 
     def _start(self, start: Start) -> None:
         before = self._runner and self._runner.scheme.run
@@ -78,7 +88,7 @@ class WorkerCore(Core):
     def _queued(self) -> int:
         return len(self._tasks) + sum(map(len, self._queues.values()))
 
-    def _take(self, runner: Runner, task: Task) -> None:
+    def _take(self, runner: Runner, task: Task, now: float) -> None:
         if task.worker != self.name or (runner.scheme.stateful and task.after >= task.step):
             self.dropped["stale"] += 1
         elif self._queued() >= _MAX_QUEUED:
@@ -88,6 +98,16 @@ class WorkerCore(Core):
         elif task.step > runner.streams.get(task.share, Stream()).step:
             self._queues.setdefault(task.share, {})[task.after] = task
             self._ranks[task.share] = task.rank
+            self._resting = self._resting | {task.share} if task.rests else self._resting - {task.share}
+            self.lull.note_task(task.step, now)
+
+    def _restore(self, runner: Runner, snapshot: Snapshot) -> None:
+        if snapshot.optional and snapshot.step <= runner.streams.get(snapshot.share, Stream()).step:
+            return
+        runner.restore(snapshot)
+        self._unsaved.pop(snapshot.share, None)
+        queue = self._queues.get(snapshot.share, {})
+        self._queues[snapshot.share] = {at: task for at, task in queue.items() if at >= snapshot.step}
 
     def _receive(self, message: Any, now: float) -> None:
         runner = self._runner
@@ -100,19 +120,18 @@ class WorkerCore(Core):
             return
         elif isinstance(message, Progress):
             if runner and (message.run, message.epoch) == (runner.scheme.run.id, self._epoch):
-                self.lull.complete = max([message.closed, *message.done])
+                self.lull.hear(message)
             return
         elif runner is None or (message.run, message.epoch) != (runner.scheme.run.id, self._epoch):
             self.dropped["stale"] += 1
         elif isinstance(message, Task):
-            self._take(runner, message)
+            self._take(runner, message, now)
         elif isinstance(message, Snapshot):
-            runner.restore(message)
-            self._unsaved.pop(message.share, None)
-            queue = self._queues.get(message.share, {})
-            self._queues[message.share] = {at: task for at, task in queue.items() if at >= message.step}
+            self._restore(runner, message)
         elif isinstance(message, Assignment):
-            self._closed, kept = message.closed, set(message.streams)
+            self._closed = message.closed
+            kept = set(message.streams)
+            self._resting &= kept
             runner.streams = {share: stream for share, stream in runner.streams.items() if share in kept}
             self._queues = {share: queue for share, queue in self._queues.items() if share in kept}
             self._ranks = {share: rank for share, rank in self._ranks.items() if share in kept}
@@ -125,7 +144,8 @@ class WorkerCore(Core):
         for key in [key for key in self._tasks if key[0] <= closed]:
             del self._tasks[key]
             self.dropped["stale"] += run.pace.survives_failure  # Otherwise another has done it first.
-        heads = (queue.get(runner.streams.get(share, Stream()).step) for share, queue in self._queues.items())
+        awake = (share for share in self._queues if share not in self._resting or self.lull.lacks(share))
+        heads = (self._queues[share].get(runner.streams.get(share, Stream()).step) for share in awake)
         return [task for task in (*self._tasks.values(), *heads) if task is not None and runner.can_run(task)]
 
     def _do(self, runner: Runner, task: Task) -> Outgoing:
@@ -133,14 +153,21 @@ class WorkerCore(Core):
         self._queues.get(task.share, {}).pop(task.after, None)
         overdue = self._save(runner, task.share) if task.share in self._unsaved else []
         try:
-            result = runner.run(task)
+            answer = self._answer(runner, task)
         except Exception as error:  # The task came from the network, and the scheme may be a user's.
             if runner.scheme.stateful and runner.scheme.run.pace.survives_failure:
                 runner.skip(task)
             return [*self._failed(task, error), *overdue]
         if task.save and runner.scheme.stateful:
             self._unsaved[task.share] = task
-        return [(MONITOR, result), *overdue]
+        return [*answer, *overdue]
+
+    def _answer(self, runner: Runner, task: Task) -> Outgoing:
+        is_backlog = task.step in self._queues.get(task.share, {})
+        if is_backlog and task.step <= self.lull.complete:
+            runner.follow(task)
+            return []
+        return [(MONITOR, runner.run(task))]
 
     def _save(self, runner: Runner, share: int) -> Outgoing:
         task = self._unsaved.pop(share)
@@ -161,17 +188,25 @@ class WorkerCore(Core):
 
     def _forget_tasks(self) -> None:
         self.dropped["stale"] += self._queued()
-        self._closed = self.lull.complete = -1
+        self._closed = -1
+        self.lull = Lull(self.lull.wait)
+        self._resting = set()
         self._tasks, self._queues, self._ranks, self._unsaved = {}, {}, {}, {}
 
     def _rank(self, task: Task) -> int:
         return self._ranks.get(task.share, task.rank)
+
+    def _priority(self, task: Task) -> tuple[int, bool, int]:
+        """The least goes first."""
+        return self._rank(task), task.share in self._resting, task.step
 
     def _tick(self, now: float) -> Outgoing:
         if now - self._heard > _ENCODER_SILENCE and self._remind.due(now):
             log.info("waiting for the encoder to give it a run")
         if self._began is not None:
             self.lull.took = now - self._began
+            if self._was_first:
+                self.lull.note_first_copy(now)
         self._busy, self._held, self._began = False, math.inf, None
         if self._pause_next:
             self._pause_next, self._resume = False, now + self._random.expovariate(1 / self._stragglers)
@@ -179,11 +214,13 @@ class WorkerCore(Core):
             return []
         self._resume = -math.inf
         runnable = self._runnable(self._runner, now)
-        task = min(runnable, key=lambda task: (self._rank(task), task.step), default=None)
+        task = min(runnable, key=self._priority, default=None)
         if task is None:
             self._owed = 0
         if task is None or self._rank(task):
-            if (task or self._unsaved) and now < (start := self.lull.opening(self._runner.scheme.run, now)):
+            wakes = task is not None and task.share in self._resting and not self._unsaved
+            opening = self.lull.waking if wakes else self.lull.opening
+            if (task or self._unsaved) and now < (start := opening(self._runner.scheme.run, now)):
                 self._held = start
                 return []
             if self._unsaved:
@@ -194,7 +231,9 @@ class WorkerCore(Core):
         # A returning worker does all that it missed before it pauses again.
         self._owed = (self._owed or self._queued()) - 1
         out = self._do(self._runner, task)
-        self._busy, self._began = True, now
+        self._busy = True
+        self._began = now
+        self._was_first = not self._rank(task)
         if self._stragglers and not (self._owed and self._runnable(self._runner, now)):
             self._pause_next, self._owed = True, 0
         return out

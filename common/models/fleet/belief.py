@@ -47,8 +47,16 @@ class Group:
     def cross(self, a: Ints, b: Ints) -> Floats:
         """The covariance between these slots plus its transpose, as (3, axes, n)."""
         m = len(self.members)
+        # Flattened, entry [a, b] of each block is a·2m + b past the block's corner.
         found = self.cov.reshape(len(self.cov), -1).take(a * (2 * m) + b + _corners(m), 1).swapaxes(0, 1)
+        # (pp, pv, vv) + (pp, vp, vv)
         return found[:3] + found.take((0, 3, 2), 0)
+
+    def times(self, g: Floats) -> Floats:
+        """P·g, shaped as the members' mean, for g (position or velocity, axis, m)."""
+        # P is symmetric, so gᵀ·P serves, with one line of gᵀ for each axis that shares P.
+        lines = g.swapaxes(0, 1).reshape(len(self.cov), 2 // len(self.cov), -1)
+        return (lines @ self.cov).reshape(2, 2, -1).T
 
     def blocks(self) -> Floats:
         """The members' own covariances, as (m, 3, axes)."""
@@ -58,6 +66,7 @@ class Group:
     @staticmethod
     @lru_cache(maxsize=512)
     def _diagonals(m: int) -> Ints:
+        """Where the diagonals of pp, pv and vv are: flattened, [i, i] is i·(2m + 1) past a corner."""
         return np.arange(m) * (2 * m + 1) + _corners(m)[:3]
 
 
@@ -122,7 +131,8 @@ class FleetBelief(Belief):
     def fresh(step: int, ids: Texts | None = None, anchors: Floats | None = None) -> "FleetBelief":
         """Vehicles at rest at their anchors, with an uninformative covariance."""
         ids = no_texts() if ids is None else ids
-        mean, own = np.zeros((len(ids), 2, 2)), np.zeros((len(ids), 3, 2))
+        mean = np.zeros((len(ids), 2, 2))
+        own = np.zeros((len(ids), 3, 2))
         if anchors is not None:
             mean[:, 0] = np.nan_to_num(anchors)
             own[:, 0] = np.where(np.isnan(anchors), UNPLACED_VARIANCE, START_POSITION_VARIANCE)
@@ -132,7 +142,8 @@ class FleetBelief(Belief):
     @cached_property
     def places(self) -> tuple[Ints, Ints]:
         """Each vehicle's group, or -1, and its slot there."""
-        label, slot = np.full(len(self.ids), -1), np.zeros(len(self.ids), np.int64)
+        label = np.full(len(self.ids), -1)
+        slot = np.zeros(len(self.ids), np.int64)
         for number, group in enumerate(self.groups):
             label[group.members] = number
             slot[group.members] = np.arange(len(group.members))
@@ -166,7 +177,7 @@ class FleetBelief(Belief):
     def difference_cov(self, plus: Ints, minus: Ints) -> Floats:
         """The covariance (3, axes, n) of one vehicle minus another, or minus nothing where that is -1.
 
-        It has one axis if the vehicles are one group whose axes share a covariance.
+        That is P_aa + P_bb − P_ab − P_ba, with one axis if the vehicles are one group whose axes share P.
         """
         axes = len(self.groups[0].cov) if self.is_one_group else 2
         own = np.zeros((3, axes, len(self.ids) + 1))
@@ -201,7 +212,9 @@ class FleetBelief(Belief):
         cov = np.zeros((1 if shared else 2, 2 * m, 2 * m))
         p, v = np.arange(m), np.arange(m, 2 * m)
         own = own.T[: len(cov)]
-        cov[:, p, p], cov[:, p, v], cov[:, v, p], cov[:, v, v] = own[:, 0], own[:, 1], own[:, 1], own[:, 2]
+        cov[:, p, p] = own[:, 0]
+        cov[:, p, v] = cov[:, v, p] = own[:, 1]
+        cov[:, v, v] = own[:, 2]
         for group in touched:
             at = np.searchsorted(members, group.members)
             at = np.append(at, at + m)
@@ -223,10 +236,17 @@ class FleetBelief(Belief):
 
     def as_one_group(self, mean: Floats, cov: Floats) -> "FleetBelief":
         """These vehicles with a new mean and a covariance over all of them."""
-        group, own = Group(np.arange(len(self.ids)), cov), np.empty(self.own.shape)
+        group = Group(np.arange(len(self.ids)), cov)
+        own = np.empty(self.own.shape)
         own[:] = group.blocks()
         groups = [group] if len(self.ids) > 1 else []
         return FleetBelief(self.step, self.ids, self.seen, mean, own, groups, self.pairs, self.loose)
+
+    def jointly(self) -> "FleetBelief":
+        """The same belief with all of its vehicles in one group."""
+        if self.is_one_group or len(self.ids) < 2:
+            return self
+        return self.as_one_group(self.mean, self.joint_cov(np.arange(len(self.ids))))
 
     def take(self, kept: Bools) -> "FleetBelief":
         """The marginal belief about some of the vehicles."""
@@ -257,7 +277,8 @@ class FleetBelief(Belief):
         order = np.argsort(ids, kind="stable")
         place = np.empty_like(order)
         place[order] = np.arange(len(order))
-        groups, pairs, start = [], [], 0
+        groups, pairs = [], []
+        start = 0
         for part in parts:
             mine = place[start : start + len(part.ids)]
             groups += [Group(mine[group.members], group.cov) for group in part.groups]
@@ -277,13 +298,19 @@ class FleetBelief(Belief):
 
     def nees(self, at: Ints, truth: Floats) -> float:
         """eᵀP⁻¹e/d for the vehicles at these places, whose true states are (n, 4)."""
-        kept, error = np.zeros(len(self.ids), bool), np.zeros_like(self.mean)
-        kept[at], error[at] = True, self.mean[at] - truth.reshape(-1, 2, 2)
-        part, error = self.take(kept), error[kept]
+        kept = np.zeros(len(self.ids), bool)
+        kept[at] = True
+        part = self.take(kept)
+        error = np.zeros_like(self.mean)
+        error[at] = self.mean[at] - truth.reshape(-1, 2, 2)
+        error = error[kept]
         single = part.places[0] < 0
-        (p, v), (pp, pv, vv) = error[single].swapaxes(0, 1), part.own[single].swapaxes(0, 1)
+        p, v = error[single].swapaxes(0, 1)
+        pp, pv, vv = part.own[single].swapaxes(0, 1)
+        # For one vehicle and axis, P⁻¹ = [[vv, −pv], [−pv, pp]] / |P|.
         total = ((p * p * vv - 2 * p * v * pv + v * v * pp) / np.maximum(pp * vv - pv * pv, 1e-300)).sum()
         for group in part.groups:
+            # A line per axis; as columns of one solve if the axes share P, and else of one solve each.
             e = error[group.members].T.reshape(2, -1)
             e = e.T[None] if len(group.cov) == 1 else e[..., None]
             total += (e * np.linalg.solve(group.cov, e)).sum()

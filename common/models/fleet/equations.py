@@ -29,8 +29,10 @@ class Equations:
 
     @staticmethod
     def of(belief: FleetBelief, rows: Rows, dt: float, sigma_accel: float) -> "Equations":
+        """A vehicle that the belief lacks is -1, like nobody."""
         own = rows.target < 0
-        plus, minus = np.where(own, rows.reporter, rows.target), np.where(own, -1, rows.reporter)
+        plus = np.where(own, rows.reporter, rows.target)
+        minus = np.where(own, -1, rows.reporter)
         if not belief.has_only(rows.ids):
             at = np.append(locate(belief.ids, rows.ids), -1)
             plus, minus = at[plus], at[minus]
@@ -38,20 +40,27 @@ class Equations:
         tau = None
         if np.count_nonzero(rows.time != belief.step):
             tau = (belief.step - rows.time) * dt
-            # The unknown acceleration since the report blurs it; a relative row has two of them.
+        if tau is not None and sigma_accel:
+            # An unknown acceleration a since the report adds a·τ²/2 and a·τ. A relative row has two.
             blur = np.where(own, 1.0, 2.0) * (sigma_accel * tau) ** 2
             variance[0] += blur * tau * tau / 4
             variance[1] += blur
         values = np.ascontiguousarray(rows.values.T).reshape(2, 2, -1)
         present = np.isfinite(values)
-        return Equations(
-            plus, minus, tau, variance, values, present, np.count_nonzero(present) == values.size
-        )
+        full = np.count_nonzero(present) == values.size
+        return Equations(plus, minus, tau, variance, values, present, full)
 
     def take(self, at: Ints) -> "Equations":
         tau = None if self.tau is None else self.tau[at]
         tables = self.variance.take(at, 1), self.values.take(at, 2), self.present.take(at, 2)
         return Equations(self.plus[at], self.minus[at], tau, *tables, self.full)
+
+    def later(self, steps: int, dt: float) -> "Equations":
+        """The same rows as equations on the state some steps later."""
+        tau = (0.0 if self.tau is None else self.tau) + np.full(len(self.plus), steps * dt)
+        on_step = not np.count_nonzero(tau)
+        tables = self.variance, self.values, self.present
+        return Equations(self.plus, self.minus, None if on_step else tau, *tables, self.full)
 
     @property
     def symmetric(self) -> bool:
@@ -60,7 +69,7 @@ class Equations:
 
     def expected(self, mean: Floats) -> Floats:
         """H·x, shaped as `values`."""
-        padded = np.zeros((2, 2, len(mean) + 1))
+        padded = np.zeros((2, 2, len(mean) + 1))  # The last is nobody, at rest at the origin.
         padded[..., :-1] = mean.transpose(1, 2, 0)
         state = padded.take(self.plus, 2)
         state -= padded.take(self.minus, 2)
@@ -74,7 +83,10 @@ class Equations:
         return y if self.full else np.where(self.present, y, 0.0)
 
     def spread(self, belief: FleetBelief) -> Floats:
-        """S for each row, as (3, 1 or 2 axes, r): variance of position, covariance, that of velocity."""
+        """S = H·P·Hᵀ + R for each row, as (3, 1 or 2 axes, r): pp, pv and vv.
+
+        For p − τ·v, these are pp − 2τ·pv + τ²·vv, pv − τ·vv and vv.
+        """
         S = belief.difference_cov(self.plus, self.minus)
         if self.tau is not None:
             S[0] += self.tau * (self.tau * S[2] - 2 * S[1])
@@ -82,10 +94,21 @@ class Equations:
         S[::2] = np.maximum(S[::2], 0.0) + self.variance[:, None]
         return S
 
+    def per_vehicle(self, n: int, table: Floats) -> tuple[Floats, Floats]:
+        """The sums (c, n) of `table` (c, r) over the rows that add each vehicle, and that subtract it."""
+        # One `bincount` makes all lines: line k's vehicle i is cell k·(n + 1) + 1 + i, so -1 has one too.
+        size = len(table) * (n + 1)
+        starts = np.arange(1, size + 1, n + 1)[:, None]
+        added = np.asarray(np.bincount((starts + self.plus).ravel(), table.ravel(), size), float)
+        subtracted = np.asarray(np.bincount((starts + self.minus).ravel(), table.ravel(), size), float)
+        return added.reshape(-1, n + 1)[:, 1:], subtracted.reshape(-1, n + 1)[:, 1:]
+
     def dense(self, slot: Ints, m: int, axis: int) -> tuple[Floats, Floats]:
         """H (h, 2m) and the variances of one axis's values, row by row, where vehicles sit at `slot`."""
         row, part = np.nonzero(self.present[:, axis].T)
-        H, line, minus = np.zeros((len(row), 2 * m)), np.arange(len(row)), self.minus[row]
+        H = np.zeros((len(row), 2 * m))
+        line = np.arange(len(row))
+        minus = self.minus[row]
         for vehicles, sign in ((self.plus[row], 1.0), (minus, -1.0 * (minus >= 0))):
             column = np.where(vehicles >= 0, slot[vehicles], 0)
             H[line, column + m * part] += sign

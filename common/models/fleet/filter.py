@@ -1,6 +1,9 @@
-"""The fleet's fast Kalman filter: information form, with HᵀR⁻¹H assembled straight from the rows."""
+"""The fleet's fast Kalman filter: information form, with HᵀR⁻¹H assembled straight from the rows.
 
-from dataclasses import replace
+With J = HᵀR⁻¹H and g = HᵀR⁻¹(z − H·x̃), an update is P = (P̃⁻¹ + J)⁻¹ and x = x̃ + P·g.
+"""
+
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -22,52 +25,75 @@ Motion = tuple[float, float, float]  # dt, sigma_accel, sigma_drift
 
 
 @lru_cache(maxsize=64)
-def _motion(steps: int, motion: Motion) -> tuple[Floats, Floats, Floats]:
-    """F and Q of one axis, with an acceleration that is constant within each step; and F·P·Fᵀ as a
-    matrix that multiplies a flattened `own`."""
+def _motion(steps: int, motion: Motion) -> tuple[Floats, Floats]:
+    """F and Q of one axis over n steps, with an acceleration that is constant within each.
+
+    Q = Σₖ Fᵏ·G·Gᵀ·(Fᵏ)ᵀ for k < n, where G = σ·(dt²/2, dt)ᵀ and so Fᵏ·G = σ·dt·((k + ½)·dt, 1)ᵀ.
+    """
     dt, sigma_accel, sigma_drift = motion
-    n, T = steps, steps * dt
+    n = steps
     pp, pv, vv = (sigma_accel * dt) ** 2 * np.array([dt * dt * (n**3 / 3 - n / 12), dt * n * n / 2, n])
     pp += n * sigma_drift**2
+    return np.array([[1.0, n * dt], [0.0, 1.0]]), np.array([[pp, pv], [pv, vv]])
+
+
+@lru_cache(maxsize=64)
+def _own_motion(steps: int, motion: Motion) -> tuple[Floats, Floats]:
+    """F·P·Fᵀ as a matrix on (pp, pv, vv) of both axes, and Q in that shape.
+
+    Over T seconds, pp ← pp + 2T·pv + T²·vv and pv ← pv + T·vv.
+    """
+    F, Q = _motion(steps, motion)
+    T = F[0, 1]
     spread = np.kron(np.array([[1, 0, 0], [2 * T, 1, 0], [T * T, T, 1]]), np.eye(2))
-    return np.array([[1.0, T], [0.0, 1.0]]), np.array([[pp, pv], [pv, vv]]), spread
+    return np.asarray(spread, float), np.repeat([Q[0, 0], Q[0, 1], Q[1, 1]], 2)
 
 
 @lru_cache(maxsize=64)
 def _dense_motion(m: int, steps: int, motion: Motion) -> tuple[Floats, Floats]:
-    F, Q, _ = _motion(steps, motion)
+    F, Q = _motion(steps, motion)
     return np.asarray(np.kron(F, np.eye(m)), float), np.asarray(np.kron(Q, np.eye(m)), float)
 
 
 def _predict_group(group: Group, steps: int, motion: Motion) -> Group:
-    m = len(group.members)
+    """P ← (F ⊗ I)·P·(F ⊗ I)ᵀ + Q ⊗ I."""
+    m, axes = len(group.members), len(group.cov)
     if m <= _FEW:
         F, Q = _dense_motion(m, steps, motion)
         return Group(group.members, F @ group.cov @ F.T + Q)
-    F, Q, _ = _motion(steps, motion)
-    cov = (F @ (F @ group.cov.reshape(len(group.cov), 2, -1)).reshape(-1, 2, m)).reshape(group.cov.shape)
-    flat, stride = cov.reshape(len(cov), -1), 2 * m + 1
-    for start, noise in zip((0, m, 2 * m * m, 2 * m * m + m), Q.flat, strict=True):
-        flat[:, start : start + m * stride : stride] += noise
-    return Group(group.members, cov)
+    F, Q = _motion(steps, motion)
+    # F ⊗ I mixes the upper half of P's lines with the lower, and its transpose the two halves of each line.
+    mixed = F @ group.cov.reshape(axes, 2, -1)
+    cov = F @ mixed.reshape(-1, 2, m)
+    # As [axis, kind, slot, kind, slot], the diagonals of the four blocks are where the slots agree.
+    diagonals = np.einsum("aisjs->aijs", cov.reshape(axes, 2, m, 2, m))
+    diagonals += Q[..., None]
+    return Group(group.members, cov.reshape(group.cov.shape))
+
+
+def predict_mean(mean: Floats, seconds: float) -> Floats:
+    mean = mean.copy()
+    mean[:, 0] += seconds * mean[:, 1]
+    return mean
+
+
+def predict_own(own: Floats, steps: int, motion: Motion, vehicles: int = 1) -> Floats:
+    """Covariances (n, 3, axis) some steps later, each of one vehicle or of the difference of two."""
+    spread, noise = _own_motion(steps, motion)
+    return (own.reshape(-1, 6) @ spread + vehicles * noise).reshape(-1, 3, 2)
 
 
 def predict(belief: FleetBelief, step: int, motion: Motion) -> FleetBelief:
     """Constant velocity."""
-    steps, dt = step - belief.step, motion[0]
-    _, Q, spread = _motion(steps, motion)
-    noise = Q.take((0, 0, 1, 1, 3, 3))
-
-    def move(mean: Floats, cov: Floats, noise: Floats) -> tuple[Floats, Floats]:
-        mean = mean.copy()
-        mean[:, 0] += steps * dt * mean[:, 1]
-        return mean, (cov.reshape(-1, 6) @ spread + noise).reshape(-1, 3, 2)
-
+    steps = step - belief.step
+    seconds = steps * motion[0]
     groups = [_predict_group(group, steps, motion) for group in belief.groups]
     pairs = belief.pairs
     if pairs is not None:
-        pairs = Pairs(pairs.first, pairs.second, *move(pairs.mean, pairs.cov, 2 * noise))
-    mean, own = move(belief.mean, belief.own, noise)
+        cov = predict_own(pairs.cov, steps, motion, 2)
+        pairs = Pairs(pairs.first, pairs.second, predict_mean(pairs.mean, seconds), cov)
+    mean = predict_mean(belief.mean, seconds)
+    own = predict_own(belief.own, steps, motion)
     return FleetBelief(step, belief.ids, belief.seen, mean, own, groups, pairs, belief.loose)
 
 
@@ -86,7 +112,8 @@ def components(size: int, first: Ints, second: Ints) -> Ints:
 def _link(belief: FleetBelief, equations: Equations) -> FleetBelief:
     """Merge the groups and single vehicles that relative rows join."""
     relative = equations.minus >= 0
-    first, second, label = equations.minus[relative], equations.plus[relative], belief.places[0]
+    first, second = equations.minus[relative], equations.plus[relative]
+    label = belief.places[0]
     apart = (label[first] != label[second]) | (label[first] < 0)
     if not apart.any():
         return belief
@@ -107,103 +134,60 @@ def _link(belief: FleetBelief, equations: Equations) -> FleetBelief:
     return replace(belief, groups=groups)
 
 
-def _quickly(group: Group, J: Floats, a: Ints, b: Ints, links: Floats) -> Floats | None:
-    """A group's new covariance, where `J` and `links` have an axis more than `inform` takes."""
-    axes, solved = J.shape[1], []
+@dataclass(slots=True)
+class _Evidence:
+    """What some rows say. J has the blocks pp, vv and perhaps pv, and one axis if both axes share it."""
+
+    shares: Floats  # (blocks, axes, rows) each row's share of J
+    diagonal: Floats  # (blocks, axes, vehicles) of J
+    g: Floats  # (position or velocity, axis, vehicles)
+
+    def of(self, rows: Ints, vehicles: Ints) -> "_Evidence":
+        return _Evidence(self.shares.take(rows, 2), self.diagonal.take(vehicles, 2), self.g.take(vehicles, 2))
+
+
+def _evidence(belief: FleetBelief, equations: Equations) -> _Evidence:
+    """A row with weights w = 1/R measures (p − τ·v, v).
+
+    So it adds w_p to pp, −τ·w_p to pv and w_v + τ²·w_p to vv; and (w_p·y_p, w_v·y_v − τ·w_p·y_p) to g.
+    """
+    n, tau = len(belief.ids), equations.tau
+    axes = 1 if equations.symmetric else 2
+    blocks = 2 if tau is None else 3
+    # One table, so that all is summed by vehicle at once.
+    table = np.empty((4 + blocks * axes, len(equations.plus)))
+    pull = table[:4].reshape(2, 2, -1)
+    shares = table[4:].reshape(blocks, axes, -1)
+    np.divide(1.0 if equations.full else equations.present[:, :axes], equations.variance[:, None], shares[:2])
+    np.multiply(shares[:2], equations.innovation(belief.mean), pull)
+    if tau is not None:
+        shares[2] = -tau * shares[0]
+        shares[1] -= tau * shares[2]
+        pull[1] -= tau * pull[0]
+    added, subtracted = equations.per_vehicle(n, table)
+    diagonal = added[4:] + subtracted[4:]
+    g = added[:4] - subtracted[:4]
+    return _Evidence(shares, diagonal.reshape(blocks, axes, n), g.reshape(2, 2, n))
+
+
+def _quickly(
+    group: Group, slot: Ints, equations: Equations, evidence: _Evidence, rough: bool
+) -> Floats | None:
+    """A group's new covariance in information form, or None if that would lose too many digits."""
+    if np.count_nonzero(equations.variance < _MIN_FAST_VARIANCE):
+        return None
+    relative = (equations.minus >= 0).nonzero()[0]
+    a, b = slot[equations.plus[relative]], slot[equations.minus[relative]]
+    links = evidence.shares.take(relative, 2)
+    axes = links.shape[1]
+    solved = []
     for axis in range(max(axes, len(group.cov))):
-        cov = inform(group.cov[axis % len(group.cov)], J[:, axis % axes], a, b, links[:, axis % axes])
+        prior = group.cov[axis % len(group.cov)]
+        cov = inform(prior, evidence.diagonal[:, axis % axes], a, b, links[:, axis % axes], rough)
         if cov is None:
             return None
         solved.append(cov)
     return solved[0][None] if len(solved) == 1 else _shared_if_equal(*solved)
-
-
-def _robustly(group: Group, slot: Ints, equations: Equations, mean: Floats) -> tuple[Floats, Floats]:
-    """The change in a group's mean (m, 2, 2) and its new covariance, by the square-root filter."""
-    m, solved, innovation = len(group.members), [], equations.innovation(mean)
-    for axis in (0, 1):
-        prior = kalman.Gaussian(np.zeros((2 * m, 1)), kalman.root_of(group.cov[axis % len(group.cov)]))
-        y = innovation[:, axis].T[equations.present[:, axis].T]
-        solved.append(kalman.update(prior, *equations.dense(slot, m, axis), y[:, None]))
-    axes = 1 if len(group.cov) == 1 and equations.symmetric else 2
-    change = np.array([each.mean.reshape(2, m) for each in solved]).T
-    return change, np.array([each.cov for each in solved[:axes]])
-
-
-def _update_singles(own: Floats, J: Floats, g: Floats) -> tuple[Floats, Floats]:
-    """P = (P̃ + |P̃|·adj J) / |I + P̃·J| and the change P·g, for many 2 × 2 problems at once."""
-    pp, pv, vv = np.ascontiguousarray(own.transpose(1, 2, 0))
-    Jpp, Jvv, Jpv = J[0], J[1], J[2] if len(J) == 3 else 0.0
-    det = np.maximum(pp * vv - pv * pv, 0.0)
-    scale = 1 + pp * Jpp + 2 * pv * Jpv + vv * Jvv + det * np.maximum(Jpp * Jvv - Jpv * Jpv, 0.0)
-    P = np.array([pp + det * Jvv, pv - det * Jpv, vv + det * Jpp]) / scale
-    return (P[:2] * g[0] + P[1:] * g[1]).transpose(2, 0, 1), P.transpose(2, 0, 1)
-
-
-def _per_vehicle(n: int, equations: Equations, table: Floats) -> tuple[Floats, Floats]:
-    """The sums of `table` (c, r) over the rows in which each vehicle is added, and is subtracted."""
-    # Each line of sums starts with a spare cell, for the rows that subtract nobody.
-    size = len(table) * (n + 1)
-    starts, weights = np.arange(1, size + 1, n + 1)[:, None], table.ravel()
-    added = np.asarray(np.bincount((starts + equations.plus).ravel(), weights, size), float)
-    subtracted = np.asarray(np.bincount((starts + equations.minus).ravel(), weights, size), float)
-    return added.reshape(-1, n + 1)[:, 1:], subtracted.reshape(-1, n + 1)[:, 1:]
-
-
-def _information(belief: FleetBelief, equations: Equations) -> tuple[Floats, Floats, Floats]:
-    """Each row's share (c, axes, r) of HᵀR⁻¹H, its diagonal blocks (c, axes, n), and HᵀR⁻¹y (2, 2, n)."""
-    n, tau, axes = len(belief.ids), equations.tau, 1 if equations.symmetric else 2
-    table = np.empty((4 + axes * (2 if tau is None else 3), len(equations.plus)))
-    pull, share = table[:4].reshape(2, 2, -1), table[4:].reshape(-1, axes, table.shape[1])
-    np.divide(1.0 if equations.full else equations.present[:, :axes], equations.variance[:, None], share[:2])
-    np.multiply(share[:2], equations.innovation(belief.mean), pull)
-    if tau is not None:
-        share[2] = -tau * share[0]
-        share[1] -= tau * share[2]
-        pull[1] -= tau * pull[0]
-    added, subtracted = _per_vehicle(n, equations, table)
-    J, g = added[4:] + subtracted[4:], added[:4] - subtracted[:4]
-    return share, J.reshape(-1, axes, n), g.reshape(2, 2, n)
-
-
-def _update_group(
-    group: Group, slot: Ints, mean: Floats, equations: Equations, share: Floats, J: Floats, g: Floats
-) -> tuple[Floats, Group]:
-    """The change in a group's mean, and the group after its rows."""
-    cov = None
-    if not np.count_nonzero(equations.variance < _MIN_FAST_VARIANCE):
-        links = (equations.minus >= 0).nonzero()[0]
-        cov = _quickly(
-            group, J, slot[equations.plus[links]], slot[equations.minus[links]], share.take(links, 2)
-        )
-    if cov is None:
-        change, cov = _robustly(group, slot, equations, mean)
-    else:
-        change = (g.swapaxes(0, 1).reshape(len(cov), 2 // len(cov), -1) @ cov).reshape(2, 2, -1).T
-    return change, Group(group.members, cov)
-
-
-def update(belief: FleetBelief, equations: Equations) -> FleetBelief:
-    if not belief.is_one_group:
-        belief = _link(belief, equations)
-    share, J, g = _information(belief, equations)
-    mean, own, groups = belief.mean.copy(), belief.own.copy(), list(belief.groups)
-    if belief.is_one_group:
-        change, groups[0] = _update_group(groups[0], groups[0].members, mean, equations, share, J, g)
-        mean += change
-        own[:] = groups[0].blocks()
-        return FleetBelief(belief.step, belief.ids, belief.seen, mean, own, groups)
-    label, slot = belief.places
-    if len(singles := np.flatnonzero(label < 0)):
-        change, own[singles] = _update_singles(own[singles], J.take(singles, 2), g.take(singles, 2))
-        mean[singles] += change
-    for number, at in belief.by_group(label[equations.plus]):
-        members = groups[number].members
-        sums = share.take(at, 2), J.take(members, 2), g.take(members, 2)
-        change, groups[number] = _update_group(groups[number], slot, belief.mean, equations.take(at), *sums)
-        mean[members] += change
-        own[members] = groups[number].blocks()
-    return FleetBelief(belief.step, belief.ids, belief.seen, mean, own, groups)
 
 
 def _shared_if_equal(x: Floats, y: Floats) -> Floats:
@@ -211,3 +195,71 @@ def _shared_if_equal(x: Floats, y: Floats) -> Floats:
     if np.allclose(x.diagonal(), y.diagonal(), rtol=1e-12, atol=0):
         return x[None]
     return np.array([x, y])
+
+
+def _robustly(group: Group, slot: Ints, equations: Equations, mean: Floats) -> tuple[Floats, Group]:
+    """The change in a group's mean (m, 2, 2) and the group after its rows, by the square-root filter."""
+    m = len(group.members)
+    innovation = equations.innovation(mean)
+    solved = []
+    for axis in (0, 1):
+        prior = kalman.Gaussian(np.zeros((2 * m, 1)), kalman.root_of(group.cov[axis % len(group.cov)]))
+        y = innovation[:, axis].T[equations.present[:, axis].T]
+        solved.append(kalman.update(prior, *equations.dense(slot, m, axis), y[:, None]))
+    axes = 1 if len(group.cov) == 1 and equations.symmetric else 2
+    change = np.array([each.mean.reshape(2, m) for each in solved]).T
+    return change, Group(group.members, np.array([each.cov for each in solved[:axes]]))
+
+
+def _update_group(
+    group: Group, slot: Ints, mean: Floats, equations: Equations, evidence: _Evidence, rough: bool
+) -> tuple[Floats, Group]:
+    """The change in a group's mean, and the group after its rows."""
+    cov = _quickly(group, slot, equations, evidence, rough)
+    if cov is None:
+        return _robustly(group, slot, equations, mean)
+    updated = Group(group.members, cov)
+    return updated.times(evidence.g), updated
+
+
+def _update_singles(own: Floats, J: Floats, g: Floats) -> tuple[Floats, Floats]:
+    """The change P·g and P = (P̃ + |P̃|·adj J) / |I + P̃·J|, for many 2 × 2 problems at once.
+
+    |I + P̃·J| = 1 + tr(P̃·J) + |P̃|·|J|, so nothing singular is inverted.
+    """
+    pp, pv, vv = np.ascontiguousarray(own.transpose(1, 2, 0))
+    Jpp, Jvv, Jpv = J[0], J[1], J[2] if len(J) == 3 else 0.0
+    det = np.maximum(pp * vv - pv * pv, 0.0)
+    scale = 1 + pp * Jpp + 2 * pv * Jpv + vv * Jvv + det * np.maximum(Jpp * Jvv - Jpv * Jpv, 0.0)
+    P = np.array([pp + det * Jvv, pv - det * Jpv, vv + det * Jpp]) / scale
+    # P's columns are (pp, pv) = P[:2] and (pv, vv) = P[1:].
+    change = P[:2] * g[0] + P[1:] * g[1]
+    return change.transpose(2, 0, 1), P.transpose(2, 0, 1)
+
+
+def update(belief: FleetBelief, equations: Equations, rough: bool = False) -> FleetBelief:
+    """With `rough`, three digits of a large group's covariance will do."""
+    if not belief.is_one_group:
+        belief = _link(belief, equations)
+    evidence = _evidence(belief, equations)
+    mean = belief.mean.copy()
+    own = belief.own.copy()
+    groups = list(belief.groups)
+    if belief.is_one_group:
+        change, groups[0] = _update_group(groups[0], groups[0].members, mean, equations, evidence, rough)
+        mean += change
+        own[:] = groups[0].blocks()
+        return FleetBelief(belief.step, belief.ids, belief.seen, mean, own, groups)
+    label, slot = belief.places
+    if len(singles := np.flatnonzero(label < 0)):
+        J, g = evidence.diagonal.take(singles, 2), evidence.g.take(singles, 2)
+        change, own[singles] = _update_singles(own[singles], J, g)
+        mean[singles] += change
+    for number, at in belief.by_group(label[equations.plus]):
+        members = groups[number].members
+        change, groups[number] = _update_group(
+            groups[number], slot, belief.mean, equations.take(at), evidence.of(at, members), rough
+        )
+        mean[members] += change
+        own[members] = groups[number].blocks()
+    return FleetBelief(belief.step, belief.ids, belief.seen, mean, own, groups)

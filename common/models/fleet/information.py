@@ -1,14 +1,17 @@
-"""A group's covariance after its rows, P⁺ = (P⁻¹ + HᵀR⁻¹H)⁻¹, for one axis.
+"""A group's covariance after its rows, P⁺ = (P⁻¹ + J)⁻¹ with J = HᵀR⁻¹H, for one axis.
 
-HᵀR⁻¹H is sparse. `own` (c, m) and `links` (c, l) are its blocks on and off the diagonal, as pp and
-vv and then, if any row is off the step, pv. Links join the slots `a` and `b`.
+P holds all m positions and then all m velocities, so J has the m × m blocks pp and vv and, if any row is off
+the step, pv. Each block is sparse. Its diagonal is a line of `own` (blocks, m). A link between the slots
+a and b subtracts its entry of `links` (blocks, links) at [a, b] and [b, a].
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
-import scipy
 
 from codedtrack.common.arrays import Floats, Ints
-from codedtrack.common.models.fleet.inverse import invert
+from codedtrack.common.models.fleet.inverse import Matrix, invert, invert_roughly
 
 # Up to this many vehicles, the number of calls matters more than the arithmetic.
 _FEW = 28
@@ -16,30 +19,38 @@ _FEW = 28
 _MOST_SHRINKAGE = 1e-6
 
 
-def inform(cov: Floats, own: Floats, a: Ints, b: Ints, links: Floats) -> Floats | None:
-    """None if a matrix is too near singular to invert."""
+def inform(cov: Floats, own: Floats, a: Ints, b: Ints, links: Floats, rough: bool = False) -> Floats | None:
+    """None if a matrix is too near singular to invert. With `rough`, three digits will do."""
     low, high = np.minimum(a, b), np.maximum(a, b)
-    staged = _in_turn(cov, own, low, high, links) if own.shape[1] > _FEW and len(own) == 2 else None
-    return _at_once(cov, own, low, high, links) if staged is None else staged
+    large = own.shape[1] > _FEW
+    updated = _at_once(cov, own, low, high, links, invert_roughly) if large and rough else None
+    if updated is None and large and len(own) == 2:
+        updated = _in_turn(cov, own, low, high, links)
+    return _at_once(cov, own, low, high, links, invert) if updated is None else updated
 
 
-def _add(flat: Floats, size: int, diagonal: Floats, low: Ints, high: Ints, link: Floats) -> None:
-    """Add a block's lower triangle at the start of a flattened matrix in Fortran order."""
-    flat[: len(diagonal) * (size + 1) : size + 1] += diagonal
-    np.subtract.at(flat, low * size + high, link)
+def _add(matrix: Matrix, corner: tuple[int, int], diagonal: Floats, i: Ints, j: Ints, link: Floats) -> None:
+    """In the block that starts at `corner`: block[k, k] += diagonal[k], and block[i, j] −= link."""
+    # Indexing is fastest on one axis. Flattened, [i, j] is at i·size + j, and [k, k] at k·(size + 1).
+    size = len(matrix)
+    block = matrix.reshape(-1)[corner[0] * size + corner[1] :]
+    block[: len(diagonal) * (size + 1) : size + 1] += diagonal
+    np.subtract.at(block, i * size + j, link.astype(matrix.dtype, copy=False))
 
 
-def _at_once(cov: Floats, own: Floats, low: Ints, high: Ints, links: Floats) -> Floats | None:
-    information = invert(cov.T)
-    if information is None:
+def _at_once(
+    cov: Floats, own: Floats, low: Ints, high: Ints, links: Floats, inverse_of: Callable[[Any], Matrix | None]
+) -> Floats | None:
+    """Two inversions of the whole. Only the lower triangle gets J, since no more is read."""
+    if (information := inverse_of(cov)) is None:
         return None
-    m, flat = own.shape[1], information.ravel("F")
-    for start, diagonal, link in zip((0, m * (2 * m + 1), m), own, links, strict=False):
-        _add(flat[start:], 2 * m, diagonal, low, high, link)
-    if len(links) == 3:
-        np.subtract.at(flat[m:], high * (2 * m) + low, links[2])
-    inverse = invert(information)
-    return None if inverse is None else inverse.T
+    m = own.shape[1]
+    _add(information, (0, 0), own[0], high, low, links[0])
+    _add(information, (m, m), own[1], high, low, links[1])
+    if len(own) == 3:  # All of the pv block is below the diagonal.
+        _add(information, (m, 0), own[2], np.append(high, low), np.append(low, high), np.tile(links[2], 2))
+    updated = inverse_of(information)
+    return None if updated is None else np.asarray(updated, float)
 
 
 def _in_turn(cov: Floats, own: Floats, low: Ints, high: Ints, links: Floats) -> Floats | None:
@@ -48,22 +59,24 @@ def _in_turn(cov: Floats, own: Floats, low: Ints, high: Ints, links: Floats) -> 
     Rows on the block A of [[A, Bᵀ], [B, D]] leave the regression C = B·A⁻¹ as it is, so
     A⁺ = (A⁻¹ + J)⁻¹, B⁺ = C·A⁺ and D⁺ = D + (B⁺ − B)·Cᵀ.
     """
-    m, cov, product = own.shape[1], cov.T, scipy.linalg.blas.dgemm
+    m = own.shape[1]
     A, B, D = cov[:m, :m], cov[m:, :m], cov[m:, m:]
     for diagonal, link in zip(own, links, strict=True):
         if np.count_nonzero(diagonal):
             if (information := invert(A)) is None:
                 return None
-            before, least = np.asfortranarray(B), _MOST_SHRINKAGE * D.diagonal()
-            C = product(1.0, before, information)
-            _add(information.ravel("F"), m, diagonal, low, high, link)
+            C = B @ information
+            _add(information, (0, 0), diagonal, high, low, link)
             if (measured := invert(information)) is None:
                 return None
-            A, B = measured, product(1.0, C, measured)
-            D = product(1.0, B - before, C, 1.0, D, trans_b=1)
-            if np.count_nonzero(D.diagonal() < least):
+            related = C @ measured
+            rest = (related - B) @ C.T
+            rest += D
+            if np.count_nonzero(rest.diagonal() < _MOST_SHRINKAGE * D.diagonal()):
                 return None
-        A, B, D = D, B.T, A
-    updated = np.empty_like(cov)
-    updated[:m, :m], updated[m:, :m], updated[:m, m:], updated[m:, m:] = A, B, B.T, D
-    return updated.T
+            A, B, D = measured, related, rest
+        A, B, D = D, B.T, A  # The other kind's turn; the second swap undoes this one.
+    updated = np.empty(cov.shape)
+    updated[:m, :m], updated[:m, m:] = A, B.T
+    updated[m:, :m], updated[m:, m:] = B, D
+    return updated

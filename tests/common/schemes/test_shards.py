@@ -7,6 +7,7 @@ import pytest
 from fleets import NAN, assert_same, cleaned, make_run, rows_of, simulate
 
 from codedtrack.common.counts import add
+from codedtrack.common.models.fleet import stretch
 from codedtrack.common.net import wire
 from codedtrack.common.net.messages import Plan
 from codedtrack.common.options import Safety
@@ -160,8 +161,12 @@ def test_late_rows_stay_exact_and_are_not_lost_across_a_move():
     assert pipeline.ledger.counts(13)["used"] == sum(map(len, steps))
 
 
-@pytest.mark.parametrize(("layout", "vehicles", "size"), [("streets", 160, 96), ("ring", 150, 64)])
-def test_recut_shards_are_near_exact_honest_and_smooth(layout, vehicles, size):
+@pytest.mark.parametrize(
+    ("layout", "vehicles", "size", "stretches"),
+    [("streets", 160, 96, True), ("streets", 160, 96, False), ("ring", 150, 64, True)],
+)
+def test_recut_shards_are_near_exact_honest_and_smooth(layout, vehicles, size, stretches, monkeypatch):
+    monkeypatch.setattr(stretch, "LONGEST", stretch.LONGEST * stretches)
     run = make_run(shard_size=size, dt=0.25)
     pipeline, central, scores, homes = Pipeline(run), CentralFilter(run), [], []
     for step, (rows, truth) in enumerate(simulate(vehicles, 80, layout=layout, dt=0.25)):
@@ -169,8 +174,11 @@ def test_recut_shards_are_near_exact_honest_and_smooth(layout, vehicles, size):
         belief = outcome.belief
         assert belief.ids.tolist() == exact.ids.tolist()
         assert pipeline.largest_filter <= size
-        # No filter that sees less can honestly be surer than the exact one.
-        assert (belief.own[:, 0] >= exact.own[:, 0] * (1 - 1e-6)).all()
+        # No filter that sees less can honestly be surer than the exact one. Within a stretch a variance
+        # is some steps old, so there the odd vehicle's may be a little short.
+        excess = belief.own[:, 0] / exact.own[:, 0]
+        assert excess.min() > (0.9 if stretches else 1 - 1e-6)
+        assert excess.mean() > 1 - 1e-6
         homes.append(pipeline.coded.encoded[0].memory.roster.cut.home)
         scores.append((errors(belief, truth), errors(exact, truth), belief.nees(np.arange(vehicles), truth)))
     ours, best, nees = (np.array(column)[10:] for column in zip(*scores, strict=True))
@@ -304,7 +312,7 @@ def test_preparing_takes_recutting_out_of_the_step_and_changes_no_task(monkeypat
         late = scheme.encode(Step(step, 1, rows, memory=plain))
         assert wire.dumps([*early.tasks.items()]) == wire.dumps([*late.tasks.items()])
         prepared, plain = early.memory, late.memory
-    assert [when for when in recuts if when is not None] == [0, "lull", "lull", "lull"]
+    assert [when for when in recuts if when is not None] == [0, "lull", "lull"]
 
 
 def test_a_sharded_fleet_that_falls_silent_is_forgotten():
@@ -323,6 +331,7 @@ def test_doing_without_weak_speeds_costs_next_to_nothing_and_is_counted(monkeypa
         return beliefs[-1], innovations(pipeline.ledger.counts(len(steps) - 1), True)["speed"]
 
     steps = list(simulate(100, 40))
+    monkeypatch.setattr(stretch, "LONGEST", 0)  # A stretch gets its speeds for nothing.
     without, counted = track()
     monkeypatch.setattr(speeds, "_NEGLIGIBLE", 0.0)
     whole, none = track()

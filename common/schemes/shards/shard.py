@@ -1,0 +1,222 @@
+"""A shard at its worker: which steps wait for the end of a stretch, and what the shard reports meanwhile.
+
+See `fleet/stretch.py` for the maths. A step that a stretch cannot take, such as one with an outlier or a
+new core vehicle, ends it and goes through the ordinary filter. That depends on the tasks alone, so all
+copies of a shard agree, whether or not they make drafts.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from codedtrack.common.arrays import Bools, Floats, Ints, expect, locate, no_ints
+from codedtrack.common.counts import Tally, add, statistic
+from codedtrack.common.estimation.collisions import close_pairs
+from codedtrack.common.models.fleet import FleetModel, stretch
+from codedtrack.common.models.fleet.belief import FleetBelief, Pairs, as_fleet
+from codedtrack.common.models.fleet.equations import Equations
+from codedtrack.common.models.fleet.stretch import Draft, Screened
+from codedtrack.common.net.wire import record
+from codedtrack.common.pipeline.history import History, Moment, advance, extend
+from codedtrack.common.rows import Rows
+from codedtrack.common.run import Run
+from codedtrack.common.schemes.shards.blend import ShardView
+from codedtrack.common.schemes.shards.dealer import StreamTask
+from codedtrack.common.schemes.shards.speeds import SPEEDS, are_negligible
+
+_LATE = 2  # steps by which a row may be older than the base and still join its stretch
+_LEAST_STEADINESS = 0.5  # of both vehicles, for the base's covariance of a pair to hold
+
+
+@record("shard")
+@dataclass(frozen=True)
+class Shard:
+    history: History  # up to the base
+    due: int = -1  # the step with which the stretch ends
+    usual: Floats = field(default_factory=lambda: np.zeros((2, 1)))  # the supply per step before the base
+    held: list[StreamTask] = field(default_factory=list)  # since the base
+    # These two follow from the rest, and are made only for a copy that reports.
+    draft: Draft | None = None
+    pairs: Pairs | None = None  # of the base's vehicles, those that may come close during the stretch
+
+    def check(self) -> None:
+        expect("usual", self.usual, 2, None)
+
+    @property
+    def belief(self) -> FleetBelief:
+        """The base."""
+        return as_fleet(self.history.belief)
+
+    def saved(self) -> "Shard":
+        """Without the steps before the base, which are most of the bytes and serve only late rows."""
+        history = replace(History.starting(self.belief), strikes=self.history.strikes)
+        return Shard(history, self.due, self.usual, self.held)
+
+
+@dataclass(frozen=True)
+class Stepped:
+    shard: Shard
+    tally: Tally
+    rejected: Ints = field(default_factory=no_ints)  # positions among the step's rows
+    screened: Screened | None = None  # the step's rows, if they are held
+
+
+def _core(belief: FleetBelief, task: StreamTask) -> Bools:
+    """Which of the belief's vehicles have the shard as their home."""
+    return np.append(np.asarray(task.core), False)[locate(task.rows.ids, belief.ids)]
+
+
+def _counted(task: StreamTask) -> Bools:
+    return np.asarray(task.origin) >= 0
+
+
+def _earliest(history: History, task: StreamTask) -> Ints | None:
+    """A copy that began from a snapshot cannot replay the steps before it, so it corrects for the time."""
+    if task.earliest is None:  # No row is late.
+        return None
+    return np.maximum(task.earliest, history.moments[0].step + 1)
+
+
+class ShardFilter:
+    def __init__(self, run: Run, model: FleetModel) -> None:
+        self._run = run
+        self._model = model
+
+    def step(self, shard: Shard, task: StreamTask) -> Stepped:
+        held = self._hold(shard, task)
+        if held is None:
+            closed = self._close(shard)
+            done = self._filter(closed.shard, task)
+            return replace(done, tally=add(closed.tally, done.tally))
+        if task.step < shard.due:
+            return held
+        closed = self._close(held.shard)
+        return replace(closed, tally=add(held.tally, closed.tally))
+
+    def _hold(self, shard: Shard, task: StreamTask) -> Stepped | None:
+        """The shard with this step added to its stretch, if the stretch can take it."""
+        base, rows = shard.belief, task.rows
+        if shard.due <= base.step or task.step > shard.due + _LATE or task.joining is not None:
+            return None
+        if len(rows) and rows.time.min() <= base.step - _LATE:
+            return None
+        if np.count_nonzero(locate(base.ids, rows.ids)[task.core] < 0) or self._is_suspect(shard, rows):
+            return None
+        screened = stretch.screen(self._model, base, rows)
+        squares = stretch.innovations(self._model, base, screened, self._run.gate)
+        if squares is None or not screened.equations.symmetric:
+            return None
+        longer = Shard(shard.history, shard.due, shard.usual, [*shard.held, task], shard.draft, shard.pairs)
+        return Stepped(longer, _statistics(task, squares, screened.equations), screened=screened)
+
+    @staticmethod
+    def _is_suspect(shard: Shard, rows: Rows) -> bool:
+        """Whether a vehicle reports whose last fix was rejected. Only the ordinary gate keeps that count."""
+        if not shard.history.strikes:
+            return False
+        struck = locate(rows.ids, np.array(list(shard.history.strikes), np.str_))
+        return bool(np.isin(struck, rows.reporter[rows.target < 0]).any())
+
+    def _close(self, shard: Shard) -> Stepped:
+        """End the stretch: take in what it holds, and let go of the vehicles that have lost their seats."""
+        if not shard.held:
+            return Stepped(shard, {})
+        model, base, last = self._model, shard.belief, shard.held[-1]
+        rows = Rows.join([task.rows for task in shard.held])
+        belief, moments, tally = base, list[Moment](), Tally()
+        usual = np.zeros((2, len(base.ids) + 1))
+        if len(rows):
+            pooled = stretch.pool(model, base, last.step, rows, self._run.gate)
+            belief, usual = pooled.belief, pooled.supply / (last.step - base.step)
+            moments.append(Moment(belief.step, None, [pooled.batch]))
+            counted = np.concatenate([_counted(task) for task in shard.held])
+            tally = {why: float(np.count_nonzero(mask & counted)) for why, mask in pooled.left_out.items()}
+        leaving = belief.ids[~belief.among(last.rows.ids)]
+        end = model.predict(model.regroup(belief, leaving, None), last.step)
+        batches = moments.pop().batches if belief.step == last.step else []
+        history = extend(self._run, shard.history, [*moments, Moment(last.step, end, batches, leaving)])
+        usual = usual[:, np.append(locate(belief.ids, end.ids), -1)]
+        return Stepped(Shard(history, self._due(end, last), usual), tally)
+
+    def _due(self, base: FleetBelief, task: StreamTask) -> int:
+        if not (base.is_one_group and len(base.groups[0].cov) == 1):
+            return base.step
+        return base.step + stretch.length(self._model, base, _core(base, task))
+
+    def _filter(self, shard: Shard, task: StreamTask) -> Stepped:
+        """One step of the ordinary filter."""
+        model, before, rows = self._model, shard.belief, task.rows.compact()
+        unused = (
+            SPEEDS if are_negligible(model, before, task.step, task.rows, np.asarray(task.core)) else None
+        )
+        changes = task.leaving, task.joining, _earliest(shard.history, task)
+        done = advance(self._run, shard.history, task.step, rows, _counted(task), *changes, unused)
+        tally = done.tally
+        if unused is not None:
+            tally = tally | {statistic("unused", "speed"): tally[statistic("dof", "speed")]}
+        rejected = np.asarray(task.origin)[done.rejected]
+        return Stepped(
+            self._opened(done.history, task, task.step - before.step), tally, rejected[rejected >= 0]
+        )
+
+    def _opened(self, history: History, task: StreamTask, steps: int) -> Shard:
+        """The shard after an ordinary step, with a new stretch if the noise allows one."""
+        belief = as_fleet(history.belief)
+        if not stretch.length(self._model, belief, _core(belief, task)):
+            return Shard(history)
+        base = belief.jointly()
+        last = history.moments[-1]
+        history = replace(history, moments=[*history.moments[:-1], last.holding(base, last.batches)])
+        supplied = stretch.supply(len(base.ids), stretch.screen(self._model, base, task.rows).equations)
+        return Shard(history, self._due(base, task), supplied / max(steps, 1))
+
+    def report(self, stepped: Stepped, task: StreamTask) -> tuple[Shard, ShardView]:
+        """What the shard knows after this step, and the shard with what was worked out for that."""
+        shard, base = stepped.shard, stepped.shard.belief
+        if shard.pairs is None and self._run.safety.horizon:
+            shard = replace(shard, pairs=self._close_pairs(shard, task))
+        draft = shard.draft or Draft.of(base)
+        for held in [held for held in shard.held if held.step > draft.step]:
+            fresh = stepped.screened if held is task else None
+            screened = fresh or stretch.screen(self._model, base, held.rows)
+            draft = stretch.redraft(self._model, base, shard.usual, draft, held.step, screened)
+        return replace(shard, draft=draft), self._view(shard, draft, task)
+
+    def _close_pairs(self, shard: Shard, task: StreamTask) -> Pairs:
+        base, safety = shard.belief, self._run.safety
+        if shard.due <= base.step:
+            return close_pairs(base, safety, _core(base, task))
+        # Both the horizon and the core may move during the stretch.
+        longer = replace(safety, horizon=safety.horizon + (shard.due - base.step) * self._model.dt)
+        return close_pairs(base, longer, np.ones(len(base.ids), bool))
+
+    def _view(self, shard: Shard, draft: Draft, task: StreamTask) -> ShardView:
+        base, pairs = shard.belief, shard.pairs
+        seat = locate(task.rows.ids, base.ids)
+        core = np.append(np.asarray(task.core), False)[seat]
+        if pairs is not None:
+            steady = draft.steadiness(base) >= _LEAST_STEADINESS * (draft.step > base.step)
+            wanted = (core[pairs.first] | core[pairs.second]) & steady[pairs.first] & steady[pairs.second]
+            first, second = pairs.first[wanted], pairs.second[wanted]
+            pairs = Pairs(
+                first, second, draft.mean.take(second, 0) - draft.mean.take(first, 0), pairs.cov[wanted]
+            )
+        belief = FleetBelief(
+            draft.step, base.ids, draft.seen, draft.mean, draft.own(self._model, base), [], pairs
+        )
+        kept = (seat >= 0) & (draft.seen >= draft.step - self._model.memory)
+        return ShardView(belief.take(kept), core[kept])
+
+
+def _statistics(task: StreamTask, squares: Floats, equations: Equations) -> Tally:
+    """The tally of a held step, as the ordinary gate would give it."""
+    counted = _counted(task)
+    is_fix = task.rows.target < 0
+    kinds = np.array([counted & is_fix, counted & ~is_fix], float)
+    tables = np.concatenate([squares, 2.0 * equations.present[:, 0]])
+    position_squares, speed_squares, positions, speeds = (tables @ kinds.T).tolist()
+    tally = {statistic("nis", "speed"): sum(speed_squares), statistic("dof", "speed"): sum(speeds)}
+    for kind, sensor in enumerate(("gnss", "v2v")):
+        tally[statistic("nis", sensor)] = position_squares[kind]
+        tally[statistic("dof", sensor)] = positions[kind]
+    return tally
