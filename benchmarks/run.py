@@ -8,7 +8,7 @@ import time
 
 import psutil
 
-from benchmarks import accuracy, filters, live, replay, stragglers
+from benchmarks import accuracy, filters, live, replay, stepping, stragglers
 from benchmarks.processes import machine_clock, stolen
 from benchmarks.tables import Target, show
 from codedtrack.common.options import DEFAULT_SHARD_SIZE
@@ -16,6 +16,7 @@ from codedtrack.common.roles import runtime
 
 PARTS = {
     "filters": filters.measure,
+    "stepping": stepping.measure,
     "track": replay.measure_speed,
     "length": replay.measure_length,
     "demo": stragglers.measure_demo,

@@ -132,5 +132,10 @@ def update(prior: Gaussian, H: Floats, noise: Floats, z: Floats) -> Gaussian:
 def surprise(prior: Gaussian, H: Floats, noise: Floats, z: Floats) -> tuple[float, int]:
     """yᵀS⁻¹y for the innovation y, and its degrees of freedom, which is the rank of S."""
     seen = H @ prior.root
-    whitened, _ = _whiten(seen @ seen.T + (np.diag(noise) if noise.ndim == 1 else noise), z - H @ prior.mean)
+    return normalised(seen @ seen.T + (np.diag(noise) if noise.ndim == 1 else noise), z - H @ prior.mean)
+
+
+def normalised(S: Floats, y: Floats) -> tuple[float, int]:
+    """`surprise`, from S and y themselves."""
+    whitened, _ = _whiten(S, y)
     return float(np.square(whitened).sum()), whitened.size

@@ -18,10 +18,12 @@ from codedtrack.common.io import writers
 from codedtrack.common.io.readers import InputSettings
 from codedtrack.common.io.writers.files import Files
 from codedtrack.common.models.loading import load_model
+from codedtrack.common.models.stepper import Stepper
 from codedtrack.common.net.messages import Observations
 from codedtrack.common.options import Coding, Filtering, Network, Safety, Workers
 from codedtrack.common.rows import Feed
 from codedtrack.common.run import plan_run, with_model
+from codedtrack.direct import Direct
 from codedtrack.inprocess import InProcess
 from codedtrack.services.encoder.settings import EncoderSettings, Pacing
 from codedtrack.services.observer.reports import Report
@@ -91,6 +93,7 @@ class Tracker:
         self._run = plan_run(filtering, coding, feed, live=False)
         self._stack = ExitStack()
         self._system: InProcess | tuple[Cluster, Uplink] | None = None
+        self._direct: Direct | None = None
         self._latest: Estimate | None = None
         self._geodetic = False
         self._step = 0
@@ -98,7 +101,11 @@ class Tracker:
     def __enter__(self) -> "Tracker":
         self._step, self._latest, self._geodetic = 0, None, False
         if self._workers.workers is None:
-            self._system = InProcess(self._settings, self._keep)
+            # These two schemes only run the model's own filter.
+            if self._run.scheme in ("replication", "central") and (stepper := Stepper.of(self._run)):
+                self._direct = Direct(self._run, stepper)
+            else:
+                self._system = InProcess(self._settings, self._keep)
             return self
         with self._stack as stack:
             pauses = self._workers.stragglers or 0.0
@@ -109,7 +116,7 @@ class Tracker:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._system = None
+        self._system = self._direct = None
         self._stack.close()
 
     def _keep(self, estimate: Estimate) -> None:
@@ -137,6 +144,8 @@ class Tracker:
         `sigma` replaces R's standard deviations for this step, and `u` gives the controls that drove
         the motion into it. For a fleet, give `fixes` and `relative`.
         """
+        if self._direct is not None:
+            return self._direct.step(observations, sigma, u)
         if self._system is None:
             raise CodedTrackError("use a Tracker inside a `with` block")
         rows = measurements.gather(self._settings.filtering.model, observations, sigma, self._geodetic, u)

@@ -157,8 +157,8 @@ def _by_observer(model: StateModel[Any], name: str, value: Any) -> Floats:
     return table
 
 
-def readings(model: StateModel[Any], z: Any, sigma: Any = None, u: Any = None) -> Rows:
-    """A general model's values for one step: all its columns in order, or a mapping by observer."""
+def tables(model: StateModel[Any], z: Any, sigma: Any, u: Any) -> tuple[Floats, Floats]:
+    """The values and the sigmas, with a row for each of the model's reporters."""
     values, sigmas = _by_observer(model, "z", z), _by_observer(model, "sigma", sigma)
     if (sigmas < 0).any():
         raise InputError("sigma must not be negative")
@@ -169,10 +169,23 @@ def readings(model: StateModel[Any], z: Any, sigma: Any = None, u: Any = None) -
                 f"u must have {len(model.controls)} values, one per control, not {len(controls)}"
             )
         values[-1, : len(controls)] = controls
+    return values, sigmas
+
+
+def readings(model: StateModel[Any], z: Any, sigma: Any = None, u: Any = None) -> Rows:
+    """A general model's values for one step: all its columns in order, or a mapping by observer."""
+    values, sigmas = tables(model, z, sigma, u)
     names = np.array([reporter.name for reporter in model.reporters])
     n = len(names)
     rows = Rows(names, np.full(n, np.nan), np.arange(n), np.full(n, -1), values, sigmas)
     return rows.take(np.flatnonzero(~np.isnan(values).all(axis=1)))
+
+
+def only_values(given: Sequence[Any]) -> Any:
+    """The one argument that a model's step takes, if it was given."""
+    if len(given) > 1 or any(isinstance(each, Rows) for each in given):
+        raise InputError("with a model, give one array of values, or a mapping by observer")
+    return given[0] if given else None
 
 
 def gather(
@@ -180,9 +193,7 @@ def gather(
 ) -> Rows | None:
     """The arguments of `step` or `send` as one set of rows. `geodetic` is whether earlier ones were."""
     if model is not None:
-        if len(given) > 1 or any(isinstance(each, Rows) for each in given):
-            raise InputError("with a model, give one array of values, or a mapping by observer")
-        return readings(model, given[0] if given else None, sigma, u)
+        return readings(model, only_values(given), sigma, u)
     if sigma is not None or u is not None or not all(isinstance(each, Rows) for each in given):
         raise InputError("without a model, give what codedtrack.fixes and codedtrack.relative return")
     placed = {rows.geodetic for rows in given if np.isfinite(rows.values[rows.target < 0, :2]).any()}

@@ -131,7 +131,7 @@ def test_a_model_that_overflows_fails_and_says_why(scheme):
 
 def test_a_filter_that_cannot_go_on_raises_and_does_not_hang(monkeypatch):
     monkeypatch.setattr(WorkerCore, "_take", lambda *_: None)
-    with Tracker(MODEL) as tracker, pytest.raises(codedtrack.CodedTrackError, match="progress"):
+    with Tracker(MODEL, scheme="mds") as tracker, pytest.raises(codedtrack.CodedTrackError, match="progress"):
         tracker.step([1, 2])
 
 

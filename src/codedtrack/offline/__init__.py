@@ -17,6 +17,9 @@ Write = Callable[[Trajectory], None]
 
 # By the model's wire name. Loaded on first use, so that no run pays for another kind's imports.
 _METHODS: dict[str, str] = {
+    "linear_model": "states",
+    "affine_model": "states",
+    "composed_model": "states",
     "fleet_model": "fleet",
 }
 
