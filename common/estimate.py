@@ -7,7 +7,7 @@ import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Texts, expect
 from codedtrack.common.net.wire import record
-from codedtrack.common.rows import TimeFormat
+from codedtrack.common.rows import Angles, TimeFormat
 
 Status = Literal["complete", "partial", "predicted"]
 
@@ -80,6 +80,10 @@ class Estimate:
     errors: dict[str, float] = field(default_factory=dict)  # with truth: rmse, ideal, alone, raw, nees
     warnings: Warnings | None = None
     silent_for: Floats | None = None  # (n,) seconds since the last step that measured each vehicle
+    height: Floats | None = None  # (n, 3) z, vz and sigma_z where height is tracked; NaN if unknown
+    yaw: Floats | None = None  # (n,) likewise, in degrees clockwise from north
+    angles: Angles = "compass"  # how the source wrote angles, and so how files write yaw
+    notices: dict[str, str] = field(default_factory=dict)  # by id: why a vehicle is missing, or in doubt
 
     @property
     def is_fleet(self) -> bool:
@@ -100,6 +104,18 @@ class Estimate:
             expect("lat_lon", self.lat_lon, n, 2)
         if self.silent_for is not None:
             expect("silent_for", self.silent_for, n)
+        if self.height is not None:
+            expect("height", self.height, n, 3)
+        if self.yaw is not None:
+            expect("yaw", self.yaw, n)
+
+
+def sensed_columns(height: Floats | None, yaw: Floats | None, angles: Angles) -> dict[str, Floats]:
+    """The output's columns for an estimate's `height` and `yaw`."""
+    columns = {} if height is None else dict(zip(("z", "vz", "sigma_z"), height.T, strict=True))
+    if yaw is not None:
+        columns["yaw"] = yaw if angles == "compass" else np.radians((270 - yaw) % 360 - 180)
+    return columns
 
 
 @record("worker_status")

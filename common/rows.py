@@ -90,7 +90,9 @@ class Rows:
     @property
     def sensors(self) -> tuple[str, ...]:
         """Those of `SENSED` that have a value and, if any has, `POSITION` if there is a fix."""
-        present = () if self.sensed is None else np.isfinite(self.sensed).any(axis=0).tolist()
+        if self.sensed is None:
+            return ()
+        present = np.count_nonzero(np.isfinite(self.sensed), axis=0).tolist()
         found = tuple(name for name, has_value in zip(SENSED, present, strict=False) if has_value)
         return (*found, POSITION) if found and self.has_fix else found
 

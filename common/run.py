@@ -9,7 +9,10 @@ from codedtrack.common.catalogue import traits
 from codedtrack.common.errors import InputError
 from codedtrack.common.limits import MAX_JOINT_VEHICLES, MAX_OPEN_STEPS, MAX_VEHICLES, MIN_LIVE_DT
 from codedtrack.common.models.base import PLAIN_ONLY, AnyModel
+from codedtrack.common.models.cooperative import planning as cooperative
+from codedtrack.common.models.cooperative.model import CooperativeModel
 from codedtrack.common.models.fleet import FleetModel
+from codedtrack.common.models.gauges import Gauging
 from codedtrack.common.models.loading import load_model
 from codedtrack.common.net.wire import record
 from codedtrack.common.options import (
@@ -22,7 +25,8 @@ from codedtrack.common.options import (
     default_forget,
 )
 from codedtrack.common.pace import LivePace, Pace, ReplayPace
-from codedtrack.common.rows import Feed
+from codedtrack.common.rows import Feed, is_cooperative
+from codedtrack.common.sensing import Sensing
 from codedtrack.common.settings import flag
 
 # Live, `mds` keeps up at 10 Hz to about here, since its decode grows as the cube of the rows.
@@ -57,6 +61,7 @@ class Run:
     bare: bool = False
     # Metres, added to the published sigmas. None is a run from before there was such a setting.
     gnss_bias: float | Literal["auto"] | None = None
+    gauging: Gauging = field(default_factory=Gauging)
 
     def check(self) -> None:
         sound = 0 < self.rate <= 1 and 0 <= self.lag <= MAX_OPEN_STEPS and 0.5 <= self.gate <= 1
@@ -142,6 +147,19 @@ def _gnss_bias(filtering: Filtering, feed: Feed) -> float | Literal["auto"]:
     return 0.0 if is_stated or filtering.model is not None else "auto"
 
 
+def _choose_model(filtering: Filtering, sensing: Sensing, feed: Feed) -> tuple[AnyModel, float]:
+    """The user's own, or else the one that the columns call for; and its usual gate."""
+    if filtering.model is not None:
+        if sensing.is_wanted:
+            raise InputError("--anchors and --cooperative are for fleets, not for --model")
+        return filtering.model.with_dt(_first(filtering.dt, feed.dt, 1.0)), GATE_OFF
+    plain = fleet_model(filtering, feed)
+    if not (sensing.is_wanted or is_cooperative(feed.sensors)):
+        return plain, DEFAULT_GATE
+    model = cooperative.cooperative_model(plain, filtering, sensing, feed, _gnss_bias(filtering, feed))
+    return model, model.gate
+
+
 def choose_scheme(coding: Coding, model: AnyModel, feed: Feed, default: str) -> str:
     """The scheme that the user named, or else the default if it suits the problem."""
     scheme = coding.scheme or default
@@ -176,13 +194,12 @@ def plan_run(
     made: float = 0.0,
     default_scheme: str = "mds",
     safety: Safety | None = None,
+    sensing: Sensing | None = None,
 ) -> Run:
-    """Settle every default. `filtering.model`, if any, must have been loaded."""
-    model: AnyModel
-    if filtering.model is None:
-        model, gate = fleet_model(filtering, feed), DEFAULT_GATE
-    else:
-        model, gate = filtering.model.with_dt(_first(filtering.dt, feed.dt, 1.0)), GATE_OFF
+    """Settle every default. `filtering.model` and `sensing.anchors`, if any, must have been loaded."""
+    sensing = sensing or Sensing()
+    feed = cooperative.with_frame(feed, sensing.anchors)
+    model, gate = _choose_model(filtering, sensing, feed)
     if live and model.dt < MIN_LIVE_DT:
         raise InputError(f"--dt is {model.dt:g} s, and a live cluster needs at least {MIN_LIVE_DT:g} s")
     scheme = choose_scheme(coding, model, feed, default_scheme)
@@ -211,4 +228,16 @@ def plan_run(
         feed=feed,
         safety=safety or Safety(horizon=0.0),
         gnss_bias=_gnss_bias(filtering, feed),
+        gauging=sensing.over(Gauging()),
     )
+
+
+def choice_of_model(run: Run) -> str | None:
+    """In words, if the columns or the anchors had a say in it."""
+    sensors = ", ".join(run.feed.sensors)
+    if isinstance(run.model, CooperativeModel):
+        anchors = f", with {count} anchors" if (count := len(run.model.anchors.ids)) else ""
+        based = f" on {sensors}" if sensors else ""
+        return f"using the cooperative model, an extended Kalman filter{based}{anchors}"
+    beside = [name for name in run.model.gauges(run.gauging) if name in run.feed.sensors]
+    return f"using the fleet model, with {' and '.join(beside)} tracked beside it" if beside else None

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from codedtrack.common.arrays import Floats, Ints, Texts
-from codedtrack.common.estimate import Estimate, Points, Status
+from codedtrack.common.estimate import Estimate, Points, Status, sensed_columns
 from codedtrack.common.rows import TimeFormat
 
 
@@ -64,7 +64,10 @@ class Trajectory:
             sizes=np.array([len(estimate.names) for estimate in estimates]),
             vehicle=np.arange(len(ids)),
             lat_lon=_lat_lon(estimates),
-            further={"silent_for": np.concatenate([_silent_for(estimate) for estimate in estimates])},
+            further={
+                "silent_for": np.concatenate([_silent_for(estimate) for estimate in estimates]),
+                **sensed_columns(_joined(estimates, "height", 3), _joined(estimates, "yaw"), first.angles),
+            },
             statuses=statuses,
             run=first.run,
         )
@@ -73,6 +76,17 @@ class Trajectory:
 def _silent_for(estimate: Estimate) -> Floats:
     """Empty where a monitor does not say, so that the columns never depend on which one did."""
     return np.full(len(estimate.names), np.nan) if estimate.silent_for is None else estimate.silent_for
+
+
+def _joined(estimates: Sequence[Estimate], name: str, *width: int) -> Floats | None:
+    """An optional field, missing for the vehicles of any estimate that lacks it."""
+    parts = [getattr(estimate, name) for estimate in estimates]
+    if all(part is None for part in parts):
+        return None
+    blanks = (np.full((len(estimate.names), *width), np.nan) for estimate in estimates)
+    return np.concatenate(
+        [blank if part is None else part for part, blank in zip(parts, blanks, strict=True)]
+    )
 
 
 def _lat_lon(estimates: Sequence[Estimate]) -> Floats | None:

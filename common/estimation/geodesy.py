@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from codedtrack.common.arrays import Bools, Floats, Ints, locate, no_texts
 from codedtrack.common.limits import MAX_VEHICLES
-from codedtrack.common.rows import Rows
+from codedtrack.common.rows import SENSED, Rows
 
 Complexes = NDArray[np.complex128]
 
@@ -59,6 +59,19 @@ def _last_fix(reporter: Ints, steps: Ints, fixed: Bools) -> Ints:
     found = np.empty_like(order)
     found[order] = np.where((latest >= 0) & (reporter[order[latest]] == reporter[order]), order[latest], -1)
     return found
+
+
+def _in_plane(sensed: Floats | None, factor: Complexes) -> Floats | None:
+    """Yaw from the plane's y, and lengths at its scale."""
+    if sensed is None:
+        return None
+    sensed = sensed.copy()
+    for column, name in zip(sensed.T, SENSED, strict=False):
+        if name == "yaw":
+            column -= np.angle(factor, deg=True)
+        elif name in ("range", "forward_speed"):
+            column *= np.abs(factor)
+    return sensed
 
 
 class Plane:
@@ -109,7 +122,19 @@ class Plane:
         values[fixed, :2] = np.column_stack(self._projection(lon, lat))
         values[:, 2:] = _turn(values[:, 2:], factor)
         values[~np.isfinite(values)] = np.nan
-        return replace(rows, values=values, sigmas=rows.sigmas * np.abs(factor)[:, None], geodetic=False)
+        sigmas = rows.sigmas * np.abs(factor)[:, None]
+        return replace(
+            rows, values=values, sigmas=sigmas, geodetic=False, sensed=_in_plane(rows.sensed, factor)
+        )
+
+    def place(self, lon: Floats, lat: Floats) -> Floats:
+        """(n, 2) x and y."""
+        return np.column_stack(self._projection(lon, lat))
+
+    def true_yaw(self, lat_lon: Floats, yaw: Floats) -> Floats:
+        """Degrees clockwise from the plane's y as degrees from north."""
+        true: Floats = (yaw + np.angle(self._factor(lat_lon[:, 1], lat_lon[:, 0]), deg=True)) % 360
+        return true
 
     def unproject_apart(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats, Floats]:
         """As `unproject`, for the variances (n, 2) of an x and a y that are not correlated."""

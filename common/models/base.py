@@ -17,6 +17,7 @@ from codedtrack.common.arrays import Bools, Floats, Ints, Texts, expect
 from codedtrack.common.counts import Tally, statistic
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimation.kalman import Gaussian
+from codedtrack.common.models.gauges import Gauge, Gauging
 from codedtrack.common.net.wire import record
 from codedtrack.common.rows import Feed, Rows
 
@@ -80,6 +81,11 @@ class Verdict:
     # By kind of sensor: each judged row's sum of squared normalised innovations, and their number.
     innovations: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)
 
+    @property
+    def passed(self) -> int:
+        """How many of the judged rows were not left out. A batch may keep the others too, to judge again."""
+        return int(np.count_nonzero(~np.any(list(self.left_out.values()), axis=0)))
+
     def tally(self, counted: Bools | None = None) -> Tally:
         tally = {
             reason: float(np.count_nonzero(mask if counted is None else mask & counted))
@@ -127,6 +133,14 @@ class Model(ABC, Generic[B]):
     def import_name(self) -> str | None:
         """The MODULE:NAME that each process must itself be given. None if the record says it all."""
         return None
+
+    def gauges(self, gauging: Gauging) -> dict[str, Gauge]:
+        """The filters of whichever of `SENSED` are tracked beside this model, and not by it."""
+        return {}
+
+    def part_off(self, rows: Rows, gauging: Gauging) -> tuple[Rows, Rows | None]:
+        """Before `clean`: its own rows, and those of its `gauges`."""
+        return rows, None
 
     def fixes(self, rows: Rows) -> Ints | None:
         """Which rows begin with the reporter's own x and y. None if the model has no map."""

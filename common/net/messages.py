@@ -11,7 +11,7 @@ from codedtrack.common.arrays import Ints, no_ints
 from codedtrack.common.estimate import Points, SourceStatus, WorkerStatus
 from codedtrack.common.models.base import Belief
 from codedtrack.common.net.wire import record
-from codedtrack.common.rows import Feed, Reference, Rows
+from codedtrack.common.rows import BESIDE, Feed, Reference, Rows
 from codedtrack.common.run import Run
 
 MAX_COUNTS = 8192
@@ -190,6 +190,7 @@ class Plan:
     fixes: Points | None = None
     fix_rows: Ints = field(default_factory=no_ints)  # each fix's row, as results name rejected ones
     observers: dict[str, int] = field(default_factory=dict)  # live: how many rows of each are in `counts`
+    gauges: Rows | None = None  # a plain fleet's heights and yaws, which the monitor filters
 
     def check(self) -> None:
         _check(self.step, self.previous, tally=self.counts)
@@ -198,6 +199,11 @@ class Plan:
             raise ValueError("a plan's steps are out of order")
         if self.fix_rows.shape != (0 if self.fixes is None else len(self.fixes.ids),):
             raise ValueError("fix_rows does not match fixes")
+        if (
+            self.gauges is not None
+            and not self.gauges.values.shape[1] == self.gauges.sigmas.shape[1] == BESIDE
+        ):
+            raise ValueError("gauges have a height and a yaw")
 
 
 @record("pulse")

@@ -76,7 +76,7 @@ class Coder:
             if len(batch.rows):
                 encoded = self.scheme.encode(Step(target, workers, batch.rows, batch, prior, memory=memory))
                 job = Job(
-                    target, len(batch.rows) - sum(encoded.left_out.values()), [*encoded.tasks], encoded.notes
+                    target, verdict.passed - sum(encoded.left_out.values()), [*encoded.tasks], encoded.notes
                 )
                 tasks += self._tasks(step, len(jobs), job, encoded, basis)
                 tally, memory = add(tally, {"planned": job.rows, **encoded.left_out}), encoded.memory

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from codedtrack.common.limits import MAX_WORKERS
 from codedtrack.common.options import Coding, Filtering, Safety
+from codedtrack.common.sensing import Sensing
 from codedtrack.common.settings import integer, setting, switch
 
 
@@ -25,3 +26,4 @@ class EncoderSettings:
     coding: Coding = field(default_factory=Coding)
     safety: Safety = field(default_factory=Safety)
     pacing: Pacing = field(default_factory=Pacing)
+    sensing: Sensing = field(default_factory=Sensing)  # with its anchors loaded

@@ -1,15 +1,21 @@
 """From a belief to the Estimate that subscribers get, for each kind of model."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from codedtrack.common.arrays import Floats, Texts
 from codedtrack.common.counts import Tally
-from codedtrack.common.estimate import Estimate, Points
+from codedtrack.common.estimate import Estimate, Points, Warnings
 from codedtrack.common.estimation import collisions, geodesy
+from codedtrack.common.models.cooperative.belief import CooperativeBelief
+from codedtrack.common.models.cooperative.model import CooperativeModel
+from codedtrack.common.models.cooperative.notices import Notices
+from codedtrack.common.models.cooperative.picture import Picture, findings, flattened
 from codedtrack.common.models.fleet import FleetModel, bias
-from codedtrack.common.models.fleet.belief import as_fleet
+from codedtrack.common.models.fleet.belief import FleetBelief, as_fleet
 from codedtrack.common.pipeline.ledger import Outcome
 from codedtrack.common.rows import Reference
 from codedtrack.common.run import Run
@@ -25,19 +31,37 @@ class Portrait:
     def estimate(
         self, step: int, outcome: Outcome, fixes: Points | None, reference: Reference | None
     ) -> Estimate:
+        return self._plain(step, outcome, fixes, *self._run.model.describe(outcome.belief))
+
+    def _plain(
+        self, step: int, outcome: Outcome, fixes: Points | None, names: Texts, mean: Floats, cov: Floats
+    ) -> Estimate:
         run = self._run
-        names, mean, cov = run.model.describe(outcome.belief)
         return Estimate(
             *(run.id, step, run.time(step), outcome.status, names, mean, cov, run.dt, outcome.exact),
             age=None if outcome.informed < 0 else (step - outcome.informed) * run.dt,
             time_format=run.feed.time_format,
             origin=run.feed.origin,
             fixes=fixes,
+            angles=run.feed.angles,
         )
 
     def innovations(self, tally: Tally) -> dict[str, dict[str, Any]]:
         """For the summary: how well the noise settings fit, and what to change."""
         return scores.innovations(tally, fleet=False)
+
+    def summary(self, final: bool) -> dict[str, Any]:
+        """The summary's keys that depend on the kind of model."""
+        return {"model": self._run.model.wire_name.removesuffix("_model")}
+
+
+def scored(estimate: Estimate, belief: FleetBelief, reference: Reference | None) -> Estimate:
+    if reference is None:
+        return estimate
+    rows = reference.truth
+    times = np.full(len(rows), estimate.time)
+    truth = Points(rows.ids[rows.reporter], times, rows.values[:, :2], np.zeros(len(rows), bool))
+    return replace(estimate, truth=truth, errors=scores.errors(belief, reference, estimate.fixes))
 
 
 class FleetPortrait(Portrait):
@@ -67,18 +91,74 @@ class FleetPortrait(Portrait):
         # Neighbours share most of the bias, so it does not blur the distance between them.
         if self._run.safety.horizon:
             estimate = replace(estimate, warnings=collisions.assess(belief, self._run.safety, self._model))
-        if reference is not None:
-            rows = reference.truth
-            times = np.full(len(rows), estimate.time)
-            truth = Points(rows.ids[rows.reporter], times, rows.values[:, :2], np.zeros(len(rows), bool))
-            estimate = replace(estimate, truth=truth, errors=scores.errors(belief, reference, fixes))
-        return estimate
+        return scored(estimate, belief, reference)
 
     def innovations(self, tally: Tally) -> dict[str, dict[str, Any]]:
         return scores.innovations(tally, fleet=True)
 
 
-_BY_MODEL: dict[type, type[Portrait]] = {FleetModel: FleetPortrait}
+def _not_stacked(warnings: Warnings, estimate: Estimate, run: Run) -> Warnings:
+    """Without the pairs of which one stays clearly above the other."""
+    if estimate.height is None:
+        return warnings
+    first, second = (
+        estimate.height[estimate.names.searchsorted(ids)] for ids in (warnings.first, warnings.second)
+    )
+    now = second[:, 0] - first[:, 0]
+    later = now + (second[:, 1] - first[:, 1]) * run.safety.horizon
+    clearance = np.where(now * later > 0, np.minimum(np.abs(now), np.abs(later)), 0.0)
+    kept = ~(clearance > run.safety.safety_distance + 3 * np.hypot(first[:, 2], second[:, 2]))
+    return Warnings(*(column[kept] for column in vars(warnings).values()))
+
+
+class CooperativePortrait(Portrait):
+    """Adds height, yaw, the calibration, and why a vehicle is missing, to what a fleet's has."""
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        assert isinstance(run.model, CooperativeModel)
+        self._model = model = run.model
+        self._plane = None if run.feed.origin is None else geodesy.Plane(run.feed.origin)
+        self._notices = Notices(model.world)
+        self._situation = model.start(0).before
+        # Odometry does not tell the future, so every vehicle is taken to coast from here.
+        self._coasting = FleetModel(model.dt, model.equipment.walk_velocity / math.sqrt(model.dt))
+        if run.safety.horizon:
+            collisions.load_search(run.feed.vehicles)
+
+    def estimate(
+        self, step: int, outcome: Outcome, fixes: Points | None, reference: Reference | None
+    ) -> Estimate:
+        assert isinstance(outcome.belief, CooperativeBelief)
+        run, model = self._run, self._model
+        self._situation = situation = model.situation(outcome.belief)
+        self._notices.see(situation)
+        picture = Picture.of(model.world, situation)
+        shown = model.shown(picture, self._plane)
+        estimate = replace(
+            self._plain(step, outcome, fixes, picture.ids, shown.mean, shown.cov),
+            lat_lon=shown.lat_lon,
+            silent_for=picture.silent_for,
+            height=shown.height,
+            yaw=shown.yaw,
+            notices=self._notices.present,
+        )
+        if run.safety.horizon or reference is not None:
+            belief = flattened(situation)
+            if (warnings := collisions.assess(belief, run.safety, self._coasting)) is not None:
+                estimate = replace(estimate, warnings=_not_stacked(warnings, estimate, run))
+            estimate = scored(estimate, belief, reference)
+        return estimate
+
+    def innovations(self, tally: Tally) -> dict[str, dict[str, Any]]:
+        return scores.sensed_innovations(tally)
+
+    def summary(self, final: bool) -> dict[str, Any]:
+        found = findings(self._model.world, self._situation)
+        return super().summary(final) | found | {"notices": self._notices.summary(final)}
+
+
+_BY_MODEL: dict[type, type[Portrait]] = {FleetModel: FleetPortrait, CooperativeModel: CooperativePortrait}
 
 
 def portrait_of(run: Run) -> Portrait:

@@ -91,3 +91,15 @@ def innovations(tally: Tally, fleet: bool) -> dict[str, dict[str, Any]]:
             advice = f"the data is steadier than the settings say: lower {knob}, or else {motion}"
         found[kind] = {"nis": ratio, "values": int(sums.values), "unused": int(sums.unused), "advice": advice}
     return found
+
+
+def sensed_innovations(tally: Tally) -> dict[str, dict[str, Any]]:
+    """As `innovations`, for a cooperative fleet. Its sensors' errors last, and innovations see only their
+    jitter, so a low figure is no reason to lower a sigma."""
+    found = innovations(tally, fleet=True)
+    for kind, fit in found.items():
+        advice = (
+            f"the data is noisier than the settings say: raise --sigma-{kind}, or else the motion's noise"
+        )
+        fit["advice"] = advice if fit["advice"] and fit["nis"] > 1 else None
+    return found

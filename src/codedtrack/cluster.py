@@ -146,8 +146,12 @@ class Cluster:
             elif filtering.model is not None:
                 (path := self.folder / f"model{CHECKED_SUFFIX}").write_bytes(wire.dumps(filtering.model))
                 filtering = replace(filtering, model=str(path))
+            sensing = s.sensing
+            if sensing.anchors is not None:
+                sensing.anchors.save(path := self.folder / "anchors.csv")
+                sensing = replace(sensing, anchors=str(path))
             self.spawn("monitor", *self._monitor_flags, *as_flags(self._trust))
-            self.spawn("encoder", *as_flags(filtering, s.coding, s.safety, s.pacing))
+            self.spawn("encoder", *as_flags(filtering, s.coding, s.safety, s.pacing, sensing))
             for _ in range(self._size):
                 self.add_worker()
             self._stack = stack.pop_all()

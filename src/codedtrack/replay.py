@@ -5,7 +5,7 @@ import tempfile
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,9 @@ from codedtrack.common.errors import InputError
 from codedtrack.common.io import readers, writers
 from codedtrack.common.io.writers.files import Files
 from codedtrack.common.options import Coding, Filtering, Safety, Workers
-from codedtrack.common.run import plan_run, with_model
+from codedtrack.common.rows import POSITION, is_cooperative
+from codedtrack.common.run import Run, choice_of_model, plan_run, with_model
+from codedtrack.common.sensing import Sensing
 from codedtrack.common.settings import integer, setting, switch, text
 from codedtrack.drafts import Drafts, write_json
 from codedtrack.services.encoder.settings import EncoderSettings, Pacing
@@ -51,6 +53,7 @@ class Request:
     workers: Workers
     reading: readers.InputSettings
     safety: Safety
+    sensing: Sensing = field(default_factory=Sensing)
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,11 @@ _FLEET = _Subject(
     "--sigma-accel, --sigma-drift or --sigma-gnss",
     "no vehicle has a position: the logs need x and y, or lat and lon, for at least one",
 )
+_COOPERATIVE = _Subject(
+    True,
+    "check the ids, the anchors' places, the units and --angles; if they are right, raise the sigmas",
+    None,  # Its notices say why each vehicle is not placed.
+)
 _GENERAL = _Subject(False, "check the model's Q and R", None)
 
 
@@ -81,12 +89,15 @@ def _settings(job: Request, workers: int) -> EncoderSettings:
     coding = replace(job.coding, scheme=job.coding.scheme or "replication", rate=job.coding.rate or 1.0)
     schemes.check_name(coding.scheme)
     bare = not (job.files.fixes or tracking.report or tracking.truth)
+    sensing = job.sensing.loaded(job.reading)
     if tracking.realtime:
-        return EncoderSettings(filtering, coding, job.safety, Pacing(None, True, tracking.seed, bare))
+        return EncoderSettings(
+            filtering, coding, job.safety, Pacing(None, True, tracking.seed, bare), sensing
+        )
     if not coding.paper:
         filtering = replace(filtering, lag=0.0)  # The rows are sorted first, so none is late.
     safety = job.safety if job.files.warnings else replace(job.safety, horizon=0.0)
-    return EncoderSettings(filtering, coding, safety, Pacing(workers, True, tracking.seed, bare))
+    return EncoderSettings(filtering, coding, safety, Pacing(workers, True, tracking.seed, bare), sensing)
 
 
 def _refuse_clashes(job: Request, subject: _Subject) -> None:
@@ -114,6 +125,15 @@ def _choose_way(job: Request, settings: EncoderSettings, files: Files, filtered:
     return ways.Fastest(settings, files)
 
 
+def _introduce(run: Run, settings: EncoderSettings) -> None:
+    """Say which model the columns chose, unless it is the plain fleet's."""
+    sensors = run.feed.sensors
+    if is_cooperative(sensors) and settings.sensing.anchors is None and POSITION not in sensors:
+        raise InputError("no vehicle has a position: the logs need fixes, or --anchors to measure from")
+    if choice := choice_of_model(run):
+        log.info("%s", choice)
+
+
 def _read(job: Request, settings: EncoderSettings, folder: Path, progress: Progress) -> ways.Prepared:
     filtering = settings.filtering
     for name in ("log", "truth"):
@@ -126,20 +146,28 @@ def _read(job: Request, settings: EncoderSettings, folder: Path, progress: Progr
         forget=filtering.forget,
         observers=filtering.model and filtering.model.observers,
         progress=lambda share: progress("reading", share),
+        anchors=settings.sensing.fixed_ids or (),
     )
     replay = settings.pacing.replay
     name = f"{round(time.time() * 1e3):x}-1"
     # This refuses what is too big.
     run = plan_run(
-        filtering, settings.coding, recording.feed, id=name, live=replay is None, workers=replay or 1
+        filtering,
+        settings.coding,
+        recording.feed,
+        id=name,
+        live=replay is None,
+        workers=replay or 1,
+        sensing=settings.sensing,
     )
+    _introduce(run, settings)
     truth = None
     if job.tracking.truth:
         reading = replace(job.reading, input_format=None)
         truth = readers.prepare(
             [job.tracking.truth], folder / "truth", reading, dt=recording.feed.dt, forget=None
         )
-        if truth.geodetic != recording.geodetic:
+        if truth.geodetic != (run.feed.origin is not None):
             raise InputError(
                 f"{job.tracking.truth}: the log and its truth must both have x and y, or lat and lon"
             )
@@ -157,7 +185,7 @@ def _ideal(
         return found
     if logs.recording.feed.vehicles > reports.MAX_IDEAL_VEHICLES:
         return None
-    central = EncoderSettings(settings.filtering, Coding("central"), Safety(horizon=0.0), Pacing(1, True))
+    central = replace(settings, coding=Coding("central"), safety=Safety(horizon=0.0), pacing=Pacing(1, True))
     way = ways.ThroughCores(central, Files())
     found = way.track(logs, lambda _, share: progress("ideal filter", share))["rmse_p90"]
     return found
@@ -181,7 +209,10 @@ def run(job: Request, progress: Progress = lambda what, share: None) -> dict[str
     _refuse_clashes(job, subject)
     output = job.files.output or "-"
     format = writers.output_format(output, job.files.output_format)
-    with Drafts([*job.sources, tracking.truth, job.filtering.model]) as drafts, ExitStack() as stack:
+    with (
+        Drafts([*job.sources, tracking.truth, job.filtering.model, job.sensing.anchors]) as drafts,
+        ExitStack() as stack,
+    ):
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="codedtrack-")))
         wanted = (output, job.files.fixes, job.files.warnings, tracking.summary, tracking.report)
         estimates, fixes, warnings, summary_file, picture = (name and str(drafts.of(name)) for name in wanted)
@@ -191,9 +222,9 @@ def run(job: Request, progress: Progress = lambda what, share: None) -> dict[str
         way = _choose_way(job, settings, files, filtered)
         way.begin(folder, stack)
         logs = _read(job, settings, folder, progress)
-        writers.check_format(format, logs.recording.geodetic, subject.has_map)
+        writers.check_format(format, logs.run.feed.origin is not None, subject.has_map)
         summary = way.track(logs, progress) | {"smoothed": tracking.smooth}
-        _doubt(summary["observations"], subject)
+        _doubt(summary["observations"], _COOPERATIVE if summary.get("model") == "cooperative" else subject)
         summary["ideal_rmse_p90"] = _ideal(logs, settings, summary, progress)
         summary |= {"input": logs.recording.understood, "seconds": round(time.monotonic() - began, 3)}
         write_json(summary_path := Path(summary_file or folder / "summary.json"), summary)

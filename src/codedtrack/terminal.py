@@ -109,6 +109,9 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
     if fits := summary["innovations"]:
         shown = ", ".join(f"{kind} {fit['nis']:.2f}" for kind, fit in list(fits.items())[:8])
         rows["innovations"] = f"{shown} (1 means that the noise settings fit)"
+    for number, (name, found) in enumerate(list(summary.get("calibration", {}).items())[:8]):
+        shown = ", ".join(f"{key} {each['value']:.3f} ± {each['sigma']:.3f}" for key, each in found.items())
+        rows[" " * number or "calibration"] = f"{name}: {shown}"
     if summary["projection"]:
         rows["x and y"] = summary["projection"]
     lines = [f"{name:13}{value}" for name, value in rows.items()]

@@ -71,6 +71,7 @@ class Recording:
     def open(folder: Path) -> "Recording":
         fields = json.loads((Path(folder) / _INDEX).read_text())
         feed, table = fields["feed"], fields["table"]
-        fields["feed"] = Feed(**{key: tuple(v) if isinstance(v, list) else v for key, v in feed.items()})
+        feed |= {key: tuple(value) for key, value in feed.items() if isinstance(value, list)}
+        fields["feed"] = Feed(**feed)
         fields["table"] = Table(**table | {"path": Path(folder) / table["path"]})
         return Recording(**fields)

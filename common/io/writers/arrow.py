@@ -99,7 +99,7 @@ class ParquetWriter(_Collector):
         self._parquet: Any = None
 
     def _emit(self, trajectory: Trajectory) -> None:
-        super()._emit(trajectory)
+        super()._emit(self._as_first(trajectory))
         if sum(table.nbytes for table in self.tables) >= _ROW_GROUP_BYTES:
             self._write_group()
 

@@ -2,6 +2,9 @@
 
 import time
 from abc import ABC, abstractmethod
+from dataclasses import replace
+
+import numpy as np
 
 from codedtrack.common.estimate import Estimate
 from codedtrack.common.trajectory import Trajectory
@@ -15,6 +18,7 @@ class Writer(ABC):
     def __init__(self) -> None:
         self._held: list[Estimate] = []
         self._values = 0
+        self._further: list[str] | None = None
         self._flushed = time.monotonic()
 
     def write(self, estimate: Estimate) -> None:
@@ -35,6 +39,17 @@ class Writer(ABC):
         if held:
             self._emit(Trajectory.of(held))
         self._flushed = time.monotonic()
+
+    def _as_first(self, trajectory: Trajectory) -> Trajectory:
+        """For a format with one header: the first rows' columns. A live run may gain height or yaw later."""
+        if self._further is None:
+            self._further = list(trajectory.further)
+        if self._further == list(trajectory.further):
+            return trajectory
+        blank = np.full(len(trajectory.mean), np.nan)
+        return replace(
+            trajectory, further={name: trajectory.further.get(name, blank) for name in self._further}
+        )
 
     def close(self) -> None:
         """Write what is held and finish the format. The file stays open."""

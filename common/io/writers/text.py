@@ -50,7 +50,7 @@ class DelimitedWriter(_TextWriter):
         self._separator = separator
 
     def _emit(self, trajectory: Trajectory) -> None:
-        table = tabulate(trajectory, rounded=True)
+        table = tabulate(self._as_first(trajectory), rounded=True)
         if not self._has_begun:
             self._header(table.names)
         if not len(table.numbers):

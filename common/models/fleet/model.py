@@ -14,6 +14,7 @@ from codedtrack.common.models.fleet.belief import FleetBelief
 from codedtrack.common.models.fleet.equations import Equations
 from codedtrack.common.models.fleet.filter import predict, update
 from codedtrack.common.models.fleet.gate import judge
+from codedtrack.common.models.gauges import Gauge, Gauging, part_off
 from codedtrack.common.net.wire import record
 from codedtrack.common.rows import Feed, Rows
 
@@ -49,6 +50,12 @@ class FleetModel(Model[FleetBelief]):
 
     def settings(self) -> dict[str, float]:
         return dict(vars(self))
+
+    def gauges(self, gauging: Gauging) -> dict[str, Gauge]:
+        return Gauge.both(gauging, self.forget, self.dt)
+
+    def part_off(self, rows: Rows, gauging: Gauging) -> tuple[Rows, Rows | None]:
+        return part_off(rows, gauging, self.sigma_gnss)
 
     def fixes(self, rows: Rows) -> Ints:
         return np.flatnonzero((rows.target < 0) & np.isfinite(rows.values[:, 0] + rows.values[:, 1]))

@@ -8,16 +8,19 @@ from codedtrack.common.options import Coding, Filtering, Network, Safety
 from codedtrack.common.roles import runtime
 from codedtrack.common.rows import Feed
 from codedtrack.common.run import plan_run, with_model
+from codedtrack.common.sensing import Sensing
 from codedtrack.services.encoder.service import serve
 from codedtrack.services.encoder.settings import EncoderSettings, Pacing
 
-GROUPS = (Filtering, Coding, Safety, Pacing, Network)
+GROUPS = (Filtering, Coding, Safety, Pacing, Sensing, Network)
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:
     stop = runtime.become_role()
     filtering, coding, pacing = with_model(settings[Filtering]), settings[Coding], settings[Pacing]
     schemes.check_name(coding.scheme)
-    plan_run(filtering, coding, Feed(), live=pacing.replay is None)  # Refuses now what it would refuse later.
-    serve(EncoderSettings(filtering, coding, settings[Safety], pacing), settings[Network], stop)
+    sensing = settings[Sensing].loaded()
+    # This refuses now what it would refuse later.
+    plan_run(filtering, coding, Feed(), live=pacing.replay is None, sensing=sensing)
+    serve(EncoderSettings(filtering, coding, settings[Safety], pacing, sensing), settings[Network], stop)
     return 0

@@ -10,9 +10,10 @@ from codedtrack.common.io.readers import InputSettings
 from codedtrack.common.io.writers.files import Files
 from codedtrack.common.options import Coding, Filtering, Safety, Workers
 from codedtrack.common.roles import runtime
+from codedtrack.common.sensing import Sensing
 from codedtrack.replay import Replaying
 
-GROUPS = (Files, Replaying, Filtering, Coding, Workers, InputSettings, Safety)
+GROUPS = (Files, Replaying, Filtering, Coding, Workers, InputSettings, Safety, Sensing)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,0 +1,1 @@
+"""Vehicles that measure ranges, azimuths and their own odometry. docs/sensors.md describes the method."""
