@@ -50,7 +50,7 @@ def _left(A: Floats, X: Floats) -> float:
     sigma = np.sqrt(np.maximum(_diagonal(X), 0.0))
     # A state without noise must be forgotten too, or the filter's start would matter for ever.
     sigma[sigma == 0] = sigma.max() or 1.0
-    return float(np.max((sigma[..., None, :] @ np.abs(A))[..., 0, :] / sigma)) ** 2
+    return float(np.max((sigma[..., None, :] @ np.abs(A))[..., 0, :] / sigma) ** 2)
 
 
 def _settling(variances: list[Floats]) -> int:
