@@ -119,6 +119,12 @@ def find(names: Sequence[str], wanted: str) -> list[int]:
     return []
 
 
+def locate(names: Sequence[str], wanted: str) -> list[int]:
+    """As `find`, but a number that is no column's name counts columns from 1."""
+    is_place = wanted.isascii() and wanted.isdecimal() and len(wanted) < 6 and 0 < int(wanted) <= len(names)
+    return find(names, wanted) or ([int(wanted) - 1] if is_place else [])
+
+
 def header_score(names: Sequence[str], chosen: Mapping[str, str]) -> int:
     """How many roles a line would fill if it were the header."""
     roles = {found[0] for name in names if (found := meaning(name))}
@@ -148,7 +154,7 @@ def _named_unit(role: str, name: str) -> str | None:
 def _candidates(names: Sequence[str], chosen: Mapping[str, str], notes: Notes) -> dict[str, list[Column]]:
     candidates: dict[str, list[Column]] = {}
     for role, name in chosen.items():
-        if found := find(names, name):
+        if found := locate(names, name):
             known = meaning(names[found[0]])
             unit = known[1].unit if known and known[0] == role else _named_unit(role, names[found[0]])
             candidates[role] = [Column(found[0], names[found[0]], unit, -1)]

@@ -41,9 +41,9 @@ def rolls_over(values: Floats) -> bool:
         if len(np.unique(np.floor(raw) % 100)) >= 15:
             return True  # so many would hardly all lie below 60 by chance
         crosses = np.diff(raw // 10_000) > 0
-    # A short count of seconds may well have one gap from the 50s to the 100s.
-    if crosses.all() or crosses.sum() < (1 if raw[-1] >= 10_000 else 2):
+    if crosses.all():
         return False
     usual = np.median(as_clock[~crosses])
-    clock, number = np.median(as_clock[crosses]), np.median(as_number[crosses])
-    return bool(clock <= 3 * usual and abs(clock - usual) < abs(number - usual))
+    fits = crosses & (as_clock <= 3 * usual) & (np.abs(as_clock - usual) < np.abs(as_number - usual))
+    # A short count of seconds may well have one gap from the 50s to the 100s.
+    return bool(fits.sum() >= max(crosses.sum() / 2, 1 if raw[-1] >= 10_000 else 2))

@@ -95,8 +95,6 @@ class FleetConverter:
         own = np.stack([*self._position(read, batch), *self._velocity(read)], axis=1)
         if is_first:
             self._doubt_ids(batch, reporter, time, own[:, :2])
-        if is_first and self.geodetic is False:
-            self._doubt_metres(own[:, :2])
         self._plausibility.see(ids, reporter, time, own, self._reading())
         relative = np.stack([read.measure(role) for role in ("dx", "dy", "dvx", "dvy")], axis=1)
         has_own = _any_value(own) & usable
@@ -146,7 +144,8 @@ class FleetConverter:
         self._plausibility.finish(self._reading())
 
     def _reading(self) -> plausibility.Reading:
-        return plausibility.Reading(self._roles, self._layout.other_times, self._clock.assumed_unit)
+        layout = self._layout
+        return plausibility.Reading(layout.roles, layout.unused, layout.other_times, self._clock.assumed_unit)
 
     def _doubt_ids(self, batch: RawRows, reporter: Ints, time: Floats, positions: Floats) -> None:
         known = time[~np.isnan(time)]
@@ -158,18 +157,6 @@ class FleetConverter:
             self._notes.doubt(
                 "has no id column, so it is one vehicle, yet many rows share a time. "
                 "If a column tells vehicles apart, name it with --columns id=NAME."
-            )
-
-    def _doubt_metres(self, positions: Floats) -> None:
-        """GIS tools call longitude and latitude X and Y."""
-        known = positions[~np.isnan(positions).any(axis=1)]
-        if len(known) < 5 or (np.abs(known) > (180, 90)).any() or np.abs(known).min() < 1:
-            return
-        if 0 < np.ptp(known, axis=0).max() < 1:
-            x, y = (self._roles[role].name for role in "xy")
-            self._notes.doubt(
-                f"{x!r} and {y!r} are read as metres, yet span less than one. "
-                f"If they are degrees, pass {columns.flag(lon=x, lat=y)}."
             )
 
     def _times(self, batch: RawRows) -> tuple[Floats, Bools]:

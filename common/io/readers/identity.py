@@ -29,7 +29,7 @@ class Screening:
 
     def names(self, batch: RawRows, chosen: Mapping[str, str]) -> list[str]:
         """The batch's names, with the unfit ones blank."""
-        named = {role: columns.find(batch.names, name)[:1] for role, name in chosen.items()}
+        named = {role: columns.locate(batch.names, name)[:1] for role, name in chosen.items()}
         taken = {index for found in named.values() for index in found}
         times, ids = (
             [] if role in chosen else [index for index in _candidates(batch, role) if index not in taken]

@@ -132,11 +132,10 @@ class LogReader:
         settings, notes = self._settings, context.notes
         if self._observers:
             return GeneralConverter(settings, notes, self._observers, self._dt)
-        if notes.understood["format"] in ("gpx", "nmea", "sumo"):
-            settings = settings.without_units()
+        settings = context.format_settings
         if not source.is_alone:
             chosen = overrides(settings.columns)
-            absent = [name for name in chosen.values() if name and not columns.find(names, name)]
+            absent = [name for name in chosen.values() if name and not columns.locate(names, name)]
             if absent:
                 notes.warn(f"lacks {columns.listing(absent)} of --columns, so the usual names apply")
                 kept = [f"{role}={name}" for role, name in chosen.items() if name not in absent]

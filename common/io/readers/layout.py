@@ -25,19 +25,26 @@ class Layout:
         self.geodetic: bool | None = None  # None until there is a position
         self.has_ids = False
         self.dialect = dialects.Dialect()
-        self.other_times: list[str] = []  # unused columns that might be the time
+        self.unused: list[str] = []
         self._settings = settings
         self._notes = notes
         self._vehicle = vehicle
+        self._awaits_a_fix = False  # whose numbers tell how the tool scales them
+        self._row_units: dict[str, str] = {}  # by name, from a row below the header
         self._screening = Screening(notes, again)
 
     @property
     def is_ais(self) -> bool:
         return self.dialect is dialects.AIS
 
+    @property
+    def other_times(self) -> list[str]:
+        """Unused columns that might be the time."""
+        return list(filter(_TIMELIKE.search, self.unused))
+
     def understand(self, batch: RawRows) -> RawRows:
         """The batch without a row of units."""
-        if batch.names != self.names:
+        if batch.names != self.names or self._awaits_a_fix:
             batch = self._assign(batch)
         # A receiver leaves these empty until it has a fix, so the first rows may not show them.
         chosen = overrides(self._settings.columns)
@@ -56,19 +63,18 @@ class Layout:
         self.dialect = dialects.recognise(batch)
         self.dialect.apply(batch.names, chosen, roles)
         used = {column.name for column in roles.values()}
-        self.other_times = [name for name in batch.names if name not in used and _TIMELIKE.search(name)]
+        self.unused = [name for name in batch.names if name.strip() and name not in used]
         sensed.settle(roles, notes)
         self._require(batch, roles)
         if "lat" in roles or "x" in roles or "y" in roles:
             if self.geodetic not in (None, "lat" in roles):
                 raise notes.error("has both x, y and lat, lon. Choose with --columns lat=,lon= or x=,y=")
             self.geodetic = "lat" in roles
-        if self.names is None:
-            batch = _take_units_row(batch, roles)
-        else:
-            # Keep the units that a row below the header gave.
-            before = {(role, column.name): column.unit for role, column in self.roles.items()}
-            roles = {r: replace(c, unit=c.unit or before.get((r, c.name))) for r, c in roles.items()}
+        if self.names is None and (found := _units_in_first_row(batch, roles)):
+            self._row_units = found
+            batch = batch.take(np.arange(len(batch)) > 0)
+        roles = {role: replace(c, unit=c.unit or self._row_units.get(c.name)) for role, c in roles.items()}
+        self._awaits_a_fix = "lat" in roles and not cells.present(batch.columns[roles["lat"].index]).any()
         if "id" in roles:
             self.has_ids = True
             self._doubt_id(batch, roles["id"], other_ids)
@@ -166,14 +172,12 @@ class Layout:
         self._notes.info(message + (f"; ignored {columns.listing(ignored)}" if ignored else ""))
 
 
-def _take_units_row(batch: RawRows, roles: dict[str, Column]) -> RawRows:
-    """Move the units in a row below the header into `roles`."""
+def _units_in_first_row(batch: RawRows, roles: dict[str, Column]) -> dict[str, str]:
+    """By the name of their column, or nothing if that row holds values."""
     if not len(batch):
-        return batch
+        return {}
     first = {role: str(batch.cell(c.index)(0) or "") for role, c in roles.items() if role in columns.UNITS}
     found = {role: columns.UNITS[role].get(units.key(text)) for role, text in first.items()}
-    if not any(found.values()) or any(re.match(r"\s*[-+.]?\d", text) for text in first.values()):
-        return batch
-    for role, unit in found.items():
-        roles[role] = replace(roles[role], unit=roles[role].unit or unit)
-    return batch.take(np.arange(len(batch)) > 0)
+    if any(re.match(r"\s*[-+.]?\d", text) for text in first.values()):
+        return {}
+    return {roles[role].name: unit for role, unit in found.items() if unit}

@@ -33,11 +33,15 @@ class LiveConverter:
         vehicle = settings.vehicle_id or "vehicle"
         wanted = general.wanted_columns(observers) if observers else None
         self.context = formats.Context(settings, notes, wanted, vehicle, True)
-        self._converter = (
-            general.GeneralConverter(settings, notes, observers, dt)
-            if observers
-            else fleet.FleetConverter(settings, notes, vehicle)
-        )
+        self._settings = settings
+
+        def make(settings: InputSettings) -> general.GeneralConverter | fleet.FleetConverter:
+            if observers:
+                return general.GeneralConverter(settings, notes, observers, dt)
+            return fleet.FleetConverter(settings, notes, vehicle)
+
+        self._make = make
+        self._converter = self._make(settings)
         width = max(len(observer.columns) for observer in observers) if observers else 4
         self._widths = (width, width if observers else 2)
 
@@ -47,6 +51,9 @@ class LiveConverter:
 
     def convert(self, batch: "RawRows") -> Rows | None:
         """None if no row of it is usable."""
+        if (settings := self.context.format_settings) != self._settings:
+            self._settings = settings
+            self._converter = self._make(settings)
         pieces = batch.split(self._converter.most_rows)
         parts = [rows for piece in pieces for rows in self._convert(piece) if len(rows)]
         return Rows.join([self._in_frame(rows) for rows in parts]) if parts else None

@@ -29,7 +29,8 @@ class Reading:
     """How a source was understood, as far as advice depends on it."""
 
     roles: Mapping[str, Column]
-    other_times: Sequence[str]  # names of columns that might be the time
+    unused: Sequence[str]  # the other columns
+    other_times: Sequence[str]  # those of them that might be the time
     assumed_unit: str | None  # of times that are numbers and name none
 
     @property
@@ -112,6 +113,9 @@ class Plausibility:
             self._judge(reading, is_whole=True)
 
     def _judge(self, reading: Reading, is_whole: bool) -> None:
+        if "doubts" in self._notes.understood:
+            self._is_done = True  # the cause is known, and these would be its symptoms
+            return
         self._judged = self._rows
         who, time, states = (np.concatenate(part) for part in zip(*self._parts, strict=True))
         self._parts = [(who, time, states)]
@@ -146,9 +150,11 @@ def _causes(fixes: _Fixes, reading: Reading, is_whole: bool) -> Iterator[str]:
     # Noise adds to every leg alike, so the longest legs tell the true speed best.
     speed = min(float(np.median(legs.speed)) for legs in strides)
     yield from _long_steps(strides, speed, float(fixes.time[0]), reading)
+    if len(strides[0].seconds) >= _FEWEST_LEGS / 2:
+        yield from _degrees_as_metres(fixes, strides[0], reading)
     if len(strides[0].seconds) < _FEWEST_LEGS:
         return
-    yield from _degrees_as_metres(fixes, strides[0], reading)
+    yield from _zigzag(fixes, strides[0], reading)
     yield from _against_velocity(fixes, strides, reading)
     yield from _too_fast(strides[0], speed, reading)
     # One point that stands still may be a surveyed truth, unless it reports a speed.
@@ -287,6 +293,17 @@ def _direction(fixes: _Fixes, reading: Reading) -> str:
         f"If the axes are swapped, pass {swap}; if {roles['course'].name!r} is not clockwise from north, "
         "leave it out with --columns speed=."
     )
+
+
+def _zigzag(fixes: _Fixes, legs: _Legs, reading: Reading) -> Iterator[str]:
+    """Vehicles that report in turn are nearer to their own last fix than to each other."""
+    usual = np.median(np.abs(legs.moved))
+    if usual < 50 or np.median(legs.speed) < 30:
+        return
+    rounds = (fixes.legs(count).moved for count in range(2, 17))
+    if any(len(moved) >= _FEWEST_LEGS and np.median(np.abs(moved)) < usual / 5 for moved in rounds):
+        name = reading.unused[0] if len(reading.unused) == 1 else "NAME"
+        yield f"positions zigzag, as if several vehicles were read as one. Pass {columns.flag(id=name)}."
 
 
 def _too_fast(legs: _Legs, speed: float, reading: Reading) -> Iterator[str]:

@@ -9,11 +9,12 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from codedtrack.common.io.readers import units
+from codedtrack.common.io.readers.catalogue import CATALOGUE
 from codedtrack.common.limits import MAX_ID_LENGTH
 from codedtrack.common.rows import SENSED, Angles
 from codedtrack.common.settings import choice, number, setting, switch, text
 
-FORMATS = ("csv", "jsonl", "json", "parquet", "xlsx", "gpx", "nmea", "sumo")
+FORMATS = tuple(CATALOGUE)
 ROLES = (
     *("time", "date", "id", "x", "y", "lat", "lon", "vx", "vy", "speed", "course"),
     *("target", "dx", "dy", "dvx", "dvy", "sigma_gnss", "sigma_v2v", "sigma_speed", "hdop"),
@@ -111,7 +112,7 @@ class InputSettings:
         None, choice(*FORMATS), f"{', '.join(FORMATS)} (default: told from the content)", "NAME"
     )
     columns: str | None = setting(
-        None, _columns, "which column is what, such as time=Zeit,id=Wagen; ROLE= uses none", "ROLE=NAME,..."
+        None, _columns, "which column is what, such as time=Zeit,id=2; ROLE= uses none", "ROLE=NAME,..."
     )
     encoding: str | None = setting(None, _encoding, "text encoding (default: detected)", "NAME")
     separator: str | None = setting(None, _separator, "between fields (default: detected)", "CHAR|tab|space")
@@ -151,6 +152,9 @@ class InputSettings:
         "or radians anticlockwise with yaw from east",
         "compass|ros",
     )
+    crs: str | None = setting(
+        None, text, "of WKT or WKB points, such as EPSG:32632 (default: their own)", "CRS"
+    )
 
     def without_units(self) -> "InputSettings":
         """For a format that fixes its units: these flags must be meant for another log of the run."""
@@ -158,7 +162,7 @@ class InputSettings:
             self,
             speed_unit=None,
             course_unit=None,
-            time_unit=None,
+            time_unit="seconds",
             decimal=None,
             coordinates=None,
             length_unit=None,

@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import os
 import re
@@ -13,15 +14,18 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO, cast
+from typing import IO, Any, BinaryIO, cast
 
 from codedtrack.common.errors import InputError
 from codedtrack.common.io.readers import formats
 from codedtrack.common.io.readers.cells import RawRows
 from codedtrack.common.io.readers.formats import Context
+from codedtrack.common.io.readers.notes import Notes
 from codedtrack.common.io.readers.settings import InputSettings
 from codedtrack.common.limits import MAX_ID_LENGTH
 
+MAX_UNPACKING_RATIO = 200
+_ALWAYS_UNPACKED = 2**24
 _COMPRESSIONS: dict[bytes, Callable[[BinaryIO], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
@@ -56,22 +60,54 @@ class Source:
             raise context.notes.error(error.strerror or str(error)) from None
 
 
+class _Unpacking(io.RawIOBase):
+    """Refuses a small archive that would keep a reader busy for hours."""
+
+    def __init__(self, content: IO[bytes], packed: int, notes: Notes) -> None:
+        self._content = content
+        self._limit = max(MAX_UNPACKING_RATIO * packed, _ALWAYS_UNPACKED)
+        self._notes = notes
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return self._content.seek(offset, whence)
+
+    def read(self, size: int = -1) -> bytes:
+        data = self._content.read(size if size >= 0 else self._limit + 1)
+        if self._content.tell() > self._limit:
+            raise self._notes.error(
+                f"unpacks to more than the limit of {MAX_UNPACKING_RATIO} times its size. Unpack it first."
+            )
+        return data
+
+
+def _bounded(content: IO[bytes], raw: BinaryIO, notes: Notes) -> BinaryIO:
+    return cast(BinaryIO, _Unpacking(content, os.fstat(raw.fileno()).st_size, notes))
+
+
 def _unpacked(raw: BinaryIO, context: Context, stack: ExitStack) -> BinaryIO:
     head = raw.read(8)
     raw.seek(0)
     for mark, opener in _COMPRESSIONS.items():
         if head.startswith(mark):
-            return cast(BinaryIO, stack.enter_context(opener(raw)))
+            return _bounded(stack.enter_context(opener(raw)), raw, context.notes)
     if head.startswith(b"PK\x03\x04"):
         archive = stack.enter_context(zipfile.ZipFile(raw))
         members = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
+        # A KMZ holds its pictures too.
+        members = [name for name in members if name == "doc.kml"] or members
         if "[Content_Types].xml" not in members:
             if len(members) != 1:
                 raise context.notes.error(
                     f"is an archive of {len(members)} files. Unpack it, or save as xlsx."
                 )
             try:
-                return cast(BinaryIO, stack.enter_context(archive.open(members[0])))
+                return _bounded(stack.enter_context(archive.open(members[0])), raw, context.notes)
             except RuntimeError as error:
                 raise context.notes.error(f"cannot be unpacked: {error}") from None
         raw.seek(0)

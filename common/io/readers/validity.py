@@ -62,7 +62,7 @@ class Validity:
             keys = map(_last_name, batch.names)
             indices = [index for index, key in enumerate(keys) if key in _VAGUE or _NAMED.fullmatch(key)]
         else:
-            indices = columns.find(batch.names, self._chosen)[:1]
+            indices = columns.locate(batch.names, self._chosen)[:1]
         found = []
         for index in indices:
             values, which = cells.distinct(batch.columns[index])

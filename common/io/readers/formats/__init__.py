@@ -7,26 +7,17 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import BinaryIO
 
-from codedtrack.common.io.readers import columns
+from codedtrack.common.io.readers import columns, geometry
+from codedtrack.common.io.readers.catalogue import CATALOGUE
 from codedtrack.common.io.readers.cells import RawRows
 from codedtrack.common.io.readers.formats import lines
 from codedtrack.common.io.readers.notes import NoRows, Notes
 from codedtrack.common.io.readers.settings import InputSettings, overrides
 from codedtrack.common.io.text import marked_encoding
 
-# Each format's module and function. The first three read blocks of lines; the others, the file.
-_READERS = {
-    "csv": ("delimited", "read"),
-    "jsonl": ("records", "read_lines"),
-    "nmea": ("nmea", "read"),
-    "json": ("records", "read_document"),
-    "parquet": ("tables", "read_parquet"),
-    "xlsx": ("workbook", "read"),
-    "gpx": ("markup", "read_gpx"),
-    "sumo": ("markup", "read_sumo"),
-}
-_BY_LINE = ("csv", "jsonl", "nmea")
 _NMEA = re.compile(r"\$[A-Z]{5},")
+_GPSD = re.compile(r'(?m)^.{0,40}\{\s*"class"\s*:.*\n?')
+_GREETING = re.compile(r'(?m)^.{0,40}\{\s*"class"\s*:\s*"(VERSION|DEVICES?|WATCH)".*\n')
 MOST_LINES_ABOVE_HEADER = 100
 
 
@@ -40,6 +31,41 @@ class Context:
     vehicle: str  # the id of rows that have none
     is_alone: bool  # whether this is the run's only source
 
+    @property
+    def format_settings(self) -> InputSettings:
+        """The settings that apply once the format is known."""
+        known = CATALOGUE.get(self.notes.understood.get("format", ""))
+        return self.settings.without_units() if known and known.fixes_units else self.settings
+
+    @property
+    def numbered(self) -> dict[str, int]:
+        """Each role's place from 0, if --columns gives only numbers, as it must for a log with no header."""
+        chosen = {role: name for role, name in overrides(self.settings.columns).items() if name}
+        if not all(re.fullmatch("[0-9]{1,5}", name) for name in chosen.values()):
+            return {}
+        return {role: int(name) - 1 for role, name in chosen.items()}
+
+    def is_first_report(self, fields: Sequence[str]) -> bool:
+        """Whether this row, with no header above it, holds the values that --columns numbers."""
+        places = self.numbered
+        if not places or max(places.values()) >= len(fields):
+            return False
+        # pandas calls the columns 0, 1, 2 and so on if they have no names.
+        labels = [field.strip() for field in fields if field.strip()]
+        is_counting = any(labels == [str(first + i) for i in range(len(labels))] for first in (0, 1))
+        if is_counting and all(str(place + 1) in labels for place in places.values()):
+            return False
+        values = [fields[place] for role, place in places.items() if role in ("time", *columns.MEASUREMENTS)]
+        return any(re.match(r"\W*[NSEW]?\d", value) for value in values)
+
+    def refuse_headless(self, names: Sequence[str]) -> None:
+        numbers = [bool(re.match(r"\s*[-+.]?\d", name)) for name in names if name.strip()]
+        if 2 * sum(numbers) >= len(numbers) and not self.is_header(names):
+            raise self.notes.error(
+                "has no header. Add a first line that names the columns, such as time,id,x,y, "
+                "or count them from 1, as in --columns time=1,id=2,lat=3,lon=4."
+            )
+
     def header_score(self, names: Sequence[str]) -> int:
         """How many useful columns a row would name if it were the header."""
         if self.model_columns is None:
@@ -52,40 +78,42 @@ class Context:
 
 def _reader(name: str, source: BinaryIO | Iterator[bytes], context: Context) -> Iterator[RawRows]:
     context.notes.understood["format"] = name
-    module, function = _READERS[name]
+    module, _, function = CATALOGUE[name].reader.partition(":")
     batches: Iterator[RawRows] = getattr(importlib.import_module(f"{__name__}.{module}"), function)(
         source, context
     )
-    return batches
+    return with_points(batches, context)
+
+
+def with_points(batches: Iterator[RawRows], context: Context) -> Iterator[RawRows]:
+    return map(geometry.Points(context.settings.crs, context.notes).added_to, batches)
 
 
 def read(file: BinaryIO, context: Context) -> Iterator[RawRows]:
     head = file.read(65536)
     file.seek(0)
     name = context.settings.input_format or _detect(head, context)
-    return _reader(
-        name,
-        lines.blocks(file, context.settings.encoding, context.notes) if name in _BY_LINE else file,
-        context,
-    )
+    if not CATALOGUE[name].by_line:
+        return _reader(name, file, context)
+    return _reader(name, lines.blocks(file, context.settings.encoding, context.notes), context)
 
 
 def _detect(head: bytes, context: Context) -> str:
     notes = context.notes
-    if head.startswith(b"PAR1"):
-        return "parquet"
-    if head.startswith(b"PK\x03\x04"):
-        return "xlsx"
+    for name, known in CATALOGUE.items():
+        if known.magic and re.match(known.magic, head):
+            return name
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise notes.error("is an old or encrypted Excel workbook. Save it as xlsx or CSV.")
     text = head.decode(context.settings.encoding or marked_encoding(head) or "utf-8", "replace")
     text = re.sub(r"\A(```\w*|(//.*\s+)+)", "", text.lstrip("\ufeff \t\r\n")).strip()
     if not text:
         raise NoRows(f"{notes.name}: is empty")
-    if re.match(r"<[?!]|<\w+[\s:][^>]*=|<(gpx|fcd-export)", text):
-        if root := re.search(r"<(?:\w+:)?(gpx|fcd-export)[\s>/]", text):
-            return "gpx" if root[1] == "gpx" else "sumo"
-        raise notes.error("is XML, but neither GPX nor SUMO floating-car data")
+    roots = {known.root: name for name, known in CATALOGUE.items() if known.root}
+    if re.match(rf"<[?!]|<\w+[\s:][^>]*=|<({'|'.join(roots)})", text):
+        if root := re.search(rf"<(?:\w+:)?({'|'.join(roots)})[\s>/]", text):
+            return roots[root[1]]
+        raise notes.error("is XML, but not GPX, KML, TCX or SUMO floating-car data")
     if re.match(
         r'\[\s*[{\]]|\{\s*[\r\n]|\{[^\r\n]*?"(FeatureCollection"|\w+"\s*:\s*\[\s*\{[^\r\n]*\Z)', text
     ):
@@ -93,12 +121,19 @@ def _detect(head: bytes, context: Context) -> str:
     name = _detect_lines(text)
     if name == "csv" and re.search(r"!AIVD[MO],", text):
         raise notes.error("holds raw AIS sentences. Decode them to CSV or JSON Lines first.")
-    if name == "csv" and len(re.findall(r"[\x00-\x08\x0e-\x19]", text[:2000])) > len(text[:2000]) / 25 + 1:
+    # Some loggers pad their cells with zero bytes.
+    start = re.sub(r"\0+(?=[,;\r\n]|\Z)", "", text[:2000]) if "\n" in text[:2000] else text[:2000]
+    if name == "csv" and len(re.findall(r"[\x00-\x08\x0e-\x19]", start)) > len(start) / 25 + 1:
         raise notes.error("is not text, Parquet or xlsx. If it is text, name its --encoding.")
     return name
 
 
 def _detect_lines(text: str) -> str:
+    for name, known in CATALOGUE.items():
+        if known.sign and re.search(known.sign, text[:10_000]):
+            return name
+    if _GPSD.search(text[:1000]) and _NMEA.search(_GPSD.sub("", text)):
+        return "nmea"
     if re.search(r'(?m)^\s*\{\s*["}]', text[:1000]) or text.startswith("{"):
         return "jsonl"
     return "nmea" if _NMEA.search(text) else "csv"
@@ -106,7 +141,7 @@ def _detect_lines(text: str) -> str:
 
 def read_live(file: BinaryIO, context: Context) -> Iterator[RawRows]:
     name = context.settings.input_format
-    if name not in (None, *_BY_LINE):
+    if name and not CATALOGUE[name].by_line:
         raise context.notes.error(f"{name} cannot be read live. Send CSV, JSON Lines or NMEA.")
     blocks = lines.blocks(file, context.settings.encoding, context.notes)
     head = b""
@@ -115,10 +150,11 @@ def read_live(file: BinaryIO, context: Context) -> Iterator[RawRows]:
         block = next(blocks, None)
         head += block or b""
         text = head.decode()
+        if block and len(head) <= 65536 and not _GREETING.sub("", text).strip():
+            continue  # gpsd greets in JSON, whatever follows
         found = _detect_lines(text)
-        has_header = any(
-            context.is_header(re.split(r"[,;\t| ]", line)) for line in text.split("\n") if "}" not in line
-        )
+        rows = [re.split(r"[,;\t| ]", line) for line in text.split("\n") if "}" not in line]
+        has_header = any(context.is_header(row) or context.is_first_report(row) for row in rows)
         if found != "csv" or has_header or block is None or text.count("\n") > 3 or len(head) > 65536:
             name = found
     return _reader(name, itertools.chain([head] if head else [], blocks), context)

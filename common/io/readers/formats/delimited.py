@@ -8,16 +8,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from codedtrack.common.io.readers import cells
-from codedtrack.common.io.readers.cells import RawRows
+from codedtrack.common.io.readers.cells import Cells, RawRows
 from codedtrack.common.io.readers.formats import MOST_LINES_ABOVE_HEADER, Context
 from codedtrack.common.io.readers.formats.lines import BLOCK_BYTES, MAX_LINE_BYTES, count_lines
 from codedtrack.common.io.readers.notes import NoRows, quoted
 
 _SEPARATORS = ",;\t| "
 _MOST_LINES_IN_A_CELL = 100
+# What Markdown and database shells draw around a table's cells, and the count that they put below it.
+_DRAWN = re.compile("[│┃┆]|(?:[─━═╌┌┬┐├┼┤└┴┘╞╪╡])+")
+_RULE = re.compile(rb"(?m)^(?:[ |+:]*[-=]{3}[-=|+: ]*|\(\d+ rows?\)|\d+ rows? in set.*)$")
+_DATE_AND_TIME = r"(\d[-/.]\d+) +(\d\d?:\d\d)"
 
 
 @dataclass(frozen=True)
@@ -25,27 +30,27 @@ class _Header:
     line: int  # counted from 0
     separator: str
     names: tuple[str, ...]
+    splits_times: bool = False  # whether the space in a date and time parts it, under one name
 
 
 def read(blocks: Iterator[bytes], context: Context) -> Iterator[RawRows]:
-    head, header = b"", None
+    head = b""
+    header = None
+    blocks = map(_undrawn, blocks)
     for block in blocks:
         head += block
         top = [line.decode() for line in head.split(b"\n", MOST_LINES_ABOVE_HEADER)[:MOST_LINES_ABOVE_HEADER]]
-        header = _find_header(top, context)
+        numbered = _find_first_report(top, context)
+        header = numbered or _find_header(top, context)
         is_all = len(top) == MOST_LINES_ABOVE_HEADER or len(head) > BLOCK_BYTES
-        if is_all or (header and context.is_header(header.names)):
+        if is_all or numbered or (header and context.is_header(header.names)):
             break
     if header is None:
         if context.notes.live:
             return
         raise NoRows(f"{context.notes.name}: is empty")
-    if all(re.match(r"\s*([-+.]?\d|$)", name) for name in header.names) and not context.is_header(
-        header.names
-    ):
-        raise context.notes.error(
-            "has no header. Add a first line that names the columns, such as time,id,x,y."
-        )
+    if not context.numbered:
+        context.refuse_headless(header.names)
     if len(header.names) == 1 and not context.settings.separator:
         header = replace(header, separator=";")  # a comma in the only column is a decimal mark
     context.notes.understood.update(separator=header.separator, header_line=header.line + 1)
@@ -53,6 +58,30 @@ def read(blocks: Iterator[bytes], context: Context) -> Iterator[RawRows]:
     parser = _Parser(header, context)
     for block in _whole_records(itertools.chain([body], blocks), context.notes.live):
         yield parser.parse(block)
+
+
+def _undrawn(block: bytes) -> bytes:
+    """Without rules, whose lines stay as empty ones, and without zero bytes as padding."""
+    if b"\0" in block:
+        block = re.sub(rb"\0+(?=[,;\n]|\Z)", b"", block)
+    if not block.isascii() and re.search("│|┃|┆|───".encode(), block):
+        block = _DRAWN.sub(lambda found: "|" if found[0] in "│┃┆" else "---", block.decode()).encode()
+    ends = block[:4096] + block[-4096:]
+    return _RULE.sub(b"", block) if b"---" in ends or b"===" in ends or b" row" in ends else block
+
+
+def _find_first_report(lines: list[str], context: Context) -> _Header | None:
+    """For a log without a header, whose columns --columns gives by number."""
+    for number, line in enumerate(lines if context.numbered else ()):
+        # A comma may be a decimal mark, and a space part of a date, so they come last.
+        for separator in context.settings.separator or ";\t|, ":
+            fields = _fields(line, separator)
+            if not line.startswith("#") and context.is_first_report(fields):
+                width = max(len(_fields(other, separator)) for other in lines[number:])
+                return _Header(number - 1, separator, tuple(str(place + 1) for place in range(width)))
+            if context.is_header(fields):
+                return None
+    return None
 
 
 def _fields(line: str, separator: str) -> list[str]:
@@ -72,7 +101,8 @@ def _find_header(lines: list[str], context: Context) -> _Header | None:
     separators = context.settings.separator or _SEPARATORS
     if told := re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE):
         separators = context.settings.separator or told[1]
-    best, best_key = None, (-1, False, 0)
+    best = None
+    best_key = (-1, False, 0)
     for number, line in enumerate(lines):
         if not line.strip() or (best and best_key[0] and not re.search(r"[^\W\d_]", line)):
             continue
@@ -86,11 +116,15 @@ def _find_header(lines: list[str], context: Context) -> _Header | None:
             score = context.header_score(names)
             below = next((other for other in lines[number + 1 :] if other.strip()), line)
             fits = len(_fields(below, separator)) == len(names)
+            joined = re.sub(_DATE_AND_TIME, r"\1T\2", below)
+            splits_times = separator == " " and not fits and len(_fields(joined, " ")) == len(names)
+            fits |= splits_times
             if separator == " " and len(separators) > 1 and not fits:
                 continue
             key = (score, fits and score > 0, len(names) if not score and separator != " " else 0)
             if key > best_key:
-                best, best_key = _Header(number, separator, tuple(name.strip() for name in names)), key
+                best = _Header(number, separator, tuple(name.strip() for name in names), splits_times)
+                best_key = key
         if best and best.line < number - 5 and best_key[1] and context.is_header(best.names):
             break
     return best
@@ -115,9 +149,18 @@ def _whole_records(blocks: Iterator[bytes], live: bool) -> Iterator[bytes]:
         yield rest
 
 
+def _trimmed(column: Cells) -> Cells:
+    """A cell of spaces is an empty one."""
+    column = pc.utf8_trim(column, " ")
+    return pc.if_else(pc.equal(column, ""), None, column)
+
+
 class _Parser:
     def __init__(self, header: _Header, context: Context) -> None:
-        self._names, self._separator, self._notes = header.names, header.separator, context.notes
+        self._names = header.names
+        self._separator = header.separator
+        self._splits_times = header.splits_times
+        self._notes = context.notes
         self._line = header.line + 2
         # In a log of one column, an empty line is an empty cell.
         self._keeps_empty_lines = len(header.names) == 1
@@ -142,13 +185,18 @@ class _Parser:
         if self._separator == " ":
             block = re.sub(rb"(?m)^ +| +$", b"", block)
             block = block if b'"' in block else re.sub(rb"  +", b" ", block)
+        if self._splits_times:
+            block = re.sub(_DATE_AND_TIME.encode(), rb"\1T\2", block)
         count = count_lines(block) + (not block.endswith(b"\n"))
         batch = self._regular(block, count) or self._irregular(block)
         self._line += count
-        return batch
+        mark = self._separator.encode()
+        is_padded = mark + b" " in block[:4096] or b" " + mark in block[:4096]
+        return replace(batch, columns=list(map(_trimmed, batch.columns))) if is_padded else batch
 
     def _regular(self, block: bytes, count: int) -> RawRows | None:
-        if b'"' in block and (block.count(b'"') % 2 or self._separator.encode() + b' "' in block):
+        padded_quote = re.escape(self._separator.encode()) + b' +"'
+        if b'"' in block and (block.count(b'"') % 2 or (b' "' in block and re.search(padded_quote, block))):
             return None
         if block.startswith(b"#") or (b"#" in block and b"\n#" in block) or b"`" in block[-8:]:
             return None

@@ -3,25 +3,35 @@
 import json
 import re
 from collections.abc import Iterator, Sequence
-from itertools import chain
+from contextlib import suppress
+from itertools import chain, compress
 from typing import Any, BinaryIO
 
 import msgspec
 import numpy as np
 
-from codedtrack.common.io.readers import cells
+from codedtrack.common.io.readers import cells, geometry
 from codedtrack.common.io.readers.cells import BATCH_ROWS, RawRows
 from codedtrack.common.io.readers.formats import Context, lines
+from codedtrack.common.io.readers.identity import FEATURE_ID
 from codedtrack.common.io.readers.notes import NoRows, quoted
 
 MAX_DOCUMENT_BYTES = 256 * 2**20
+# Each takes up to 100 bytes of memory.
+MAX_DOCUMENT_VALUES = 12_000_000
 _MOST_KEYS = 5_000
 _BATCH_CELLS = 2_000_000
 _DEEPEST = 4
+_OWNTRACKS_OTHERS = (
+    *("beacon", "card", "cmd", "configuration", "dump", "encrypted", "lwt", "msg", "request", "status"),
+    *("steps", "transition", "waypoint", "waypoints"),
+)
+_GPSD_OTHERS = ("VERSION", "DEVICE", "DEVICES", "WATCH", "SKY", "GST", "ATT", "IMU", "PPS", "TOFF", "ERROR")
 
 
 def read_lines(blocks: Iterator[bytes], context: Context) -> Iterator[RawRows]:
-    batcher, first = Batcher(context), 1
+    batcher = Batcher(context)
+    first = 1
     for block in blocks:
         texts = block.removesuffix(b"\n").split(b"\n")
         records, places = [], []
@@ -54,21 +64,51 @@ def decode(text: bytes) -> Any:
         return None
 
 
-def read_document(file: BinaryIO, context: Context) -> Iterator[RawRows]:
+def _document(file: BinaryIO, context: Context) -> Any:
     notes = context.notes
-    pieces = []
+    data = bytearray()
+    values = 0
     for piece in lines.texts(file, context.settings.encoding, notes):
-        pieces.append(piece)
-        if sum(map(len, pieces)) > MAX_DOCUMENT_BYTES:
-            size = MAX_DOCUMENT_BYTES // 2**20
-            raise notes.error(f"is one JSON document of over {size} MiB. Save it as JSON Lines.")
-    text = re.sub(r"\A\s*```\w*|(?m:^//.*)", "", "".join(pieces)).rstrip().removesuffix("```")
+        data += piece.encode()
+        values += sum(map(piece.count, ",[{"))
+        if len(data) > MAX_DOCUMENT_BYTES or values > MAX_DOCUMENT_VALUES:
+            limit = f"{MAX_DOCUMENT_BYTES // 2**20} MiB or {MAX_DOCUMENT_VALUES:,} values"
+            raise notes.error(f"is one JSON document past the limit of {limit}. Save it as JSON Lines.")
+    with suppress(ValueError, RecursionError, msgspec.DecodeError):
+        return msgspec.json.decode(data)
+    # Python's parser is slower, but allows NaN and tells the line of a fault.
+    data = re.sub(rb"\A\s*```\w*|(?m:^//.*)", b"", data).rstrip().removesuffix(b"```")  # type: ignore[assignment]
     try:
-        document = json.loads(text)
+        return json.loads(data.decode())
     except json.JSONDecodeError as error:
         raise notes.error(f"is not valid JSON: {error.msg}", error.lineno) from None
     except (ValueError, RecursionError):
-        raise notes.error("is not valid JSON: it nests too deeply or has an endless number") from None
+        raise notes.error("is not valid JSON: it nests past the limit, or has an endless number") from None
+
+
+def _projected(batch: RawRows, crs: str, points: geometry.Points) -> RawRows:
+    """GeoJSON's coordinates were read as lon and lat, but before 2016 it could name another CRS."""
+    if "lon" not in batch.names or "lat" not in batch.names:
+        return batch
+    place = np.full((len(batch), 3), np.nan)
+    for axis, name in enumerate(("lon", "lat")):
+        values = batch.columns[batch.names.index(name)].to_pylist()
+        place[:, axis] = [value if isinstance(value, int | float) else np.nan for value in values]
+    kept = [pair for pair in zip(batch.names, batch.columns, strict=True) if pair[0] not in ("lon", "lat")]
+    names, columns = zip(
+        *kept, *points.placed("geometry", place, crs, np.zeros(len(batch), int)), strict=True
+    )
+    return RawRows(names, columns, batch.lines)
+
+
+def read_document(file: BinaryIO, context: Context) -> Iterator[RawRows]:
+    notes = context.notes
+    document = _document(file, context)
+    crs = None
+    if isinstance(document, dict) and "features" in document:
+        stated = flattened({"crs": document.get("crs")}).get("crs.properties.name")
+        crs = context.settings.crs or geometry.crs_text(stated)
+    points = geometry.Points(None, notes)
     if isinstance(document, dict):
         lists = [
             value
@@ -86,21 +126,28 @@ def read_document(file: BinaryIO, context: Context) -> Iterator[RawRows]:
     batcher = Batcher(context)
     for first in range(0, len(document), BATCH_ROWS):
         part = document[first : first + BATCH_ROWS]
-        yield from batcher.batches(part, range(first + 1, first + 1 + len(part)))
+        for batch in batcher.batches(part, range(first + 1, first + 1 + len(part))):
+            yield _projected(batch, crs, points) if crs and not crs.endswith("CRS84") else batch
+
+
+def _point(shape: object) -> dict[str, Any]:
+    place = shape.get("coordinates") if isinstance(shape, dict) and shape.get("type") == "Point" else None
+    return dict(zip(("lon", "lat"), place, strict=False)) if isinstance(place, list) else {}
+
+
+def _is_report(record: dict[str, Any]) -> bool:
+    """OwnTracks and gpsd send much besides fixes, and some of it has a position: a waypoint, say."""
+    return record.get("_type") not in _OWNTRACKS_OTHERS and record.get("class") not in _GPSD_OTHERS
 
 
 def flattened(record: dict[str, Any], depth: int = 0) -> dict[str, Any]:
     """{"position": {"lat": 1}} as {"position.lat": 1}, and a GeoJSON point as its properties, lon and lat."""
-    geometry, properties = record.get("geometry"), record.get("properties")
-    if record.get("type") == "Feature" and isinstance(properties, dict):
-        point = (
-            geometry.get("coordinates")
-            if isinstance(geometry, dict) and geometry.get("type") == "Point"
-            else None
-        )
-        record = properties | (
-            dict(zip(("lon", "lat"), point, strict=False)) if isinstance(point, list) else {}
-        )
+    if record.get("type") == "Feature" and "geometry" in record:
+        properties = record.get("properties")
+        own = {FEATURE_ID: record["id"]} if "id" in record else {}
+        record = (properties if isinstance(properties, dict) else {}) | own | _point(record["geometry"])
+    elif depth and (point := _point(record)):
+        record = point
     flat = {}
     for key, value in record.items():
         if isinstance(value, dict) and depth < _DEEPEST:
@@ -118,6 +165,12 @@ class Batcher:
         self._keys: dict[str, None] = {}
 
     def batches(self, records: list[dict[str, Any]], places: Sequence[int]) -> Iterator[RawRows]:
+        if not {"_type", "class"}.isdisjoint(chain.from_iterable(records)):
+            is_report = list(map(_is_report, records))
+            what = "messages of OwnTracks or gpsd that are no fix"
+            self._notes.leave_out_rows("empty", what, ~np.array(is_report), np.array(places))
+            records = list(compress(records, is_report))
+            places = list(compress(places, is_report))
         if dict in map(type, chain.from_iterable(map(dict.values, records))):
             records = [flattened(record) for record in records]
         keys = ({} if self._notes.live else self._keys) | dict.fromkeys(chain.from_iterable(records))

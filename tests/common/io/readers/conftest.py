@@ -1,12 +1,13 @@
 import itertools
 from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from codedtrack.common import settings
-from codedtrack.common.io.readers import InputSettings, Recording, prepare
+from codedtrack.common.io.readers import InputSettings, Recording, prepare, stream
 
 
 @dataclass
@@ -28,6 +29,16 @@ class Read:
         np.testing.assert_allclose(self.time, other.time, rtol=0, atol=1e-6)
         np.testing.assert_allclose(self.values, other.values, rtol=1e-13)
         np.testing.assert_allclose(self.sigmas, other.sigmas, rtol=1e-13)
+
+
+def joined(chunks):
+    return (
+        [time for chunk in chunks for time in chunk.time.tolist()],
+        [name for chunk in chunks for name in chunk.ids[chunk.reporter].tolist()],
+        [name for chunk in chunks for name in np.append(chunk.ids, "")[chunk.target].tolist()],
+        np.concatenate([chunk.values for chunk in chunks] or [[]]),
+        np.concatenate([chunk.sigmas for chunk in chunks] or [[]]),
+    )
 
 
 @pytest.fixture
@@ -56,16 +67,31 @@ def read(tmp_path, caplog):
         chunks = list(recording.chunks())
         for chunk in chunks:
             chunk.check()
-        return Read(
-            recording,
-            [time for chunk in chunks for time in chunk.time.tolist()],
-            [name for chunk in chunks for name in chunk.ids[chunk.reporter].tolist()],
-            [name for chunk in chunks for name in np.append(chunk.ids, "")[chunk.target].tolist()],
-            np.concatenate([chunk.values for chunk in chunks] or [[]]),
-            np.concatenate([chunk.sigmas for chunk in chunks] or [[]]),
-        )
+        return Read(recording, *joined(chunks))
 
     return run
+
+
+@pytest.fixture
+def live(caplog):
+    """Read text from a pipe that gives one line at a time."""
+    caplog.set_level("INFO", "codedtrack")
+
+    def run(text, **flags):
+        lines = iter(text.encode().splitlines(keepends=True))
+        log = stream(
+            SimpleNamespace(read1=lambda size: next(lines, b"")), settings.load(InputSettings, flags)
+        )
+        chunks = list(log)
+        facts = SimpleNamespace(counts=log.counts, geodetic=any(chunk.geodetic for chunk in chunks))
+        return Read(facts, *joined(chunks))
+
+    return run
+
+
+@pytest.fixture(params=["read", "live"])
+def either(request):
+    return request.getfixturevalue(request.param)
 
 
 @pytest.fixture

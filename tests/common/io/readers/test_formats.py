@@ -153,7 +153,7 @@ def test_xml_that_was_cut_short_keeps_what_it_has(read):
 @pytest.mark.parametrize(
     ("source", "message"),
     [
-        ('<?xml version="1.0"?>\n<kml/>', "neither GPX nor SUMO"),
+        ('<?xml version="1.0"?>\n<svg/>', "is XML, but not GPX"),
         ("<gpx>\n<trk></gpx>", "line 2: is not well-formed"),
         ('<gpx>\n<wpt lat="1" lon="2"/></gpx>', "no track points"),
         ('<!DOCTYPE gpx [<!ENTITY a "b">]>\n<gpx>&a;</gpx>', "entities"),
