@@ -51,9 +51,6 @@ class Prepared:
     def share(self, step: int) -> float:
         return (step + 1) / self.steps
 
-    def whole(self, files: Files, progress: Progress) -> WholeLog:
-        return WholeLog(self.run, self.recording, self.truth, self.folder, progress, files.fixes is not None)
-
 
 class Way(ABC):
     def __init__(self, settings: EncoderSettings, files: Files) -> None:
@@ -66,6 +63,12 @@ class Way(ABC):
     @abstractmethod
     def track(self, logs: Prepared, progress: Progress) -> dict[str, Any]:
         """Write the files."""
+
+    def _whole(self, logs: Prepared, progress: Progress) -> WholeLog:
+        with_fixes = self.files.fixes is not None
+        return WholeLog(
+            logs.run, logs.recording, logs.truth, logs.folder, progress, with_fixes, self.settings.filtering
+        )
 
 
 class ThroughCores(Way):
@@ -141,7 +144,7 @@ class Fastest(Way):
 
     def track(self, logs: Prepared, progress: Progress) -> dict[str, Any]:
         method = offline.method_for(logs.run)
-        whole = logs.whole(self.files, progress)
+        whole = self._whole(logs, progress)
         # Only the monitor gives collision warnings.
         if method is not None and not self.files.warnings and method.suits(whole):
             return _as_a_whole(method.filter, whole, self.files)
@@ -169,4 +172,4 @@ class Smoothed(Way):
         if self._filtered or self.files.warnings:
             Fastest(self.settings, Files(self._filtered, warnings=self.files.warnings)).track(logs, progress)
         files = replace(self.files, warnings=None)
-        return _as_a_whole(method.smooth, logs.whole(files, progress), files)
+        return _as_a_whole(method.smooth, self._whole(logs, progress), files)

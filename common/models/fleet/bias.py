@@ -45,9 +45,8 @@ def evidence(owner: Ints, size: int, offsets: Floats, sigmas: Floats, rejected: 
 
 
 def fade(
-    begin: int,
-    end: int,
-    stride: int,
+    cells: int,
+    backward: int,
     vehicles: Wholes,
     arrives: Wholes,
     factor: float,
@@ -55,9 +54,10 @@ def fade(
     table: Reals,
 ) -> None:
     """Along a log's cells, in either direction: turn each one's `evidence` into its vehicle's record."""
-    for cell in range(begin, end, stride):
+    for done in range(cells):
+        cell = cells - 1 - done if backward else done
         at = vehicles[cell] * RECORD
-        if arrives[cell] and stride > 0:
+        if arrives[cell] and not backward:
             state[at + WEIGHT] = state[at + SCATTER] = state[at + SIGMA] = 0.0
         count = table[cell * RECORD + WEIGHT]
         state[at + WEIGHT] = state[at + WEIGHT] * factor + count
@@ -68,7 +68,7 @@ def fade(
                     at + WEIGHT
                 ]
             table[cell * RECORD + column] = state[at + column]
-        if arrives[cell] and stride < 0:
+        if arrives[cell] and backward:
             state[at + WEIGHT] = state[at + SCATTER] = state[at + SIGMA] = 0.0
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -27,7 +28,7 @@ class Cells:
     def __len__(self) -> int:
         return len(self.step)
 
-    @property
+    @cached_property
     def cell_of_row(self) -> Ints:
         return np.repeat(np.arange(len(self)), np.diff(self.first))
 

@@ -13,6 +13,7 @@ from codedtrack.common.arrays import Ints
 from codedtrack.common.estimation.geodesy import Plane, without_impossible
 from codedtrack.common.io.readers import Recording
 from codedtrack.common.io.readers.spool import TARGET
+from codedtrack.common.options import Filtering
 from codedtrack.common.rows import Rows, in_steps, step_of
 from codedtrack.common.run import Run
 
@@ -30,8 +31,10 @@ class WholeLog:
         folder: Path,
         progress: Callable[[str, float], None],
         with_fixes: bool = False,
+        filtering: Filtering | None = None,
     ) -> None:
         self.run = run
+        self.filtering = filtering or Filtering()  # as the user gave them, before any default
         self.recording = recording
         self.truth = truth
         self.folder = folder  # for whatever would not fit in memory; it is removed afterwards

@@ -15,7 +15,7 @@ from codedtrack.common.arrays import Floats, Ints, Texts, no_texts
 from codedtrack.common.estimation.compiled import Loop
 from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.models.fleet.belief import START_POSITION_VARIANCE, UNPLACED_VARIANCE
-from codedtrack.common.models.fleet.unlinked import axis, inputs, smoothing
+from codedtrack.common.models.fleet.unlinked import axis, inputs, jumps, smoothing
 from codedtrack.common.options import GATE_OFF
 from codedtrack.offline.cells import carried
 from codedtrack.offline.log import WholeLog
@@ -23,10 +23,24 @@ from codedtrack.offline.sheets import Sheet
 from codedtrack.offline.shelf import Shelf
 from codedtrack.offline.unlinked import Filtered
 
-_FORWARD, _BACKWARD = Loop(smoothing.forward), Loop(smoothing.backward)
+_REVIEW, _FORWARD, _BACKWARD = Loop(jumps.review), Loop(smoothing.forward), Loop(smoothing.backward)
 
 _PASSES = 6
 _FREEDOM = 4.0
+# White acceleration, in m²/s³. Road vehicles change their speed by about 2 m/s in two seconds.
+_AGILITY = 2.0
+_LONGEST_AGILE_STEP = 2.0  # seconds; in longer ones, the filter's drift stands for turns and stops
+
+
+def _process_noise(log: WholeLog, model: FleetModel) -> Floats:
+    """The filter draws an acceleration anew for each step, so at short steps its tracks are stiff.
+
+    That suits a forecast, but a smoother would cut corners. A model that the user has set stands.
+    """
+    is_set = log.filtering.sigma_accel is not None or log.filtering.sigma_drift is not None
+    if is_set or log.run.gate == GATE_OFF or model.dt > _LONGEST_AGILE_STEP:
+        return inputs.process_noise(model)
+    return _AGILITY * np.array([model.dt**3 / 3, model.dt**2 / 2, model.dt])
 
 
 def weights_of(misses: Floats) -> Floats:
@@ -45,23 +59,53 @@ class _Piece:
 
 
 class Reweighter:
+    """It works from disk, so memory does not grow with the log."""
+
     def __init__(self, log: WholeLog, model: FleetModel, stack: ExitStack) -> None:
         self._log = log
         self._model = model
         self._is_robust = log.run.gate != GATE_OFF
-        self._noise = inputs.process_noise(model)
+        self._passes = _PASSES if self._is_robust else 1
+        self._noise = _process_noise(log, model)
         self._sheets: Shelf[Sheet] = stack.enter_context(Shelf(log.folder))
         self._pieces: Shelf[_Piece] = stack.enter_context(Shelf(log.folder))
         self._weights: Shelf[Floats] = stack.enter_context(Shelf(log.folder))
         self._beliefs: Shelf[Floats] = stack.enter_context(Shelf(log.folder))
+        self._done = 0  # pieces, over all passes in both directions
+        _REVIEW.prepare(log.cells)
+        for loop in (_FORWARD, _BACKWARD):
+            loop.prepare(log.cells * self._passes)
 
     def take(self, log: Iterable[Filtered]) -> None:
-        for filtered in log:
-            sheet, cells = filtered.sheet, filtered.sheet.cells
-            rows = inputs.row_table(cells.rows, self._model)
-            self._sheets.append(replace(sheet, beliefs=sheet.beliefs[:0]))
-            self._pieces.append(_Piece(cells.names, cells.vehicle, cells.first, sheet.arrives, rows))
-            self._weights.append(np.ones((len(rows), 2)))
+        """Begin from the filter's verdicts: one fix a continent away would spoil an unweighted pass."""
+        dt = self._model.dt
+        names, state = no_texts(), np.empty((0, jumps.NEXT))
+        with Shelf[tuple[Ints, Floats, Floats]](self._log.folder) as verdicts:
+            for filtered in log:
+                sheet = filtered.sheet
+                doubts = np.nan_to_num(np.square(sheet.offsets(dt))).sum(axis=1) * sheet.rejected
+                verdicts.append((filtered.events, filtered.results, doubts))
+                self._sheets.append(replace(sheet, cells=replace(sheet.cells), beliefs=sheet.beliefs[:0]))
+            for index in reversed(range(len(verdicts))):
+                cells = self._sheets[index].cells
+                events, results, doubts = verdicts[index]
+                state = carried(state, names, cells.names, 0.0)
+                names = cells.names
+                starts = np.empty(len(cells), np.int64)
+                rows = inputs.row_table(cells.rows, self._model)
+                _REVIEW(
+                    *(len(cells), cells.step, cells.vehicle, cells.first, rows),
+                    *(events, results, dt, state, starts, doubts),
+                )
+                self._pieces[index] = _Piece(names, cells.vehicle, cells.first, starts, rows)
+                # A wild fix's velocity is doubted with it.
+                self._weights[index] = (
+                    weights_of(doubts / rows[:, axis.POSITION_NOISE]).repeat(2).reshape(-1, 2)
+                )
+
+    def _count(self) -> None:
+        self._done += 1
+        self._log.progress("smoothing", self._done / (2 * self._passes * len(self._pieces)))
 
     def _forward(self) -> None:
         # A wild first fix is also the prior's mean, so that must say nothing at all.
@@ -77,6 +121,7 @@ class Reweighter:
                 *(self._model.dt, self._noise, vague, state, beliefs),
             )
             self._beliefs[index] = beliefs
+            self._count()
 
     def _backward(self) -> Iterator[tuple[int, Floats, Floats]]:
         names, state = no_texts(), np.empty((0, smoothing.LATER))
@@ -90,13 +135,11 @@ class Reweighter:
                 *(self._model.dt, self._noise, state, beliefs, misses),
             )
             yield index, beliefs, misses
+            self._count()
 
     def smoothed(self) -> Iterator[tuple[Sheet, Floats]]:
         """Last sheet first, each with its rows' weights."""
-        passes = _PASSES if self._is_robust else 1
-        for loop in (_FORWARD, _BACKWARD):
-            loop.prepare(self._log.cells * passes)
-        for _ in range(passes - 1):
+        for _ in range(self._passes - 1):
             self._forward()
             for index, _, misses in self._backward():
                 self._weights[index] = weights_of(misses)

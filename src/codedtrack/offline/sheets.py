@@ -27,42 +27,35 @@ class Sheet:
     arrives: Ints  # (n,) 1 where the vehicle was not tracked a step before
     rejected: Bools  # over `cells.rows`
 
+    def offsets(self, dt: float) -> Floats:
+        """(rows, 2) from the track, at each row's own time, to its fix."""
+        rows, cell = self.cells.rows, self.cells.cell_of_row
+        offsets = np.empty((2, len(rows)))
+        early = (self.cells.step[cell] - rows.time) * dt
+        for axis, belief in enumerate(self.beliefs.swapaxes(0, 1)):
+            offsets[axis] = rows.values[:, axis] - belief[:, 0][cell]
+            if early.any():
+                offsets[axis] += early * belief[:, 1][cell]
+        return offsets.T
+
 
 class _Fading:
     """Each vehicle's record of bias, carried from sheet to sheet in one direction."""
 
-    def __init__(self, log: WholeLog) -> None:
-        self._dt = log.run.dt
+    def __init__(self, dt: float, backward: bool) -> None:
+        self._dt = dt
+        self._backward = backward
         self._names = no_texts()
         self._state = np.empty((0, bias.RECORD))
-        _FADE.prepare(log.recording.rows)
 
-    def _evidence(self, sheet: Sheet) -> Floats:
+    def records(self, sheet: Sheet) -> Floats:
         cells = sheet.cells
-        rows, cell = cells.rows, cells.cell_of_row
         self._state = carried(self._state, self._names, cells.names, 0.0)
         self._names = cells.names
-        track = sheet.beliefs[:, :, 0].take(cell, 0)
-        if np.count_nonzero(early := cells.step[cell] - rows.time):
-            track -= (early * self._dt)[:, None] * sheet.beliefs[:, :, 1].take(cell, 0)
-        return bias.evidence(cell, len(cells), rows.values[:, :2] - track, rows.sigmas[:, 0], sheet.rejected)
-
-    def onward(self, sheet: Sheet) -> Floats:
-        table = self._evidence(sheet)
-        _FADE(0, len(table), 1, sheet.cells.vehicle, sheet.arrives, bias.decay(self._dt), self._state, table)
-        return table
-
-    def back(self, sheet: Sheet) -> Floats:
-        table = self._evidence(sheet)
+        offsets = sheet.offsets(self._dt)
+        table = bias.evidence(cells.cell_of_row, len(cells), offsets, cells.rows.sigmas[:, 0], sheet.rejected)
         _FADE(
-            len(table) - 1,
-            -1,
-            -1,
-            sheet.cells.vehicle,
-            sheet.arrives,
-            bias.decay(self._dt),
-            self._state,
-            table,
+            len(cells), self._backward, cells.vehicle, sheet.arrives, bias.decay(self._dt), self._state, table
         )
         return table
 
@@ -76,8 +69,10 @@ class Finisher:
         self._write = write
         self._plane = log.plane()
         self._truth = None if log.truth is None else Truth(log)
-        self._past = _Fading(log)
-        self._future = _Fading(log)
+        self._past = _Fading(model.dt, backward=False)
+        self._future = _Fading(model.dt, backward=True)
+        if log.run.gnss_bias == "auto":
+            _FADE.prepare(log.cells)
         self._nees = np.zeros(2)  # the sum over steps, and their number
 
     @property
@@ -87,13 +82,13 @@ class Finisher:
 
     def look_back(self, sheet: Sheet) -> Floats | None:
         """For a smoother, last sheet first: what `write` needs to know of the fixes that follow."""
-        return self._future.back(sheet) if self._log.run.gnss_bias == "auto" else None
+        return self._future.records(sheet) if self._log.run.gnss_bias == "auto" else None
 
     def _bias_variance(self, sheet: Sheet, future: Floats | None) -> Floats | float:
         setting = self._log.run.gnss_bias
         if not isinstance(setting, str):
             return (setting or 0.0) ** 2
-        records = self._past.onward(sheet)
+        records = self._past.records(sheet)
         records = records if future is None else bias.both_ways(records, future)
         return bias.variance(records, self._model.sigma_gnss)[:, None]
 

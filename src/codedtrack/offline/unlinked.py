@@ -23,7 +23,7 @@ _FILTER = Loop(filtering.filter_cells)
 class Filtered:
     sheet: Sheet
     events: Ints  # (n,) what happened in each cell, as `filtering` names it
-    jumped_at: Floats  # (n,) where a vehicle jumps: the step of the first fix that told of it
+    results: Floats  # (n, filtering.CELL)
 
 
 class UnlinkedFilter:
@@ -76,4 +76,4 @@ class UnlinkedFilter:
             beliefs = results[:, : axis.BELIEF].reshape(-1, 2, axis.AXIS)
             arrives = (events == filtering.ARRIVES).astype(np.int64)
             sheet = Sheet(cells, beliefs, results[:, filtering.SEEN], arrives, rejected)
-            yield Filtered(sheet, events, results[:, filtering.JUMPED_AT])
+            yield Filtered(sheet, events, results)

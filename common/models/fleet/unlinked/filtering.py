@@ -24,11 +24,12 @@ from codedtrack.common.models.fleet.unlinked.axis import (
     update,
 )
 
-# A vehicle's state: its belief, the last step that measured it, its strikes as the gate keeps them, and
-# the step of the first of those.
-SEEN, COUNT, THEN, LAST_X, LAST_Y, SINCE, STATE = range(BELIEF, BELIEF + 7)
-# A cell's result: the belief, SEEN, and the step at which a jump that ends here began.
-JUMPED_AT, CELL = BELIEF + 1, BELIEF + 2
+# A vehicle's state: its belief; the last step that measured it; the step of the first in a row of rejected
+# fixes; how far it last jumped; the step and the event with which it last started; and its entry among
+# the strikes.
+SEEN, SINCE, JUMP, STARTED, STARTED_BY, COUNT, THEN, LAST_X, LAST_Y, STATE = range(BELIEF, BELIEF + 10)
+# A cell's result is the state up to COUNT, but with the start before this cell.
+CELL = COUNT
 # What happened in a cell.
 ABSENT, GOES_ON, ARRIVES, JUMPS, STARTS_OVER = range(5)
 # The innovations' sums.
@@ -197,6 +198,7 @@ def filter_cells(
                     if passed >= 0:
                         _note(state, at, ONE_FIX, step, rows, passed)
             if measured:
+                state[at + JUMP] = _length(state[at + LAST_X] - x[0], state[at + LAST_Y] - y[0])
                 x = fresh(rows, start, stop, X, START_POSITION_VARIANCE)
                 y = fresh(rows, start, stop, Y, START_POSITION_VARIANCE)
                 event = ARRIVES if event == ABSENT else event
@@ -210,6 +212,9 @@ def filter_cells(
         store(state, at + AXIS, y)
         store(results, cell * CELL, x)
         store(results, cell * CELL + AXIS, y)
-        results[cell * CELL + SEEN] = state[at + SEEN]
-        results[cell * CELL + JUMPED_AT] = state[at + SINCE]
+        for column in range(SEEN, CELL):
+            results[cell * CELL + column] = state[at + column]
+        if event > GOES_ON:
+            state[at + STARTED] = step
+            state[at + STARTED_BY] = event
         events[cell] = event
