@@ -27,6 +27,7 @@ class Report:
     skipped: dict[str, int] = field(default_factory=dict)
     references: list[Reference] = field(default_factory=list)
     final: bool = False
+    waited: float = 0.0  # seconds since its rows were read
 
 
 class Numbering:
@@ -49,6 +50,7 @@ class Numbering:
             feed,
             report.references,
             report.final,
+            report.waited,
         )
 
 
@@ -131,10 +133,14 @@ def recorded(recording: Recording, paced: bool, truth: Recording | None = None) 
     yield Report(None, start + last * dt, skipped, references(last), final=True)
 
 
-def in_time_order(rows: Rows, resolution: float) -> Iterator[tuple[float, Rows]]:
-    """A pipe's rows in groups of nearly equal time, each with its latest time, or -inf for "now"."""
-    keys = np.nan_to_num(np.floor(rows.time / resolution), nan=-1e300)
+def in_time_order(rows: Rows, resolution: float, times: Floats | None = None) -> Iterator[tuple[float, Rows]]:
+    """A pipe's rows in groups of nearly equal time, each with its latest time, or -inf for "now".
+
+    `times` are those to go by, if not the rows' own.
+    """
+    times = rows.time if times is None else times
+    keys = np.nan_to_num(np.floor(times / resolution), nan=-1e300)
     order = np.argsort(keys, kind="stable")
     for span in runs(keys[order]):
-        part = rows.take(order[span]).compact()
-        yield (-math.inf if np.isnan(part.time[0]) else float(part.time.max())), part
+        latest = float(times[order[span]].max())
+        yield (-math.inf if math.isnan(latest) else latest), rows.take(order[span]).compact()

@@ -12,7 +12,6 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 
-import numpy as np
 import zmq
 
 from codedtrack.common.errors import InputError
@@ -24,7 +23,8 @@ from codedtrack.common.roles.liveness import HealthFile
 from codedtrack.common.roles.patience import Every
 from codedtrack.common.rows import Feed, Rows
 from codedtrack.common.run import LULL
-from codedtrack.services.observer.reports import Numbering, Report, in_time_order
+from codedtrack.services.observer.playback import Playback
+from codedtrack.services.observer.reports import Numbering, Report
 from codedtrack.services.observer.source import LiveSource
 
 log = logging.getLogger(__name__)
@@ -33,8 +33,14 @@ log = logging.getLogger(__name__)
 LEAD = 0.5
 _SHARDED_LEAD = 2.0  # They load more libraries for a large fleet.
 _KEEP_ALIVE = 0.5
-_SAME_CLOCK = 3.0  # a pipe whose first time is this near the present carries Unix times
-_LONGEST_WAIT = 60.0  # a pipe's row further ahead than this has a wrong clock, and must hold up no others
+
+# What a source's thread hands over: rows with the counts so far, its error, or None at its end.
+_Piece = tuple[Rows, dict[str, int]] | Exception | None
+
+
+def _delayed(frame: bytes, seconds: float) -> bytes:
+    message = wire.unpack(frame)
+    return wire.pack(replace(message, waited=message.waited + seconds))
 
 
 class Uplink:
@@ -42,7 +48,7 @@ class Uplink:
 
     def __init__(self, network: Network, stop: threading.Event | None = None, unpaced: bool = False) -> None:
         self._sockets = Transport(network, "observer", replay=unpaced)
-        self._outbox = self._sockets.push(transport.OBSERVATIONS)
+        self._outbox = self._sockets.push(transport.OBSERVATIONS, delayed=None if unpaced else _delayed)
         self._stop = stop or threading.Event()
         self._alive = HealthFile(network.health_file)
         self._numbering = Numbering(f"{socket.gethostname()[:24]}-{secrets.token_hex(4)}-{os.getpid()}")
@@ -72,7 +78,7 @@ class Uplink:
     def send(self, report: Report) -> None:
         rows = report.rows
         if rows is not None and rows.values.nbytes + rows.sigmas.nbytes > MAX_OBSERVATION_BYTES // 4:
-            self.send(Report(rows.take(slice(len(rows) // 2)).compact()))
+            self.send(Report(rows.take(slice(len(rows) // 2)).compact(), waited=report.waited))
             self.send(replace(report, rows=rows.take(slice(len(rows) // 2, None)).compact()))
             return
         self._outbox.send(wire.pack(self._numbering.message(report, self.feed)))
@@ -83,6 +89,7 @@ class Uplink:
         """Wait until this Unix time, sending what is queued."""
         while (left := until - time.time()) > 0 and not self.stopped:
             self._alive.touch()
+            self._outbox.mend()
             if self._outbox.waiting:
                 self._say_waiting()
                 transport.wait([], [self._outbox], min(left, 0.1))
@@ -135,7 +142,7 @@ def play(uplink: Uplink, feed: Feed, reports: Iterable[Report], wall: float | No
     log.info("all is sent")
 
 
-def _read(source: LiveSource, into: "queue.Queue[tuple[Rows, dict[str, int]] | Exception | None]") -> None:
+def _read(source: LiveSource, into: "queue.Queue[_Piece]") -> None:
     try:
         for rows in source:
             into.put((rows, source.counts))
@@ -144,42 +151,70 @@ def _read(source: LiveSource, into: "queue.Queue[tuple[Rows, dict[str, int]] | E
         into.put(error)
 
 
-def relay(uplink: Uplink, source: LiveSource, dt: float | None) -> None:
-    """Send a pipe's rows as they come, or at their own pace if they come faster than that."""
-    if not uplink.connect():
-        return
-    pieces: queue.Queue[tuple[Rows, dict[str, int]] | Exception | None] = queue.Queue(4)
-    threading.Thread(target=_read, args=(source, pieces), daemon=True).start()
-    counted: Counter[str] = Counter()
-    offset, sent = 0.0, 0
-    while not uplink.stopped:
-        try:
-            piece = pieces.get(timeout=0.1)
-        except queue.Empty:
-            uplink.idle(time.time() + 0.001, keep_alive=uplink.feed is not None)
-            continue
-        if piece is None:
-            break
+class _Relay:
+    def __init__(self, uplink: Uplink, source: LiveSource, playback: Playback) -> None:
+        self._uplink = uplink
+        self._source = source
+        self._playback = playback
+        self._pieces: queue.Queue[_Piece] = queue.Queue(4)
+        self._has_ended = False
+        self.counted: Counter[str] = Counter()
+        self.sent = 0
+        threading.Thread(target=_read, args=(source, self._pieces), daemon=True).start()
+
+    @property
+    def is_done(self) -> bool:
+        return self._has_ended and self._playback.is_empty
+
+    def _take(self, piece: _Piece) -> None:
         if isinstance(piece, Exception):
             raise piece
+        if piece is None:
+            self._has_ended = True
+            self._playback.finish(time.time())
+            return
         rows, counts = piece
-        if len(rows) and uplink.feed is None:
-            now, times = time.time(), np.sort(rows.time[:25][np.isfinite(rows.time[:25])])
-            start = float(times[times >= times[len(times) // 2] - _LONGEST_WAIT][0]) if len(times) else now
-            offset = 0.0 if abs(start - now) < _SAME_CLOCK else now - start
-            step = dt or (1.0 if source.time_format == "step" else None)
-            uplink.feed = Feed(step, start, start + offset, time_format=source.time_format)
-        skipped, counted = dict(Counter(counts) - counted), Counter(counts)
-        groups = list(in_time_order(rows, (dt or 0.1) / 4))
-        for at, (moment, part) in enumerate(groups):
-            if moment + offset - time.time() < max(_LONGEST_WAIT, 3 * (dt or 0.0)):
-                uplink.idle(moment + offset)
-            uplink.send(Report(part, skipped=skipped if at == 0 else {}))
-        if skipped and not groups:
-            uplink.send(Report(skipped=skipped))
-        sent += len(rows)
-    if not (sent or uplink.stopped):
+        if len(rows):
+            self._playback.take(rows, self._source.time_format, time.time())
+            self._uplink.feed = self._playback.feed
+        if skipped := Counter(counts) - self.counted:
+            self._uplink.send(Report(skipped=dict(skipped)))
+            self.counted += skipped
+
+    def _send(self) -> None:
+        for report in self._playback.due(time.time()):
+            self._uplink.send(report)
+            self.sent += len(report.rows or ())
+
+    def turn(self) -> None:
+        """Wait for the source or for a row's time, but not long."""
+        until = min(self._playback.wake, time.time() + 0.1)
+        if self._has_ended or self._playback.is_full:
+            self._uplink.idle(until)
+        else:
+            try:
+                self._take(self._pieces.get(timeout=max(until - time.time(), 0.0)))
+            except queue.Empty:
+                self._uplink.idle(time.time() + 0.001, keep_alive=self._uplink.feed is not None)
+        self._send()
+
+    def flush(self) -> None:
+        """Send what has been read and is due."""
+        for _ in range(self._pieces.qsize()):
+            self._take(self._pieces.get())
+        self._send()
+
+
+def relay(uplink: Uplink, source: LiveSource, dt: float | None, clock: str = "auto") -> None:
+    """Send a live source's rows as they come, or a recording's at their own pace."""
+    if not uplink.connect():
+        return
+    relayed = _Relay(uplink, source, Playback(clock, dt))
+    while not (relayed.is_done or uplink.stopped):
+        relayed.turn()
+    relayed.flush()
+    if not (relayed.sent or uplink.stopped):
         raise InputError("standard input ended without one usable row")
     uplink.send(Report(final=True))
     uplink.drain()
-    log.info("sent %d observations, and left out %d", sent, counted.total())
+    log.info("sent %d observations, and left out %d", relayed.sent, relayed.counted.total())

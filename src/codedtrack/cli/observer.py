@@ -18,8 +18,9 @@ from codedtrack.common.models.fleet.scenario import SimulatedFleet
 from codedtrack.common.options import Filtering, Network, Scenario
 from codedtrack.common.roles import runtime
 from codedtrack.common.run import with_model
-from codedtrack.common.settings import number, setting, text
+from codedtrack.common.settings import choice, number, setting, text
 from codedtrack.services.observer import reports, service
+from codedtrack.services.observer.playback import CLOCKS
 from codedtrack.services.observer.source import LiveSource
 
 
@@ -39,6 +40,13 @@ class Playing:
     part: str = setting("1/1", _part, "report only this share of the simulated fleet", "I/N")
     start_at: float | None = setting(
         None, number(), "Unix time of the first step; give observers of one fleet the same", "SECONDS"
+    )
+    clock: str = setting(
+        "auto",
+        choice(*CLOCKS),
+        "a pipe's or a broker's timestamps are Unix time (wall), a recording's own (feed), or ignored "
+        "(arrival); auto, the default, is wall once any is within an hour of the present, and otherwise feed",
+        "|".join(CLOCKS),
     )
 
 
@@ -116,12 +124,17 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     stop, filtering = runtime.become_role(), with_model(settings[Filtering])
     sources = args.logs or ([settings[Playing].log] if settings[Playing].log else [])
     observers, reading = filtering.model and filtering.model.observers, settings[readers.InputSettings]
+    is_live = sources == ["-"] or any(map(is_broker, sources))
+    if settings[Playing].clock in ("wall", "arrival") and sources and not is_live:
+        raise InputError(
+            f"--clock {settings[Playing].clock} is for a pipe (-) or a broker; a log keeps its own clock"
+        )
     with closing(service.Uplink(settings[Network], stop, args.unpaced)) as uplink:
         if args.prepared:
             _play_prepared(uplink, args, settings)
-        elif sources == ["-"] or any(map(is_broker, sources)):
+        elif is_live:
             with _live_source(sources, uplink, settings, filtering) as source:
-                service.relay(uplink, source, filtering.dt)
+                service.relay(uplink, source, filtering.dt, settings[Playing].clock)
         elif sources:
             with tempfile.TemporaryDirectory(prefix="codedtrack-") as folder:
                 recording = readers.prepare(
