@@ -199,13 +199,13 @@ class Ledger:
         if plan is None:
             return replace(link, ahead=ahead)
         used = sum(ahead.pop(sealed) for sealed in list(ahead) if int(sealed) <= step)
-        planned = max(link.planned, plan.counts.get("planned", 0.0))
+        planned = plan.counts.get("planned", link.planned)
         return replace(link, planned=planned, used=link.used + used, ahead=ahead)
 
     def _count_streams(self, link: Link, entry: Entry) -> Link:
         """Stateful: a finished step means that its encoder's streams hold all that it planned."""
         assert entry.plan is not None
-        planned = max(link.planned, entry.plan.counts.get("planned", 0.0))
+        planned = entry.plan.counts.get("planned", link.planned)
         if not entry.done:
             return link
         judged, streams = link.judged, {}

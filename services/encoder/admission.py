@@ -20,8 +20,10 @@ _EARLY = 60.0  # seconds by which a row may be ahead of the clock
 class Admission:
     """A replay's. Rows' times are in steps, and `coming` is the next step to be sealed."""
 
-    def __init__(self, run: Run, without: Without) -> None:
+    def __init__(self, run: Run, without: Without, first: int = 0) -> None:
+        """`first` is this encoder's first step. No earlier one can be opened again."""
         self._run = run
+        self._first = first
         self._without = without
 
     def present(self, now: float, coming: int) -> float:
@@ -30,7 +32,7 @@ class Admission:
 
     def timely(self, rows: Rows, now: float, coming: int) -> Rows:
         """Those whose step is open, or will be."""
-        return self._without(rows, rows.time <= max(coming - self._run.lag, 0) - 1, "late")
+        return self._without(rows, rows.time <= max(coming - self._run.lag, self._first) - 1, "late")
 
     def distinct(self, rows: Rows, step: int) -> Rows:
         """Those of one step that have not come before."""
@@ -57,8 +59,8 @@ def _fingerprints(rows: Rows) -> NDArray[np.uint64]:
 
 
 class LiveAdmission(Admission):
-    def __init__(self, run: Run, without: Without) -> None:
-        super().__init__(run, without)
+    def __init__(self, run: Run, without: Without, first: int = 0) -> None:
+        super().__init__(run, without, first)
         self._seen: dict[int, NDArray[np.uint64]] = {}  # fingerprints, by step
         self._vehicles: dict[str, int] = {}  # each one's last step
         self._most_vehicles = MAX_DENSE_VEHICLES if traits(run.scheme).dense else MAX_VEHICLES

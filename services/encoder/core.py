@@ -8,6 +8,8 @@ from typing import Any
 from codedtrack.common import schemes
 from codedtrack.common.catalogue import traits
 from codedtrack.common.errors import InputError
+from codedtrack.common.estimate import SourceStatus
+from codedtrack.common.limits import MAX_LISTED_SOURCES
 from codedtrack.common.net import wire
 from codedtrack.common.net.messages import (
     Assignment,
@@ -24,6 +26,7 @@ from codedtrack.common.roles.core import HEARTBEAT, MONITOR, Core, Outgoing
 from codedtrack.common.roles.patience import Every
 from codedtrack.common.rows import Feed
 from codedtrack.common.run import Run, plan_run
+from codedtrack.common.stamps import is_unix
 from codedtrack.services.encoder import clocks
 from codedtrack.services.encoder.roster import Roster
 from codedtrack.services.encoder.settings import EncoderSettings
@@ -34,6 +37,7 @@ log = logging.getLogger(__name__)
 # Seconds of silence until a worker is missing. A replay has no deadline to save, and a busy machine.
 _MISSING_LIVE, _MISSING_REPLAY = 0.6, 1.5
 _OLD_START = 0.5  # seconds
+_STALL = 1.0  # seconds without a tick after which the rows that come have been waiting for us
 
 
 class EncoderCore(Core):
@@ -54,11 +58,15 @@ class EncoderCore(Core):
         )
         self._told: tuple[int | None, int | None] = (None, None)
         self._remind = Every(10.0)
+        self._list = Every(5 * HEARTBEAT)
+        self._ticked = now
+        self._excused = -math.inf  # until when rows may be late through no fault of their devices
 
     def _rejoin(self, epoch: int) -> None:
         self.epoch, self.joining = epoch, True
         self.roster = Roster(epoch, _MISSING_LIVE if self._live else _MISSING_REPLAY)
         self.tracking: Tracking | None = None
+        self._becomes: Run | None = None  # the present run under its next scheme, while joining for that
 
     def _recover(self, cause: str, now: float) -> None:
         self._error = None if self._live else cause
@@ -84,33 +92,66 @@ class EncoderCore(Core):
         )
         return replace(run, bare=s.pacing.bare and not (run.live or run.safety.horizon))
 
-    def _track(self, run: Run, handover: Handover | None = None) -> Tracking:
-        scheme = schemes.load(run, self._settings.coding.scheme)
-        self.tracking = Tracking(scheme, self.epoch, self._settings.pacing.finish, handover)
-        self._strangers, self._made = clocks.Strangers(), run.made
-        self._introduce.hurry()
-        self._pulse.hurry()
+    def _as_ours(self, run: Run, feed: Feed) -> Run:
+        """The same run as this encoder's settings would make it, on this feed."""
+        ours = self._run_for(feed, run.id, run.made)
+        if run.gnss_bias is None and self._settings.filtering.gnss_bias is None:
+            ours = replace(ours, gnss_bias=None)  # A run from before this setting goes on without it.
+        return ours
+
+    def _track(self, run: Run, handover: Handover) -> Tracking:
+        settings = self._settings
+        scheme = schemes.load(run, settings.coding.scheme)
+        self.tracking = Tracking(scheme, self.epoch, settings.pacing.finish, handover, settings.coding)
+        self._strangers = clocks.Strangers()
+        self._made = run.made
+        for timer in (self._introduce, self._pulse, self._list):
+            timer.hurry()
         if self._settings.coding.scheme is None and run.model.codable and not traits(run.scheme).dense:
             log.warning("using replication: %d vehicles are too many for mds to keep up", run.feed.vehicles)
-        verb = "rejoined" if handover else "started"
+        verb = "rejoined" if handover.run else "started"
         log.info("%s run %s: %s at rate %.3g, a step every %g s", verb, run.id, run.scheme, run.rate, run.dt)
         return self.tracking
 
-    def _join(self, handover: Handover) -> None:
+    def _join(self, handover: Handover, now: float) -> None:
         self.joining = False
         self._remind.hurry()
-        if (run := handover.run) is not None:
-            ours = self._run_for(run.feed, run.id, run.made)
-            if run.gnss_bias is None and self._settings.filtering.gnss_bias is None:
-                ours = replace(ours, gnss_bias=None)  # A run from before this setting goes on without it.
+        if self.tracking is not None and self._becomes is not None:
+            self.tracking.change_scheme(schemes.load(self._becomes, None), handover)
+            self._becomes = None
+            self.roster.renew(self.epoch)
+            self._introduce.hurry()
+        elif (run := handover.run) is not None:
             # Ours crosses the wire too, which turns a setting of 1 into 1.0.
-            ours = wire.loads(wire.dumps(ours))
+            ours = wire.loads(wire.dumps(self._as_ours(run, run.feed)))
             if wire.dumps(ours) == wire.dumps(run):
                 self._track(run, handover)
+                self._strangers = clocks.Strangers(taken_over=now)
+                self._excused = now + _STALL
             else:
                 log.warning(
                     "the monitor's run %s has other settings; the next observation starts a new one", run.id
                 )
+
+    def _outgrow(self, run: Run, feed: Feed, now: float) -> None:
+        """Join the monitor anew, as after a restart, but with the rows kept."""
+        self._becomes = self._as_ours(run, feed)
+        self.epoch = max(self.epoch + 1, round(now * 1e6))
+        self.joining = True
+        self._pulse.hurry()
+        log.warning(
+            "moving to %s: %d vehicles and %d rows in a step are too many for %s to keep up",
+            *(self._becomes.scheme, feed.vehicles, feed.rows_per_step, run.scheme),
+        )
+
+    def _misled(self, feed: Feed) -> dict[str, SourceStatus]:
+        """The devices whose clock the run had guessed to be right, if this feed shows that it was not."""
+        tracking = self.tracking
+        if tracking is None or not (tracking.run.feed.provisional and is_unix(feed)):
+            return {}
+        offset = -clocks.skew(feed, tracking.run)
+        status = SourceStatus("ahead" if offset > 0 else "behind", offset)
+        return dict.fromkeys(sorted(tracking.devices.names)[:MAX_LISTED_SOURCES], status)
 
     def _begin(self, feed: Feed, now: float) -> Tracking:
         self._runs += 1
@@ -124,32 +165,37 @@ class EncoderCore(Core):
             # The observer began long ago. Start at its present step, not with a flood of overdue ones.
             step = run.step_at(now)
             run = replace(run, feed=replace(feed, start=run.time(step), wall=run.wall(step)))
-        tracking = self._track(run)
+        tracking = self._track(run, Handover(self.epoch, sources=self._misled(feed)))
         tracking.intake.count_unseen("before_start", self._unplaced)
         self._unplaced = 0
         return tracking
 
-    def _observe(self, message: Observations, now: float) -> None:
-        tracking, name = self.tracking, message.observer
-        if tracking is None:
-            if (feed := clocks.feed_of(message, now)) is None:
-                self._unplaced += len(message.rows or ()) + sum(message.skipped.values())
-                return
+    def _run_of(self, message: Observations, now: float) -> Tracking | None:
+        """The run that this message belongs to, which it may start. None if it is too soon for that."""
+        tracking = self.tracking
+        if not self._live:
+            feed = None if tracking else clocks.feed_of(message, now)
+        elif tracking is None:
+            feed = clocks.live_feed(message, now)
+        else:
+            self._strangers.hear(message, tracking.run, now, tracking.observers.inherited(message.observer))
+            feed = self._strangers.successor(
+                message, tracking.run, now, not tracking.intake.counts.get("planned")
+            )
+        if feed is not None:
             tracking = self._begin(feed, now)
-        elif self._live:
-            # Rows that queued while no encoder ran are old, and say nothing of an undeclared clock.
-            backlog = tracking.observers.inherited(name) and (message.feed or Feed()).wall is None
-            new = not (tracking.observers.has_heard(name) or backlog)
-            if new and (feed := clocks.feed_of(message, now)) is not None:
-                self._strangers.meet(name, feed, message.feed is not None, tracking.run, now)
-            if (feed := self._strangers.feeds.get(name)) is not None:
-                # A log played again, or a simulation restarted, has a clock of its own. It gets a new
-                # run once the old one has no observer left.
-                if tracking.observers.active(now) <= self._strangers.feeds.keys():
-                    tracking = self._begin(feed, now)
-                else:
-                    message = self._strangers.align(message)
-        if not tracking.hear(message, now):
+            if self._live:
+                self._strangers.hear(message, tracking.run, now)
+        return tracking
+
+    def _observe(self, message: Observations, now: float) -> None:
+        if (tracking := self._run_of(message, now)) is None:
+            self._unplaced += len(message.rows or ()) + sum(message.skipped.values())
+            return
+        if now - self._ticked > _STALL:
+            self._excused = now + _STALL
+        doubt = self._strangers.doubt(message, tracking.run)
+        if not tracking.hear(self._strangers.align(message), now, doubt, excused=now < self._excused):
             self.dropped["stale"] += 1
 
     def _receive(self, message: Any, now: float) -> None:
@@ -163,7 +209,7 @@ class EncoderCore(Core):
             self._observe(message, now)
         elif isinstance(message, Handover):
             if self.joining and message.epoch == self.epoch:
-                self._join(message)
+                self._join(message, now)
         elif isinstance(message, Progress):
             if self.joining and message.epoch > self.epoch:
                 self._rejoin(message.epoch + 1)  # The last encoder's clock was ahead of ours.
@@ -194,17 +240,24 @@ class EncoderCore(Core):
             return [(MONITOR, pulse)]
         run, dispatcher = tracking.run, tracking.dispatcher
         live = self.roster.ready(run.id)
+        counts, observers = tracking.accounts(now)
+        sources, more_sources = tracking.intake.sources.statuses() if self._list.due(now) else (None, 0)
         pulse = replace(
             pulse,
             run=run.id,
             spare=dispatcher.spare(live),
-            observers=tracking.observers.sent(now),
+            observers=observers,
             reporting=len(tracking.observers.active(now)),
-            counts=dict(tracking.intake.counts),
+            counts=counts,
+            sources=sources,
+            more_sources=more_sources,
+            becomes=self._becomes,
             wants=tracking.wants,
             last=tracking.last,
             error=tracking.error,
         )
+        if self.joining:
+            return [(MONITOR, pulse)]
         closed = dispatcher.expired(now)
         return [
             (MONITOR, pulse),
@@ -222,18 +275,22 @@ class EncoderCore(Core):
         mend = self._mend.due(now)
         if mend:
             self.roster.age(now)
-        if (tracking := self.tracking) is not None:
+        self._ticked = now
+        if (tracking := self.tracking) is not None and not self.joining:
             live = self.roster.ready(tracking.run.id)
             out += self._introductions(tracking.run) if self._introduce.due(now) else []
             out += tracking.dispatcher.tick(live, now) if mend else []
             out += tracking.advance(live, now)
+            if tracking.outgrown and tracking.dispatcher.is_idle():
+                self._outgrow(tracking.run, tracking.outgrown, now)
             news = (tracking.wants if tracking.coder.scheme.stateful else None, tracking.last)
             if news != self._told:
                 self._told = news
                 self._pulse.hurry()
-        elif self._remind.due(now):
+        elif tracking is None and self._remind.due(now):
             log.info("waiting for %s", "the monitor" if self.joining else "an observer")
         return out + (self._heartbeat(now) if self._pulse.due(now) else [])
 
     def wake(self) -> float:
-        return min(self._pulse.next, self._mend.next, self.tracking.wake if self.tracking else float("inf"))
+        sealing = self.tracking.wake if self.tracking and not self.tracking.outgrown else math.inf
+        return min(self._pulse.next, self._mend.next, sealing)

@@ -44,6 +44,11 @@ class Dispatcher(ABC):
     def accepts(self) -> bool:
         return sum(step > self.progress.closed for step in self._plans) < self.pace.window
 
+    def is_idle(self) -> bool:
+        """Whether the monitor has all that was planned, or has given it up."""
+        done = set(self.progress.done)
+        return all(step <= self.progress.closed or step in done for step in self._plans)
+
     def send(self, plan: Plan, coded: Coded, live: Live, now: float) -> Outgoing:
         tasks = self._place(coded, live, now)
         plan = replace(plan, workers=sorted({name for name, _ in tasks}))

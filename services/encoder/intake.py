@@ -1,32 +1,27 @@
 """Rows on their way in: sorted into steps, held until each is sealed, and counted if left out."""
 
-import logging
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats
-from codedtrack.common.counts import Tally, as_reason
+from codedtrack.common.counts import GIVEN_UP, Tally, as_reason
+from codedtrack.common.estimate import SourceStatus
 from codedtrack.common.estimation.geodesy import Plane
 from codedtrack.common.limits import MAX_BUFFERED_ROWS, MAX_ROWS_PER_STEP
-from codedtrack.common.roles.patience import Complaints
+from codedtrack.common.models.base import Belief
 from codedtrack.common.rows import Reference, Rows, step_of
 from codedtrack.common.run import Run
 from codedtrack.services.encoder.admission import Admission, LiveAdmission
+from codedtrack.services.encoder.clocks import has_positions
+from codedtrack.services.encoder.overdue import Fates, overdue_for
+from codedtrack.services.encoder.sources import Sources
 
-log = logging.getLogger(__name__)
-
-_HINTS = {
-    "late": "they are older than --lag; check the observer's clock, or raise --lag",
-    "early": "they are over a minute ahead of the run's clock; check the observer's clock",
-    "wrong_model": "they do not fit the run's model, or mix latitude and longitude with x and y",
-    "unknown_observer": "the model has no observer of that name",
-    "over_limit": "there are too many rows or vehicles; see docs/limits.md",
-    "lost": "no worker could take them within --lag",
-    "lost_in_transit": "they were sent but never arrived",
-}
+_GATHER = 1.0  # live: seconds for which a warning waits for the rest of a burst
+_OVERDUE = ("late", "lost")
 
 
 @dataclass(frozen=True)
@@ -36,46 +31,91 @@ class Sealed:
 
 
 class Intake:
-    def __init__(self, run: Run, first: int = 0, counts: Tally | None = None) -> None:
+    def __init__(
+        self,
+        run: Run,
+        first: int = 0,
+        counts: Tally | None = None,
+        inherited: Belief | None = None,
+        sources: Mapping[str, SourceStatus] | None = None,
+    ) -> None:
+        """All but `run` are what an earlier encoder left."""
         self._run = run
+        self._first = first
         self.next = first  # the next step to seal
         self.counts: dict[str, float] = defaultdict(float, counts or {})
+        self.sources = Sources(sources, run.pace.pick(_GATHER, 0.0))
         self.buffered = 0
         self._buckets: dict[int, list[Rows]] = {}
-        self._admission = run.pace.pick(LiveAdmission, Admission)(run, self._without)
+        self._admission = run.pace.pick(LiveAdmission, Admission)(run, self._without, first)
         self._last_rows = first
         self._plane = None if run.feed.origin is None else Plane(run.feed.origin)
-        self._complaints = Complaints(log)
+        behind = [name for name, s in (sources or {}).items() if s.clock == "behind" and not s.corrected]
+        fates = Fates(self._charge, self._note_digest)
+        self._overdue = overdue_for(run, fates, self._project, inherited, behind)
         empty = np.empty((0, 4))
         self._nothing = run.model.clean(Rows.of_states(0.0, np.empty(0, "U1"), empty))[0]
 
-    def leave_out(self, reason: str, count: int) -> None:
+    def leave_out(self, reason: str, count: int, by_device: Mapping[str, int] | None = None) -> None:
         if count:
             # Observers name their own reasons, so their number needs a bound.
             self.counts[reason if reason in self.counts or len(self.counts) < 256 else "other"] += count
-            if reason in _HINTS:
-                self._complaints.warn(reason, f"left out {count} observations: {_HINTS[reason]}")
+            self.sources.leave_out(reason, count, by_device or {})
 
     def count_unseen(self, reason: str, count: int) -> None:
         """Count observations that never got here."""
         self.counts["read"] += count
         self.leave_out(as_reason(reason), count)
 
+    def _charge(self, reason: str, by_device: Counter[str]) -> None:
+        self.leave_out(reason, by_device.total(), by_device)
+
+    def _note_digest(self, name: str, rows: int, overdue: int) -> None:
+        self.counts["used"] += rows - 1  # The digest itself is counted as any row is.
+        self.sources.note_overdue(name, overdue)
+
     def _without(self, rows: Rows, unwanted: Bools, reason: str) -> Rows:
-        self.leave_out(reason, count := int(unwanted.sum()))
-        return rows.take(~unwanted) if count else rows
+        if not np.count_nonzero(unwanted):
+            return rows
+        left_out = (
+            unwanted & ~self._overdue.divert(rows, unwanted, reason) if reason in _OVERDUE else unwanted
+        )
+        self._charge(reason, Counter(rows.ids[rows.reporter[left_out]].tolist()))
+        return rows.take(~unwanted)
+
+    def _project(self, rows: Rows) -> Rows:
+        if self._plane is None or not len(rows):
+            return rows
+        rows = self._plane.project(rows)
+        return self._without(rows, np.asarray(np.isnan(rows.values).all(axis=1)), "empty")
 
     def in_steps(self, time: Floats) -> Floats:
         exact = (time - self._run.time(0)) / self._run.dt
         steps = step_of(time, self._run.time(0), self._run.dt)
         return np.where(np.abs(exact - steps) <= 1.001e-3, steps, np.minimum(exact, steps))
 
-    def add(self, rows: Rows, now: float) -> None:
+    def present(self, now: float) -> float:
+        """The time on the run's clock, in seconds."""
+        return self._run.time(self._admission.present(now, self.next))
+
+    def recover(self, rows: Rows, now: float, arrival: float) -> None:
+        """Rows that an earlier encoder read. Those of steps that it never sealed were given up as lost."""
+        time = np.where(np.isnan(rows.time), self.present(arrival), rows.time)
+        rows = rows.take(self.in_steps(time) > self._first - 1)
+        if 0 < len(rows) <= self.counts.get(GIVEN_UP, 0.0):
+            for count in ("read", "planned", GIVEN_UP):
+                self.counts[count] -= len(rows)
+            self.add(rows, now, arrival)
+
+    def add(self, rows: Rows, now: float, arrival: float | None = None) -> None:
+        """`arrival` is when the observer got them, if that was before `now`."""
         run = self._run
         self.counts["read"] += len(rows)
-        if rows.geodetic != (self._plane is not None):
-            self.leave_out("wrong_model", len(rows))
-            return
+        if rows.geodetic != (geodetic := self._plane is not None):
+            if has_positions(rows):
+                self._without(rows, np.ones(len(rows), bool), "wrong_model")
+                return
+            rows = replace(rows, geodetic=geodetic)
         if rows.geodetic and rows.values.shape[1] == 4:
             off_earth = (np.abs(rows.values[:, 1]) > 90) | (np.abs(rows.values[:, 0]) > 360)
             nowhere = (off_earth | (rows.values[:, :2] == 0).all(axis=1)) & (rows.target < 0)
@@ -85,11 +125,11 @@ class Intake:
         rows, left_out = run.model.clean(rows)
         for reason, count in left_out.items():
             self.leave_out(reason, count)
-        present = run.time(self._admission.present(now, self.next))
+        present = self.present(now if arrival is None else arrival)
         rows = replace(rows, time=self.in_steps(np.where(np.isnan(rows.time), present, rows.time)))
         rows = self._admission.timely(rows, now, self.next)
         if self.buffered + len(rows) > MAX_BUFFERED_ROWS:
-            self.leave_out("over_limit", len(rows))
+            self._without(rows, np.ones(len(rows), bool), "over_limit")
         else:
             self._file(rows)
 
@@ -119,23 +159,24 @@ class Intake:
         """Steps up to this one have closed before any worker could be given them."""
         if last >= self.next:
             for step in [step for step in self._buckets if step <= last]:
-                self.buffered -= (count := sum(map(len, self._buckets.pop(step))))
-                self.leave_out("lost", count)
+                rows = Rows.join(self._buckets.pop(step))
+                self.buffered -= len(rows)
+                self._without(rows, np.ones(len(rows), bool), "lost")
             self.next = last + 1
             self._admission.close(self.next - self._run.lag)
 
-    def seal(self) -> Sealed:
+    def seal(self, now: float = 0.0) -> Sealed:
         step = self.next
         self.next += 1
         self._admission.close(self.next - self._run.lag)
-        if not (parts := self._buckets.pop(step, None)):
+        rows = self._nothing
+        if parts := self._buckets.pop(step, None):
+            rows = Rows.join(parts)
+            self._last_rows = step
+            self.buffered -= len(rows)
+        rows = self._overdue.revise(self._project(rows), step, now)
+        if not len(rows):
             return Sealed(step, self._nothing)
-        rows = Rows.join(parts)
-        self._last_rows = step
-        self.buffered -= len(rows)
-        if self._plane is not None:
-            rows = self._plane.project(rows)
-            rows = self._without(rows, np.asarray(np.isnan(rows.values).all(axis=1)), "empty")
         rows = self._without(rows, np.arange(len(rows)) >= MAX_ROWS_PER_STEP, "over_limit")
         return Sealed(step, self._admission.within_limits(rows, step).compact())
 

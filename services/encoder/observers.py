@@ -26,6 +26,7 @@ class Observers:
         """`sent` is how many rows of each an earlier encoder had accounted for."""
         self._inherited = dict(sent or {})
         self._known: dict[str, _Heard] = {}
+        self._resent: dict[str, int] = {}  # the last serial
 
     def hear(self, message: Observations, now: float) -> int | None:
         """How many of this observer's rows never arrived, or None if the message is a repeat."""
@@ -36,9 +37,7 @@ class Observers:
         observer = self._known.get(message.observer) or _Heard(sent=self._inherited.get(message.observer))
         missing = 0
         if message.serial is not None:
-            # A new encoder knows no serials, but can tell rows that the last one counted.
-            counted = observer.serial < 0 and 0 < message.sent < (observer.sent or 0)
-            if message.serial <= observer.serial or counted:
+            if message.serial <= observer.serial or self._was_counted(message):
                 return None
             missing = 0 if observer.sent is None else min(max(0, message.sent - observer.sent), _MAX_MISSING)
             observer.serial = message.serial
@@ -49,6 +48,20 @@ class Observers:
         if message.until is not None:
             observer.until = max(observer.until, message.until)
         return missing
+
+    def _was_counted(self, message: Observations) -> bool:
+        """A new encoder knows no serials, but can tell rows that the last one counted."""
+        # A client that never fills in `sent` never says that it waited either.
+        is_numbered = message.sent > 0 or message.waited > 0
+        return is_numbered and message.sent < self._inherited.get(message.observer, 0)
+
+    def is_resent(self, message: Observations) -> bool:
+        """True once for each message that only an earlier encoder has heard."""
+        name, serial = message.observer, message.serial
+        if serial is None or not self._was_counted(message) or serial <= self._resent.get(name, -1):
+            return False
+        self._resent[name] = serial
+        return True
 
     def has_heard(self, name: str) -> bool:
         return name in self._known

@@ -57,6 +57,10 @@ class Roster:
             log.info("worker %s %s; %d live", hello.worker, news, self._count())
         return arrived
 
+    def renew(self, epoch: int) -> None:
+        """The same workers, who are not ready until they have joined this epoch."""
+        self._epoch = epoch
+
     def _count(self) -> int:
         return sum(member.state == "live" for member in self.members.values())
 

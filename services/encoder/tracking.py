@@ -7,16 +7,21 @@ from dataclasses import replace
 import numpy as np
 
 from codedtrack.common.catalogue import traits
+from codedtrack.common.counts import GIVEN_UP, Tally
 from codedtrack.common.errors import cause_of
 from codedtrack.common.estimate import Points
+from codedtrack.common.models.fleet.digests import are_digests
 from codedtrack.common.net.messages import Handover, Observations, Plan
+from codedtrack.common.options import Coding
 from codedtrack.common.pipeline.coder import Coded, Coder
 from codedtrack.common.roles.core import MONITOR, Outgoing
 from codedtrack.common.roles.patience import Complaints
-from codedtrack.common.rows import Reference, step_of
+from codedtrack.common.rows import Feed, Reference, Rows, step_of
 from codedtrack.common.run import LULL
 from codedtrack.common.schemes import NeedsPrior, Scheme
+from codedtrack.services.encoder.devices import DeviceClocks, Doubt
 from codedtrack.services.encoder.dispatch import Dispatcher, Live, TaskDispatcher
+from codedtrack.services.encoder.growth import growth_of
 from codedtrack.services.encoder.intake import Intake, Sealed
 from codedtrack.services.encoder.observers import Observers
 from codedtrack.services.encoder.sealing import LiveSealing, ReplaySealing
@@ -27,40 +32,81 @@ log = logging.getLogger(__name__)
 _MAX_REFERENCES = 50_000
 # Sealing a backlog in slices keeps the heartbeats going meanwhile.
 _STEPS_PER_TICK = 4
+_PLAN_STANDS = 1.5  # seconds
 # By `Scheme.placement`.
 _DISPATCHERS: dict[str, type[Dispatcher]] = {"tasks": TaskDispatcher, "streams": StreamDispatcher}
 
 
 class Tracking:
-    def __init__(self, scheme: Scheme, epoch: int, finish: bool, handover: Handover | None = None) -> None:
-        self.run = scheme.run
-        self._pace = scheme.run.pace
+    def __init__(
+        self,
+        scheme: Scheme,
+        epoch: int,
+        finish: bool,
+        handover: Handover | None = None,
+        coding: Coding | None = None,
+    ) -> None:
+        """With `coding`, a scheme that it leaves open may be outgrown."""
+        run = self.run = scheme.run
+        self._pace = run.pace
         self._finish = finish
         handover = handover or Handover(epoch)
         belief = handover.belief
         self.coder = Coder(scheme, epoch, belief)
-        self.intake = Intake(self.run, belief.step + 1 if belief else 0, handover.counts)
+        self._growth = growth_of(run, coding, belief) if coding else None
+        self.outgrown: Feed | None = None  # the feed as it has become, while the sealed step waits for that
+        roomy = replace(run, scheme="replication") if self._growth else run
+        self.intake = Intake(
+            roomy, belief.step + 1 if belief else 0, handover.counts, belief, handover.sources
+        )
+        self.devices = DeviceClocks(self.intake.sources, run.lag * run.dt, handover.sources)
         self.observers = Observers(handover.observers)
         self.dispatcher = _DISPATCHERS[scheme.placement](scheme)
-        self._sealing = self._pace.pick(LiveSealing, ReplaySealing)(self.run, self.intake, self.observers)
-        self._needs_workers = traits(self.run.scheme).needs_workers
+        self._sealing = self._pace.pick(LiveSealing, ReplaySealing)(run, self.intake, self.observers)
+        self._needs_workers = traits(run.scheme).needs_workers
         self.wants: int | None = None  # the estimate that the sealed step waits for
         self.error: str | None = None
         self.wake = math.inf
         self._sealed: Sealed | None = None
+        self._last_plan: tuple[float, Plan] | None = None  # and until when it stands for the counts
         self._lull = self._pace.moment(-math.inf)  # when to prepare the next step
         self._references: dict[int, Reference] = {}
         self._complaints = Complaints(log)
 
-    def hear(self, message: Observations, now: float) -> bool:
-        """False if the message is a repeat."""
+    def change_scheme(self, scheme: Scheme, handover: Handover) -> None:
+        """Go on from the monitor's estimate under another scheme, with every row that is not yet planned."""
+        assert self._sealed is not None
+        counts = self.intake.counts
+        if handover.run is None or handover.run.id != self.run.id or handover.belief is None:
+            belief = self.coder.priors.latest(self._sealed.step - 1)
+        else:
+            belief = handover.belief
+            used = handover.counts.get("planned", 0.0) - handover.counts.get(GIVEN_UP, 0.0)
+            counts[GIVEN_UP] = max(counts["planned"] - used, 0.0)
+        while self._sealed.step <= belief.step:  # The monitor has closed it meanwhile.
+            later = self.intake.seal()
+            self._sealed = Sealed(later.step, Rows.join([self._sealed.rows, later.rows]))
+        self.run = scheme.run
+        self.coder = Coder(scheme, handover.epoch, belief)
+        self.dispatcher = _DISPATCHERS[scheme.placement](scheme)
+        self._growth = self.outgrown = self.wants = None
+
+    def hear(self, message: Observations, now: float, doubt: Doubt = "none", excused: bool = False) -> bool:
+        """False if the message is a repeat. `doubt` and `excused` are as in `DeviceClocks.correct`."""
+        rows, arrival = message.rows, now - message.waited
+        if self.observers.is_resent(message):
+            if rows:
+                self.intake.recover(self.devices.as_known(rows), now, arrival)
+            return True
         missing = self.observers.hear(message, now)
         if missing is None:
             return False
         for reason, count in (*message.skipped.items(), ("lost_in_transit", missing)):
             self.intake.count_unseen(reason, count)
-        if message.rows:
-            self.intake.add(message.rows, now)
+        if rows:
+            self.intake.add(
+                self.devices.correct(rows, self.intake.present(arrival), doubt, excused), now, arrival
+            )
         for reference in map(self.intake.localise, message.references):
             step = math.ceil(reference.time)
             if (
@@ -83,6 +129,16 @@ class Tracking:
         """Without deadlines, the observer waits while there are steps enough to go on with."""
         return self._sealing.is_full()
 
+    def accounts(self, now: float) -> tuple[Tally, dict[str, int]]:
+        """The counts, and each observer's rows among them.
+
+        While steps are planned, they are the last plan's. If this encoder dies, the next then takes what came
+        after that as new, when the observers send it again.
+        """
+        if self._last_plan is not None and now < self._last_plan[0] and self.last is None:
+            return self._last_plan[1].counts, self._last_plan[1].observers
+        return dict(self.intake.counts), self.observers.sent(now)
+
     def _is_due(self, now: float) -> bool:
         self.wake = self._sealing.moment(now, self.last)
         return now >= self.wake
@@ -96,6 +152,7 @@ class Tracking:
         )
         if (run.bare and run.gnss_bias != "auto") or (at := run.model.fixes(rows)) is None:
             return plan
+        at = at[~are_digests(rows)[at]]
         time = run.time(0) + rows.time[at] * run.dt
         ids = rows.ids[rows.reporter[at]]
         fixes = Points(ids, time, rows.values[at, :2], coded.rejected[at], rows.sigmas[at, 0])
@@ -121,7 +178,9 @@ class Tracking:
         self._lull = self._pace.moment(sealed.step + LULL)
         for key, value in coded.tally.items():
             self.intake.counts[key] += value
-        return self.dispatcher.send(self._plan(sealed, coded, now), coded, live, now)
+        plan = self._plan(sealed, coded, now)
+        self._last_plan = self._pace.pick((now + _PLAN_STANDS, plan), None)
+        return self.dispatcher.send(plan, coded, live, now)
 
     def _fail(self, step: int, error: Exception) -> None:
         self.error = f"encoding step {step} failed: {cause_of(error)}"
@@ -145,8 +204,10 @@ class Tracking:
             if not ((live or not self._needs_workers) and self.dispatcher.accepts()):
                 break
             if self._sealed is None and self._is_due(now):
-                self._sealed = self.intake.seal()
-            if self._sealed is None:
+                self._sealed = self.intake.seal(now)
+                if self._growth is not None:
+                    self.outgrown = self._growth.outgrown(self._sealed.rows, self._sealed.step)
+            if self._sealed is None or self.outgrown:
                 break
             out += self._encode(self._sealed, live, now)
             if self._sealed is not None:
@@ -154,6 +215,7 @@ class Tracking:
         else:
             self.wake = now
         self.wake = min(self.wake, self._lull)
+        self.intake.sources.narrate(now, self.intake.counts)
         upto = self._sealing.scored(now)
         due = [step for step in self._references if step <= upto]
         return [*((MONITOR, self._references.pop(step)) for step in due), *out]

@@ -15,6 +15,7 @@ from codedtrack.common.pipeline.ledger import BadResult
 from codedtrack.common.roles.core import BROADCAST, DISK, HEARTBEAT, Core, Outgoing
 from codedtrack.common.roles.patience import Every
 from codedtrack.common.rows import Reference
+from codedtrack.common.run import Run
 from codedtrack.services.monitor.answers import STEPS, Answers
 from codedtrack.services.monitor.checkpoint import Checkpoint
 from codedtrack.services.monitor.publisher import Publisher
@@ -22,6 +23,7 @@ from codedtrack.services.monitor.publisher import Publisher
 log = logging.getLogger(__name__)
 
 _ENCODER_SILENCE = 1.0
+_DATA = "observations"  # what it waits for when all is connected, yet nothing comes
 _MAX_RESULTS = 8_192  # per step
 
 
@@ -45,6 +47,7 @@ class MonitorCore(Core):
         self._beat, self._repeat = Every(HEARTBEAT), Every(2 * HEARTBEAT)
         self._report, self._summarise, self._save = Every(2 * HEARTBEAT), Every(1.0), Every(1.0)
         self._log = Every(10.0)
+        self._lament = Every(60.0)
         self._logged: Counter[str] = Counter()
         self._again = False
         self._saved: Checkpoint | None = None
@@ -70,16 +73,24 @@ class MonitorCore(Core):
                 # An earlier monitor may have published any step up to the present one.
                 self.publisher.skip_to(self.publisher.timetable.resumption(now, maybe_published=True))
             self._save.hurry()
-        self._follow(start.epoch)
+        self._follow(start.epoch, run)
         self._beat.hurry()
 
-    def _follow(self, epoch: int) -> None:
-        if (publisher := self.publisher) is None or epoch <= publisher.ledger.epoch:
+    def _follow(self, epoch: int, run: Run | None = None, keeps_rows: bool = False) -> None:
+        """Go over to a later encoder, and to the scheme with which it goes on, if that is another."""
+        if (publisher := self.publisher) is None or epoch < publisher.ledger.epoch:
             return
-        # Planned steps go out first. The encoder asks again.
-        if publisher.timetable.can_fence(publisher.next):
-            publisher.note_counts({"planned": publisher.unjudged()}, {})
-            publisher.ledger.fence(epoch, publisher.encoder_counts["planned"])
+        if epoch > publisher.ledger.epoch:
+            if not publisher.timetable.can_fence(publisher.next):
+                return  # Planned steps go out first. The encoder asks again.
+            planned = publisher.encoder_counts.get("planned", 0.0) if keeps_rows else publisher.unjudged()
+            publisher.ledger.fence(epoch, planned)
+        if run and run.id == publisher.run.id and run.scheme != publisher.run.scheme:
+            log.warning(
+                "run %s has outgrown %s, and goes on with %s", run.id, publisher.run.scheme, run.scheme
+            )
+            publisher.change_scheme(schemes.load(run, self._trusted))
+            self._save.hurry()
 
     def _hear(self, pulse: Pulse, now: float) -> None:
         # An older epoch is a straggling message, unless the newer encoder has fallen silent.
@@ -90,13 +101,15 @@ class MonitorCore(Core):
             self._report.hurry()
         self._pulse, self._heard, publisher = pulse, now, self.publisher
         if pulse.joining:
-            self._follow(pulse.epoch)
+            self._follow(pulse.epoch, pulse.becomes, keeps_rows=pulse.becomes is not None)
         self._handover = pulse.joining and (publisher is None or publisher.ledger.epoch == pulse.epoch)
         if pulse.error and not self._survives_failure:
             self.error = pulse.error
         if publisher and (pulse.run, pulse.epoch) == (publisher.run.id, publisher.ledger.epoch):
             publisher.note_counts(pulse.counts, pulse.observers)
             publisher.last = pulse.last
+            if pulse.sources is not None:
+                publisher.roll.hear(pulse.sources, pulse.more_sources)
             if pulse.wants is not None and publisher.ledger.scheme.stateful:
                 self._repeat.hurry()
 
@@ -171,8 +184,15 @@ class MonitorCore(Core):
         )
         if publisher is None:
             return health
+        sources, more_sources = publisher.roll.statuses()
+        silent_for, silent = publisher.quiet(now)
         return replace(
             health,
+            waiting_for=health.waiting_for or (_DATA if silent else None),
+            sources=sources,
+            more_sources=more_sources,
+            silent_for=silent_for,
+            silent=silent,
             run=publisher.run.id,
             scheme=publisher.run.scheme,
             dt=publisher.run.dt,
@@ -190,9 +210,15 @@ class MonitorCore(Core):
         if health.waiting_for != self._waiting_for:
             self._waiting_for = health.waiting_for
             meanwhile = "; publishing predictions meanwhile" if health.run else ""
-            log.info(
-                "%s",
-                f"waiting for {health.waiting_for}{meanwhile}" if health.waiting_for else "all is connected",
+            if health.waiting_for != _DATA:
+                lack = f"waiting for {health.waiting_for}{meanwhile}"
+                log.info("%s", lack if health.waiting_for else "all is connected")
+        if not health.silent:
+            self._lament.hurry()
+        elif self._lament.due(now):
+            log.warning(
+                "the feed is silent: no usable observation for %.0f s, so estimates are only predictions",
+                health.silent_for,
             )
         if health.run and self._log.due(now) and (new := Counter(health.steps) - self._logged)["steps"]:
             self._logged = Counter(health.steps)
@@ -201,7 +227,10 @@ class MonitorCore(Core):
                 f"{new[key]} {key.replace('_', ' ')}"
                 for key in ("on_time", "complete", "partial", "predicted")
             )
-            log.info("step %d; of the last %d: %s; %d workers", health.step, new["steps"], counts, live)
+            quiet = "; the feed is silent" if health.silent else ""
+            log.info(
+                "step %d; of the last %d: %s; %d workers%s", health.step, new["steps"], counts, live, quiet
+            )
 
     def _publish(self, publisher: Publisher, now: float, out: Outgoing) -> None:
         """At most one step, so that each goes out as soon as it is decoded."""

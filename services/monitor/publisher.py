@@ -20,6 +20,8 @@ from codedtrack.common.schemes import Scheme
 from codedtrack.services.monitor import scores
 from codedtrack.services.monitor.checkpoint import Checkpoint, Cursor
 from codedtrack.services.monitor.portraits import portrait_of
+from codedtrack.services.monitor.roll import Roll
+from codedtrack.services.monitor.silence import Silence
 from codedtrack.services.monitor.timetable import ON_TIME, LiveTimetable, ReplayTimetable
 
 log = logging.getLogger(__name__)
@@ -45,6 +47,15 @@ class Publisher:
         self._lead = 0.0
         self.timetable = self.run.pace.pick(LiveTimetable, ReplayTimetable)(self.ledger)
         self._portrait = portrait_of(self.run)
+        self.roll = Roll()
+        self._silence = Silence()
+
+    def change_scheme(self, scheme: Scheme) -> None:
+        """Go on with the same run under another scheme. Nothing may be open."""
+        self.run = scheme.run
+        self.ledger = Ledger(scheme, replace(self.ledger.base, memory=None))
+        self.timetable = type(self.timetable)(self.ledger)
+        self.prior = None
 
     @property
     def next(self) -> int:
@@ -107,6 +118,7 @@ class Publisher:
         reference = self._references.get(step)
         self._references = {at: kept for at, kept in self._references.items() if at > step}
         estimate = self._portrait.estimate(step, outcome, self._fixes(step), reference)
+        self.roll.note_fixes(estimate.fixes)
         self.published = step
         self.exact &= outcome.exact
         if not self.ledger.scheme.stateful or outcome.status == "complete":
@@ -158,13 +170,24 @@ class Publisher:
 
     def handover(self) -> Handover:
         base = self.ledger.base
-        counts = self.encoder_counts | {GIVEN_UP: max(base.planned - base.used, 0.0)}
-        return Handover(self.ledger.epoch, self.run, base.belief, counts, dict(self.observers))
+        counts = self.encoder_counts | {"planned": base.planned, GIVEN_UP: max(base.planned - base.used, 0.0)}
+        return Handover(
+            self.ledger.epoch, self.run, base.belief, counts, dict(self.observers), self.roll.told
+        )
 
     def unjudged(self) -> float:
-        """Rows that the encoder read and did not itself leave out."""
+        """Rows that the encoder read and did not itself use or leave out."""
         counts = Counts.of(self.encoder_counts)
-        return max(counts.read - counts.all_left_out, 0.0)
+        return max(counts.read - counts.used - counts.all_left_out, 0.0)
+
+    def quiet(self, now: float) -> tuple[float | None, bool]:
+        """Under deadlines: seconds since the last usable row, and whether that is unusually long."""
+        if math.isinf(self.deadline()):
+            return None, False
+        run = self.run
+        self._silence.note(self.unjudged(), now)
+        forget = (run.model.memory or 0) * run.dt
+        return self._silence.seconds(now), self._silence.is_unusual(now, run.dt, forget)
 
     def tally(self) -> Tally:
         return add(self.encoder_counts, self.ledger.counts(self.published))

@@ -8,6 +8,7 @@ from codedtrack.common.arrays import Bools, Floats, Ints, locate, no_ints
 from codedtrack.common.counts import WITHDRAWN, Tally
 from codedtrack.common.models.base import MAX_COUNTED_NIS, Batch, Strikes, Verdict, gate_limits
 from codedtrack.common.models.fleet.belief import START_VELOCITY_VARIANCE, FleetBelief
+from codedtrack.common.models.fleet.digests import are_digests, unmarked
 from codedtrack.common.models.fleet.equations import Equations
 from codedtrack.common.models.fleet.strikes import Ruling, rule
 from codedtrack.common.rows import Rows
@@ -108,12 +109,16 @@ def judge(
     belief: FleetBelief, rows: Rows, gate: float, strikes: Strikes, dt: float, sigma_accel: float
 ) -> Verdict:
     """`rows` must be compact."""
+    restart = np.zeros(len(rows.ids), bool)
+    if np.count_nonzero(digests := are_digests(rows)):
+        restart[rows.reporter[digests]] = True
+        belief = belief.take(~belief.among(rows.ids[restart]))
+        rows = unmarked(rows)
     anchors, unanchored, rejected, sums = _test(belief, rows, gate, dt, sigma_accel)
     ruling = Ruling(strikes)
     if gate < 1:
         has_newcomers = not belief.has_only(rows.ids) and bool((locate(belief.ids, rows.ids) < 0).any())
         ruling = rule(belief, rows, rejected, strikes, dt, has_newcomers)
-    restart = np.zeros(len(rows.ids), bool)
     if ruling.restart:
         restart[ruling.restart] = True
         without = belief.take(~belief.among(rows.ids[restart]))

@@ -46,6 +46,7 @@ class Deal:
     exact: bool = True
     step: int = -1  # the last one dealt
     dealt: dict[int, Seats] = field(default_factory=dict)  # the streams as the workers have them
+    first: int = _NEVER  # the first step after a takeover
 
 
 def look_ahead(deal: Deal, limits: Limits) -> Deal:
@@ -93,7 +94,7 @@ def _rearranged(step: Step, before: Deal, limits: Limits, patience: int) -> tupl
         moved, exact = np.where(movers, step.number, moved), exact and step.prior_is_complete
     if roster.bin is not before.roster.bin or roster.cut is not before.roster.cut:
         seating = Seating(roster)
-    return Deal(roster, seating, moved, exact, step.number, seating.streams), at, movers
+    return Deal(roster, seating, moved, exact, step.number, seating.streams, before.first), at, movers
 
 
 def _routed(now: Deal, reporter: Ints, target: Ints, limits: Limits) -> tuple[Deal, dict[int, Routed], int]:
@@ -120,12 +121,14 @@ def deal(step: Step, limits: Limits, patience: int) -> tuple[Deal, dict[int, Str
         whole = as_fleet(step.prior)
         inherited = _independent(whole, limits.size)
         never = np.full(len(whole.ids), _NEVER)
-        before = Deal(Census.inheriting(inherited), moved=never, exact=not len(whole.loose))
+        before = Deal(
+            Census.inheriting(inherited), moved=never, exact=not len(whole.loose), first=whole.step + 1
+        )
     now, at, movers = _rearranged(step, before, limits, patience)
     streams, earliest = now.seating.streams, None
     if np.count_nonzero(rows.time <= step.number - 1):
         # A stream cannot replay the steps before a belief came to it.
-        moved = np.append(now.moved[at], _NEVER)
+        moved = np.maximum(np.append(now.moved[at], _NEVER), now.first)
         earliest = np.maximum(moved[rows.reporter], moved[rows.target])
         now = replace(now, exact=now.exact and not (np.ceil(rows.time) < earliest).any())
 

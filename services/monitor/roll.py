@@ -1,0 +1,37 @@
+"""The devices at fault, as the encoder tells of them, and with the fixes that the gate rejected."""
+
+from collections import Counter
+from dataclasses import replace
+
+from codedtrack.common.estimate import Points, SourceStatus
+from codedtrack.common.limits import MAX_LISTED_SOURCES, MAX_VEHICLES
+
+
+class Roll:
+    def __init__(self) -> None:
+        self.told: dict[str, SourceStatus] = {}
+        self._more = 0
+        self._rejected: Counter[str] = Counter()  # Only here, since some schemes gate on the workers.
+
+    def hear(self, sources: dict[str, SourceStatus], more: int) -> None:
+        self.told = dict(list(sources.items())[:MAX_LISTED_SOURCES])
+        self._more = more
+
+    def note_fixes(self, fixes: Points | None) -> None:
+        if fixes is not None and fixes.rejected.any():
+            self._rejected.update(fixes.ids[fixes.rejected].tolist())
+            if len(self._rejected) > 2 * MAX_VEHICLES:
+                self._rejected = Counter(dict(self._rejected.most_common(MAX_VEHICLES)))
+
+    def statuses(self) -> tuple[dict[str, SourceStatus], int]:
+        """Those listed, and how many more there are."""
+        listed, more = dict(self.told), self._more
+        for name, count in self._rejected.most_common():
+            if name in listed or len(listed) < MAX_LISTED_SOURCES:
+                status = listed.get(name, SourceStatus())
+                left_out = status.left_out | {"rejected": status.left_out.get("rejected", 0) + count}
+                advice = status.advice or "its fixes are far from its track; if they are sound, see --gate"
+                listed[name] = replace(status, left_out=left_out, advice=advice)
+            else:
+                more += 1
+        return listed, more
