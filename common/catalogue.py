@@ -15,6 +15,8 @@ class Traits:
     dense: bool = False
     # With these decoders it decodes against the one prior that its workers used, so no step can be reopened.
     closes_with: tuple[str, ...] = ()
+    # It needs a model that never changes, and keeps it sparse. Only some of its estimates are exact.
+    steady: bool = False
 
 
 SCHEMES = {

@@ -55,7 +55,8 @@ class Estimate:
     """One step's estimate.
 
     For a fleet, `names` are vehicle ids, `mean` is (n, 4) as x, y, vx, vy and `cov` is (n, 4, 4).
-    For a general model, `names` are the states, `mean` is (d,) and `cov` is (d, d).
+    For a general model, `names` are the states, `mean` is (d,) and `cov` is (d, d); but with the
+    gain scheme `cov` is (d,), the variances alone.
     With geodetic input, x and y are in the projection around `origin`, while velocities and
     covariances are in true metres east and north.
     """
@@ -84,22 +85,28 @@ class Estimate:
     yaw: Floats | None = None  # (n,) likewise, in degrees clockwise from north
     angles: Angles = "compass"  # how the source wrote angles, and so how files write yaw
     notices: dict[str, str] = field(default_factory=dict)  # by id: why a vehicle is missing, or in doubt
+    exact_varies: bool = False  # whether `exact` comes and goes in this run, so that outputs must hold it
 
     @property
     def is_fleet(self) -> bool:
         return self.mean.ndim == 2
 
     @property
+    def variances(self) -> Floats:
+        """Shaped as `mean`."""
+        return self.cov if self.cov.ndim == 1 else np.diagonal(self.cov, axis1=-2, axis2=-1)
+
+    @property
     def sigma(self) -> Floats:
         """Standard deviations, shaped as `mean`."""
-        sigma: Floats = np.sqrt(np.maximum(np.diagonal(self.cov, axis1=-2, axis2=-1), 0.0))
+        sigma: Floats = np.sqrt(np.maximum(self.variances, 0.0))
         return sigma
 
     def check(self) -> None:
         expect("names", self.names, None)
         n = len(self.names)
         expect("mean", self.mean, *((n, 4) if self.is_fleet else (n,)))
-        expect("cov", self.cov, *((n, 4, 4) if self.is_fleet else (n, n)))
+        expect("cov", self.cov, *((n, 4, 4) if self.is_fleet else (n, n)[: self.cov.ndim or 1]))
         if self.lat_lon is not None:
             expect("lat_lon", self.lat_lon, n, 2)
         if self.silent_for is not None:

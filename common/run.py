@@ -7,13 +7,20 @@ from typing import Literal
 
 from codedtrack.common.catalogue import traits
 from codedtrack.common.errors import InputError
-from codedtrack.common.limits import MAX_JOINT_VEHICLES, MAX_OPEN_STEPS, MAX_VEHICLES, MIN_LIVE_DT
+from codedtrack.common.limits import (
+    MAX_GAIN_STATES,
+    MAX_JOINT_VEHICLES,
+    MAX_OPEN_STEPS,
+    MAX_VEHICLES,
+    MIN_LIVE_DT,
+)
 from codedtrack.common.models.base import PLAIN_ONLY, AnyModel
 from codedtrack.common.models.cooperative import planning as cooperative
 from codedtrack.common.models.cooperative.model import CooperativeModel
 from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.models.gauges import Gauging
 from codedtrack.common.models.loading import load_model
+from codedtrack.common.models.sparse import GAIN_ONLY, SparseModel, sparse_of
 from codedtrack.common.net.wire import record
 from codedtrack.common.options import (
     DEFAULT_GATE,
@@ -167,6 +174,8 @@ def choose_scheme(coding: Coding, model: AnyModel, feed: Feed, default: str) -> 
     vehicles, values = model.size(feed)
     if vehicles > MAX_VEHICLES:
         raise InputError(f"{vehicles} vehicles at once is past the limit of {MAX_VEHICLES}")
+    if isinstance(model, SparseModel) and not traits(scheme).steady:
+        raise InputError(GAIN_ONLY)
     big = values > 2 * _MDS_COMFORTABLE_ROWS or vehicles > _MDS_COMFORTABLE_VEHICLES
     if coding.scheme is None and dense and (big or not model.codable):
         return "replication"
@@ -180,6 +189,21 @@ def choose_scheme(coding: Coding, model: AnyModel, feed: Feed, default: str) -> 
     if coding.paper and scheme == "replication" and vehicles > MAX_JOINT_VEHICLES:
         raise InputError(f"--paper has no shards, so it takes at most {MAX_JOINT_VEHICLES} vehicles")
     return scheme
+
+
+def _steady(model: AnyModel, feed: Feed, gate: float) -> AnyModel:
+    """The model as every role holds it, for a scheme that needs it never to change."""
+    if isinstance(model, FleetModel):
+        if 2 * feed.vehicles > MAX_GAIN_STATES:
+            raise InputError(
+                f"--scheme gain takes at most {MAX_GAIN_STATES // 2} vehicles, and this has {feed.vehicles}. "
+                "Use --scheme replication."
+            )
+        return model
+    sparse = sparse_of(model)
+    if gate < GATE_OFF:
+        raise InputError("--scheme gain has a gate only for fleets, so leave out --gate, or use replication")
+    return replace(sparse, matrices=None)
 
 
 def plan_run(
@@ -203,6 +227,8 @@ def plan_run(
     if live and model.dt < MIN_LIVE_DT:
         raise InputError(f"--dt is {model.dt:g} s, and a live cluster needs at least {MIN_LIVE_DT:g} s")
     scheme = choose_scheme(coding, model, feed, default_scheme)
+    if traits(scheme).steady:
+        model = _steady(model, feed, _first(filtering.gate, gate))
     if coding.paper and (coding.decoder == "optimal" or filtering.lag):
         raise InputError("--paper means --decoder paper --lag 0; leave it out to set them yourself")
     decoder = "paper" if coding.paper else coding.decoder or "optimal"

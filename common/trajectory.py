@@ -50,10 +50,13 @@ class Trajectory:
         times = np.array([estimate.time for estimate in estimates], float)
         when = (steps, times, first.dt, first.time_format)
         statuses = [estimate.status for estimate in estimates]
+        exact = _exact(estimates)
         if not first.is_fleet:
             mean = np.array([estimate.mean for estimate in estimates])
             sigma = np.array([estimate.sigma for estimate in estimates])
-            return Trajectory(*when, first.names, mean, sigma, statuses=statuses, run=first.run)
+            return Trajectory(
+                *when, first.names, mean, sigma, further=exact, statuses=statuses, run=first.run
+            )
         ids = np.concatenate([estimate.names for estimate in estimates])
         variances = np.concatenate([estimate.cov.diagonal(0, 1, 2)[:, :2] for estimate in estimates])
         return Trajectory(
@@ -67,10 +70,19 @@ class Trajectory:
             further={
                 "silent_for": np.concatenate([_silent_for(estimate) for estimate in estimates]),
                 **sensed_columns(_joined(estimates, "height", 3), _joined(estimates, "yaw"), first.angles),
+                **exact,
             },
             statuses=statuses,
             run=first.run,
         )
+
+
+def _exact(estimates: Sequence[Estimate]) -> dict[str, Floats]:
+    """A column of 1 and 0, in a run where it can be either."""
+    if not estimates[0].exact_varies:
+        return {}
+    rows = [len(estimate.names) if estimate.is_fleet else 1 for estimate in estimates]
+    return {"exact": np.repeat([float(estimate.exact) for estimate in estimates], rows)}
 
 
 def _silent_for(estimate: Estimate) -> Floats:

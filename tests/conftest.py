@@ -19,6 +19,11 @@ def _own_settings_only(monkeypatch):
 
 
 @pytest.fixture(autouse=True)
+def _own_cache_only(monkeypatch, tmp_path_factory):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
+
+
+@pytest.fixture(autouse=True)
 def _no_role_is_left_behind():
     before = set(psutil.Process().children(recursive=True))
     yield

@@ -7,8 +7,9 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from codedtrack.common.arrays import Ints, no_ints
+from codedtrack.common.arrays import Floats, Ints, expect, no_ints
 from codedtrack.common.estimate import Points, SourceStatus, WorkerStatus
+from codedtrack.common.limits import MAX_GAIN_STATES
 from codedtrack.common.models.base import Belief
 from codedtrack.common.net.wire import record
 from codedtrack.common.rows import BESIDE, Feed, Reference, Rows
@@ -74,6 +75,7 @@ class Hello:
     streams: list[tuple[int, int, int]] = field(default_factory=list)  # share, step received, step done
     dropped: dict[str, int] = field(default_factory=dict)
     leaving: bool = False
+    slices: list[tuple[int, int]] = field(default_factory=list)  # share, and the rows of it that have come
     rests: bool = False  # it shares its cores, so its spare copies may rest
 
     def check(self) -> None:
@@ -146,6 +148,25 @@ class Snapshot:
 
     def check(self) -> None:
         _check(self.step, tally=self.tally)
+
+
+@record("piece")
+@dataclass(frozen=True)
+class Piece:
+    """Some rows of the slice of the gain that a worker is to hold."""
+
+    run: str
+    epoch: int
+    share: int
+    height: int  # the rows of the whole slice
+    start: int
+    rows: Floats
+
+    def check(self) -> None:
+        expect("rows", self.rows, None, None)
+        fits = 0 <= self.start <= self.height - len(self.rows)
+        if not (fits and max(self.height, self.rows.shape[1]) <= MAX_GAIN_STATES):
+            raise ValueError("a piece does not fit its slice")
 
 
 @record("result")

@@ -1,11 +1,12 @@
 """The worker's stage: run tasks, and keep the state of each stream."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
 from codedtrack.common.counts import Tally, add
 from codedtrack.common.net import wire
-from codedtrack.common.net.messages import Result, Snapshot, Task
+from codedtrack.common.net.messages import Piece, Prior, Result, Snapshot, Task
 from codedtrack.common.pipeline.priors import Priors
 from codedtrack.common.schemes import Scheme
 
@@ -22,6 +23,30 @@ class Runner:
         self.scheme, self.name = scheme, name
         self.priors = priors or Priors(scheme.run, scheme.run.lag + 2)
         self.streams: dict[int, Stream] = {}
+        self.stateful = scheme.stateful  # whether its tasks are those of streams
+
+    def hear(self, prior: Prior) -> None:
+        if not self.stateful:
+            self.priors.add(prior.belief, prior.complete)
+
+    def hold(self, piece: Piece) -> None:
+        raise ValueError("this scheme has no slices")
+
+    def holdings(self) -> list[tuple[int, int]]:
+        """The share of each slice, and how many of its rows have come."""
+        return []
+
+    def keep(self, shares: Collection[int]) -> None:
+        """Let go of all others."""
+        self.streams = {share: stream for share, stream in self.streams.items() if share in shares}
+
+    def still_wanted(self, waiting: list[Task]) -> list[Task]:
+        """Those of some stateless tasks that none of the others makes needless."""
+        return waiting
+
+    def has_more(self, task: Task, now: float) -> bool:
+        """Whether work that the worker has missed will come once this task is done."""
+        return False
 
     def can_run(self, task: Task) -> bool:
         if self.scheme.stateful:

@@ -1,14 +1,16 @@
 """The coding schemes, by name."""
 
 import importlib
+from collections.abc import Callable
 
-from codedtrack.common.catalogue import SCHEMES
+from codedtrack.common.catalogue import SCHEMES, traits
 from codedtrack.common.errors import InputError
-from codedtrack.common.options import BUILT_IN
+from codedtrack.common.options import BUILT_IN, Coding, Filtering
 from codedtrack.common.plugins import imported
 from codedtrack.common.run import Run
 from codedtrack.common.schemes import baselines, mds, paper, replication  # noqa: F401  For their records.
 from codedtrack.common.schemes.base import Decoded, Encoded, NeedsPrior, Scheme, Step, Worked
+from codedtrack.common.schemes.gain import scheme as _gain  # noqa: F401  For its records.
 
 __all__ = ["BUILT_IN", "Decoded", "Encoded", "NeedsPrior", "Scheme", "Step", "Worked", "check_name", "load"]
 
@@ -26,6 +28,12 @@ def _custom(name: str) -> type[Scheme]:
 def check_name(name: str | None) -> None:
     if name is not None and name not in BUILT_IN:
         _custom(name)
+
+
+def set_up(filtering: Filtering, coding: Coding, progress: Callable[[str, float], None]) -> None:
+    """Do beforehand, where its progress can be shown, what would hold up a run's first step."""
+    if traits(coding.scheme).steady:
+        importlib.import_module(f"{__name__}.gain.general").set_up(filtering, coding, progress)
 
 
 def load(run: Run, trusted: str | None = None) -> Scheme:

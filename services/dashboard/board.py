@@ -67,7 +67,7 @@ class Board:
 
 def _sample(estimate: Estimate) -> dict[str, Any]:
     """One point of the charts."""
-    variances = estimate.cov[:, 0, 0] if estimate.is_fleet else estimate.cov.diagonal()
+    variances = estimate.cov[:, 0, 0] if estimate.is_fleet else estimate.variances
     return {
         "step": estimate.step,
         "status": estimate.status,

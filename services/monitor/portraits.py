@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from codedtrack.common.arrays import Floats, Texts
+from codedtrack.common.catalogue import traits
 from codedtrack.common.counts import Tally
 from codedtrack.common.estimate import Estimate, Points, Warnings
 from codedtrack.common.estimation import collisions, geodesy
@@ -43,6 +44,7 @@ class Portrait:
             time_format=run.feed.time_format,
             origin=run.feed.origin,
             fixes=fixes,
+            exact_varies=traits(run.scheme).steady,
             angles=run.feed.angles,
         )
 

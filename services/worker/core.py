@@ -7,8 +7,19 @@ from typing import Any
 
 from codedtrack.common import schemes
 from codedtrack.common.errors import cause_of
-from codedtrack.common.net.messages import Assignment, Hello, Prior, Progress, Result, Snapshot, Start, Task
+from codedtrack.common.net.messages import (
+    Assignment,
+    Hello,
+    Piece,
+    Prior,
+    Progress,
+    Result,
+    Snapshot,
+    Start,
+    Task,
+)
 from codedtrack.common.pipeline.runner import Runner, Stream
+from codedtrack.common.pipeline.sliced import runner_for
 from codedtrack.common.roles.core import ENCODER, MONITOR, Core, Outgoing
 from codedtrack.common.roles.patience import Every
 from codedtrack.services.worker.lull import Lull
@@ -70,6 +81,7 @@ class WorkerCore(Core):
             epoch=self._epoch,
             streams=streams,
             dropped=dict(+self.dropped),
+            slices=self._runner.holdings() if self._runner else [],
             # A worker with no first copy answers for its spare ones, or it would look as if it had failed.
             rests=bool(run and self.lull.applies(run) and 0 in self._ranks.values()),
         )
@@ -78,22 +90,22 @@ class WorkerCore(Core):
         before = self._runner and self._runner.scheme.run
         if before and (start.epoch, start.run.made) <= (self._epoch, before.made):
             return
-        self._runner = Runner(schemes.load(start.run, self._trusted), self.name)
+        self._runner = runner_for(schemes.load(start.run, self._trusted), self.name)
         self._epoch = start.epoch
         self._forget_tasks()
         if self._early_prior and self._early_prior.run == start.run.id:
-            self._runner.priors.add(self._early_prior.belief, self._early_prior.complete)
+            self._runner.hear(self._early_prior)
         log.info("joined run %s (%s)", start.run.id, start.run.scheme)
 
     def _queued(self) -> int:
         return len(self._tasks) + sum(map(len, self._queues.values()))
 
     def _take(self, runner: Runner, task: Task, now: float) -> None:
-        if task.worker != self.name or (runner.scheme.stateful and task.after >= task.step):
+        if task.worker != self.name or (runner.stateful and task.after >= task.step):
             self.dropped["stale"] += 1
         elif self._queued() >= _MAX_QUEUED:
             self.dropped["overflow"] += 1
-        elif not runner.scheme.stateful:
+        elif not runner.stateful:
             self._tasks[task.step, task.job, task.share] = task
         elif task.step > runner.streams.get(task.share, Stream()).step:
             self._queues.setdefault(task.share, {})[task.after] = task
@@ -115,8 +127,8 @@ class WorkerCore(Core):
             self._start(message)
         elif isinstance(message, Prior):
             self._early_prior = message
-            if runner and message.run == runner.scheme.run.id and not runner.scheme.stateful:
-                runner.priors.add(message.belief, message.complete)
+            if runner and message.run == runner.scheme.run.id:
+                runner.hear(message)
             return
         elif isinstance(message, Progress):
             if runner and (message.run, message.epoch) == (runner.scheme.run.id, self._epoch):
@@ -126,13 +138,15 @@ class WorkerCore(Core):
             self.dropped["stale"] += 1
         elif isinstance(message, Task):
             self._take(runner, message, now)
+        elif isinstance(message, Piece):
+            runner.hold(message)
         elif isinstance(message, Snapshot):
             self._restore(runner, message)
         elif isinstance(message, Assignment):
             self._closed = message.closed
             kept = set(message.streams)
             self._resting &= kept
-            runner.streams = {share: stream for share, stream in runner.streams.items() if share in kept}
+            runner.keep(kept)
             self._queues = {share: queue for share, queue in self._queues.items() if share in kept}
             self._ranks = {share: rank for share, rank in self._ranks.items() if share in kept}
             self._unsaved = {share: task for share, task in self._unsaved.items() if share in kept}
@@ -144,6 +158,8 @@ class WorkerCore(Core):
         for key in [key for key in self._tasks if key[0] <= closed]:
             del self._tasks[key]
             self.dropped["stale"] += run.pace.survives_failure  # Otherwise another has done it first.
+        if len(wanted := runner.still_wanted([*self._tasks.values()])) < len(self._tasks):
+            self._tasks = {(task.step, task.job, task.share): task for task in wanted}
         awake = (share for share in self._queues if share not in self._resting or self.lull.lacks(share))
         heads = (self._queues[share].get(runner.streams.get(share, Stream()).step) for share in awake)
         return [task for task in (*self._tasks.values(), *heads) if task is not None and runner.can_run(task)]
@@ -155,10 +171,10 @@ class WorkerCore(Core):
         try:
             answer = self._answer(runner, task)
         except Exception as error:  # The task came from the network, and the scheme may be a user's.
-            if runner.scheme.stateful and runner.scheme.run.pace.survives_failure:
+            if runner.stateful and runner.scheme.run.pace.survives_failure:
                 runner.skip(task)
             return [*self._failed(task, error), *overdue]
-        if task.save and runner.scheme.stateful:
+        if task.save and runner.stateful:
             self._unsaved[task.share] = task
         return [*answer, *overdue]
 
@@ -234,7 +250,8 @@ class WorkerCore(Core):
         self._busy = True
         self._began = now
         self._was_first = not self._rank(task)
-        if self._stragglers and not (self._owed and self._runnable(self._runner, now)):
+        behind = self._runner.has_more(task, now)
+        if self._stragglers and not (behind or (self._owed and self._runnable(self._runner, now))):
             self._pause_next, self._owed = True, 0
         return out
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 import zmq
 
 from codedtrack.common.net import transport, wire
-from codedtrack.common.net.messages import Assignment, Hello, Prior, Progress, Snapshot, Start, Task
+from codedtrack.common.net.messages import Assignment, Hello, Piece, Prior, Progress, Snapshot, Start, Task
 from codedtrack.common.net.transport import Outbox, Transport
 from codedtrack.common.options import Network
 from codedtrack.common.roles.core import HEARTBEAT, MONITOR
@@ -36,7 +36,8 @@ class _Greeter(threading.Thread):
 
     def say(self, hello: Hello) -> None:
         before, self._hello = self._hello, hello
-        if (hello.run, hello.epoch, hello.leaving) != (before.run, before.epoch, before.leaving):
+        moved = (hello.run, hello.epoch, hello.leaving) != (before.run, before.epoch, before.leaving)
+        if moved or hello.slices != before.slices:  # The encoder sends a slice's next pieces on hearing.
             self._news.set()
 
     def run(self) -> None:
@@ -52,7 +53,7 @@ class _Greeter(threading.Thread):
 
 def serve(core: WorkerCore, network: Network, stop: threading.Event) -> None:
     with Transport(network, "worker", core.dropped) as sockets:
-        tasks = sockets.listen(transport.TASKS, Start, Assignment, Task, Snapshot)
+        tasks = sockets.listen(transport.TASKS, Start, Assignment, Task, Snapshot, Piece)
         port = int(tasks.socket.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
         inboxes = [tasks, sockets.subscribe(Prior, *[Progress] * bool(core.lull.wait))]
         monitor, encoder = sockets.push(transport.RESULTS), sockets.push(transport.HELLOS)

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from codedtrack import client, measurements, replay
+from codedtrack import client, measurements, replay, terminal
 from codedtrack.cluster import Cluster
 from codedtrack.common import schemes, settings
+from codedtrack.common.catalogue import traits
 from codedtrack.common.errors import CodedTrackError, InputError
 from codedtrack.common.estimate import Estimate
 from codedtrack.common.io import writers
@@ -100,6 +101,8 @@ class Tracker:
 
     def __enter__(self) -> "Tracker":
         self._step, self._latest, self._geodetic = 0, None, False
+        with terminal.progress_bar(enabled=traits(self._run.scheme).steady) as progress:
+            schemes.set_up(self._settings.filtering, self._settings.coding, progress)
         if self._workers.workers is None:
             # These two schemes only run the model's own filter.
             if self._run.scheme in ("replication", "central") and (stepper := Stepper.of(self._run)):

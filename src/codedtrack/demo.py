@@ -15,7 +15,7 @@ from codedtrack.cluster import Child, Cluster, cores, is_free
 from codedtrack.common import schemes
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimate import Health
-from codedtrack.common.models.fleet.scenario import SimulatedFleet
+from codedtrack.common.models.fleet.scenario import SimulatedFleet, refuse_changing
 from codedtrack.common.net.transport import MONITOR_PORT
 from codedtrack.common.options import Coding, Filtering, Safety, Scenario, Workers
 from codedtrack.common.run import LULL, plan_run
@@ -142,6 +142,7 @@ def _settings(demo: Demo) -> EncoderSettings:
             "the demo simulates a fleet; for your own model use: codedtrack track LOG --model FILE"
         )
     schemes.check_name(demo.coding.scheme)
+    refuse_changing(demo.scenario, demo.coding.scheme)
     run = plan_run(demo.filtering, demo.coding, SimulatedFleet(demo.scenario, demo.filtering).feed)
     if demo.coding.scheme is None and run.scheme != "mds":
         log.info("using replication: %d vehicles are too many for mds to keep up", demo.scenario.vehicles)

@@ -220,6 +220,7 @@ def run(job: Request, progress: Progress = lambda what, share: None) -> dict[str
         filtered = str(folder / "filtered.parquet") if picture and tracking.smooth else None
         files = replace(job.files, output=estimates, output_format=format, fixes=fixes, warnings=warnings)
         way = _choose_way(job, settings, files, filtered)
+        schemes.set_up(settings.filtering, settings.coding, progress)
         way.begin(folder, stack)
         logs = _read(job, settings, folder, progress)
         writers.check_format(format, logs.run.feed.origin is not None, subject.has_map)

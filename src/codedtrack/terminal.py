@@ -115,7 +115,9 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
     if summary["projection"]:
         rows["x and y"] = summary["projection"]
     lines = [f"{name:13}{value}" for name, value in rows.items()]
-    if not summary["exact"]:
+    if not summary["exact"] and (exact := summary.get("exact_steps")):
+        lines.append(f"{exact} of the {steps} estimates are exact; the output's last column says which.")
+    elif not summary["exact"]:
         lines.append("These estimates are approximate: even complete ones differ from the central filter's.")
     lines += [f"Hint: {fit['advice']}." for fit in list(fits.values())[:8] if fit["advice"]]
     return [printable(line) for line in lines]

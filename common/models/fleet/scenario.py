@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from codedtrack.common.arrays import Floats, Ints
+from codedtrack.common.catalogue import traits
 from codedtrack.common.errors import InputError
 from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.options import Filtering, Scenario
@@ -25,6 +26,14 @@ def neighbour_count(scenario: Scenario) -> int:
     if scenario.neighbours >= scenario.vehicles:
         raise InputError(f"--neighbours must be less than --vehicles, which is {scenario.vehicles}")
     return scenario.neighbours
+
+
+def refuse_changing(scenario: Scenario, scheme: str | None) -> None:
+    if traits(scheme).steady and scenario.layout != "ring" and neighbour_count(scenario):
+        raise InputError(
+            f"--scheme {scheme} needs fixed neighbours, and on {scenario.layout} they change. "
+            "Use --scheme replication, or --layout ring."
+        )
 
 
 class SimulatedFleet:

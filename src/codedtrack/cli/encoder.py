@@ -2,6 +2,7 @@
 
 import argparse
 
+from codedtrack import terminal
 from codedtrack.cli import Settings
 from codedtrack.common import schemes
 from codedtrack.common.options import Coding, Filtering, Network, Safety
@@ -22,5 +23,7 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     sensing = settings[Sensing].loaded()
     # This refuses now what it would refuse later.
     plan_run(filtering, coding, Feed(), live=pacing.replay is None, sensing=sensing)
+    with terminal.progress_bar(enabled=not args.quiet) as progress:
+        schemes.set_up(filtering, coding, progress)
     serve(EncoderSettings(filtering, coding, settings[Safety], pacing, sensing), settings[Network], stop)
     return 0

@@ -7,7 +7,7 @@ import numpy as np
 
 from codedtrack.common import schemes
 from codedtrack.common.errors import InputError
-from codedtrack.common.models.fleet.scenario import SimulatedFleet
+from codedtrack.common.models.fleet.scenario import SimulatedFleet, refuse_changing
 from codedtrack.common.options import GATE_OFF, Coding, Filtering, Scenario, Workers
 from codedtrack.common.run import Run, plan_run
 from codedtrack.experiments.timing import Timing, Trace, read_trace
@@ -51,6 +51,7 @@ def settle(
     if filtering.model is not None:
         raise InputError("simulate has only the simulated fleet; run a --model with `codedtrack track`")
     schemes.check_name(coding.scheme)
+    refuse_changing(scenario, coding.scheme)
     filtering = replace(filtering, gate=GATE_OFF if filtering.gate is None else filtering.gate)
     run = Experiment(filtering, coding, scenario).start(0)[1]
     count = workers.workers or (run.copies if run.scheme == "replication" else PAPER_WORKERS)

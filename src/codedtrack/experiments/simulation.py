@@ -56,6 +56,7 @@ def simulate(experiment: Experiment, runs: int, steps: int, processes: int | Non
         **statistics.scores(trials, trials if central else ideal),
         "on_time": runs * steps,  # Virtual time misses no deadline.
         "exact": all(trial.exact for trial in trials),
+        "exact_steps": sum(trial.exact_steps for trial in trials),
         "observations": _total([trial.observations for trial in trials]),
         "events": _total([trial.events for trial in trials]),
         "work": work,

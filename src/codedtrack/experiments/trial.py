@@ -9,15 +9,18 @@ import numpy as np
 
 from codedtrack.common import schemes
 from codedtrack.common.arrays import Floats, locate
+from codedtrack.common.catalogue import traits
 from codedtrack.common.errors import CodedTrackError
 from codedtrack.common.estimation import metrics
 from codedtrack.common.models.base import Belief
 from codedtrack.common.models.fleet.belief import as_fleet
 from codedtrack.common.models.fleet.scenario import SimulatedFleet
 from codedtrack.common.rows import Rows
+from codedtrack.common.run import Run
 from codedtrack.experiments.cluster import VirtualCluster
 from codedtrack.experiments.experiment import Experiment
 from codedtrack.experiments.meter import Meter
+from codedtrack.experiments.sliced import SlicedCluster
 
 STATUSES = ("complete", "partial", "predicted")
 SERIES = ("error", "nees", "status", "age", "answering", "tasks", "operations", "operations_done")
@@ -35,6 +38,7 @@ class Trial:
     exact: bool = True
     observations: dict[str, int] = field(default_factory=dict)
     events: dict[str, float] = field(default_factory=dict)
+    exact_steps: int = 0
 
     def __getitem__(self, name: str) -> Floats:
         return self.table[:, SERIES.index(name)]
@@ -58,6 +62,12 @@ def _blaming(experiment: Experiment) -> Iterator[None]:
         raise CodedTrackError(f"--scheme {name} failed: {where}{type(error).__name__}: {error}") from None
 
 
+def _cluster(
+    experiment: Experiment, run: Run, steps: int, meter: Meter | None = None
+) -> VirtualCluster | SlicedCluster:
+    return (SlicedCluster if traits(run.scheme).steady else VirtualCluster)(experiment, run, steps, meter)
+
+
 def _rows(fleet: SimulatedFleet) -> Rows:
     rows = fleet.advance()
     return replace(rows, time=np.full(len(rows), float(fleet.step)))
@@ -75,13 +85,16 @@ def _score(belief: Belief, fleet: SimulatedFleet) -> tuple[float, float]:
 def run_trial(experiment: Experiment, number: int, steps: int, tick: Tick = lambda: None) -> Trial:
     """The run with this number. `tick` is called after each step."""
     fleet, run = experiment.start(number)
-    table, exact = np.empty((steps, len(SERIES))), True
+    table = np.empty((steps, len(SERIES)))
+    exact = True
+    exact_steps = 0
     with _blaming(experiment):
-        cluster = VirtualCluster(experiment, run, steps)
+        cluster = _cluster(experiment, run, steps)
         for step in range(steps):
             published = cluster.step(step, _rows(fleet))
             outcome = published.outcome
             exact = exact and (outcome.exact or outcome.status != "complete")
+            exact_steps += outcome.exact and outcome.status == "complete"
             table[step] = (
                 *_score(outcome.belief, fleet),
                 STATUSES.index(outcome.status),
@@ -94,7 +107,7 @@ def run_trial(experiment: Experiment, number: int, steps: int, tick: Tick = lamb
             tick()
         observations = cluster.observations(steps - 1)
         events = cluster.ledger.link(steps - 1).events
-    return Trial(table, exact and cluster.scheme.exact, observations, events)
+    return Trial(table, exact and cluster.scheme.exact, observations, events, exact_steps)
 
 
 def measure(experiment: Experiment, steps: int, tick: Tick = lambda: None) -> dict[str, dict[str, float]]:
@@ -102,7 +115,7 @@ def measure(experiment: Experiment, steps: int, tick: Tick = lambda: None) -> di
     (fleet, run), meter, count = experiment.start(0), Meter(), min(steps, METERED_STEPS)
     warm = count // 10  # The first steps pay for imports and for drawing the code.
     with _blaming(experiment):
-        cluster = VirtualCluster(experiment, run, steps, meter)
+        cluster = _cluster(experiment, run, steps, meter)
         for step in range(count):
             if step == warm:
                 meter.totals.clear()

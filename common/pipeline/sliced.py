@@ -1,0 +1,122 @@
+"""The worker's and the monitor's stages for the coded gain."""
+
+import importlib
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from codedtrack.common.arrays import Floats
+from codedtrack.common.net.messages import Job, Piece, Prior, Result, Task
+from codedtrack.common.pipeline.ledger import BadResult, Entry, Ledger, Link, Outcome
+from codedtrack.common.pipeline.runner import Runner
+from codedtrack.common.schemes import Scheme
+from codedtrack.common.schemes.gain.scheme import Gain
+
+_MOST_SLICES = 4  # Two are needed at once, and the word to drop others may still be on its way.
+
+
+class SliceRunner(Runner):
+    """Holds slices. They never change, so its tasks need no order, and it never sees an estimate."""
+
+    def __init__(self, scheme: Scheme, name: str) -> None:
+        super().__init__(scheme, name)
+        self.stateful = False
+        self._slices: dict[int, Floats] = {}
+        self._filled: dict[int, int] = {}  # rows so far
+
+    def hear(self, prior: Prior) -> None:
+        pass
+
+    def hold(self, piece: Piece) -> None:
+        if piece.start == 0 and piece.share not in self._slices and len(self._slices) < _MOST_SLICES:
+            self._slices[piece.share] = np.empty((piece.height, piece.rows.shape[1]))
+            self._filled[piece.share] = 0
+        if self._filled.get(piece.share) == piece.start:
+            self._slices[piece.share][piece.start : piece.start + len(piece.rows)] = piece.rows
+            self._filled[piece.share] += len(piece.rows)
+
+    def holdings(self) -> list[tuple[int, int]]:
+        return list(self._filled.items())
+
+    def keep(self, shares: Collection[int]) -> None:
+        # A worker that is back has no share until the next deal, which may well give it its old one.
+        for share in self._slices.keys() - shares if shares else ():
+            del self._slices[share], self._filled[share]
+
+    def still_wanted(self, waiting: list[Task]) -> list[Task]:
+        newest = max((task.step for task in waiting), default=0)
+        return [task for task in waiting if task.step == newest]
+
+    def has_more(self, task: Task, now: float) -> bool:
+        return now >= self.scheme.run.pace.moment(task.step + 1)
+
+    def can_run(self, task: Task) -> bool:
+        return task.share in self._slices and self._filled[task.share] == len(self._slices[task.share])
+
+    def run(self, task: Task) -> Result:
+        product = self.scheme.work(self._slices[task.share], task.payload, None).result
+        return Result(task.run, task.epoch, task.step, task.job, task.share, self.name, product)
+
+
+class ChainLedger(Ledger):
+    """Takes any share, since slices may be dealt again while a step is open. Each link stands alone."""
+
+    scheme: Gain
+
+    def __init__(self, scheme: Scheme, base: Link | None = None) -> None:
+        super().__init__(scheme, base)
+        self._announced = -1
+        importlib.import_module("scipy.sparse")  # Too slow to load within a step.
+
+    def _is_finished(self, job: Job, results: dict[int, Result]) -> bool:
+        return self.scheme.enough(job.notes, job.shares, results)
+
+    def _decode(self, link: Link, entry: Entry, number: int) -> Link:
+        assert entry.plan is not None
+        job = entry.plan.jobs[number]
+        results = {share: result.payload for share, result in entry.results.get(number, {}).items()}
+        try:
+            if not (entry.done or self.scheme.helps(job.notes, results)):
+                return link
+            decoded = self.scheme.decode(link.belief, job.notes, results, link.memory)
+            decoded.belief.check()
+            if type(decoded.belief) is not type(link.belief) or decoded.belief.step != job.target:
+                raise ValueError("the notes are of another step or model")
+        except Exception as error:  # They came from the network.
+            if not entry.results.pop(number, None):
+                self._jobs[job.target].remove((entry, number))
+            entry.finished.discard(number)
+            raise BadResult(f"decoding step {job.target} failed: {type(error).__name__}: {error}") from error
+        informed = job.target if job.rows else link.informed
+        return replace(
+            link, belief=decoded.belief, memory=decoded.memory, informed=informed, exact=decoded.exact
+        )
+
+    def estimate(self, step: int) -> Outcome:
+        outcome = super().estimate(step)
+        return replace(outcome, exact=outcome.exact and outcome.status == "complete")
+
+    def announcement(self, repeat: bool) -> Prior | None:
+        newest = max((step for step, entry in self.entries.items() if entry.done), default=self.closed)
+        if newest <= self._announced and not repeat:
+            return None
+        link = self.link(newest)
+        basis = link.memory or self.scheme.model.start(0)
+        if basis.step <= self._announced and not repeat:
+            return None
+        self._announced = basis.step
+        return Prior(self.run.id, basis, True)
+
+
+# By `Scheme.placement`, where the usual ones will not do.
+_RUNNERS: dict[str, type[SliceRunner]] = {"slices": SliceRunner}
+_LEDGERS: dict[str, type[Ledger]] = {"slices": ChainLedger}
+
+
+def runner_for(scheme: Scheme, name: str) -> Runner:
+    return _RUNNERS.get(scheme.placement, Runner)(scheme, name)
+
+
+def ledger_for(scheme: Scheme, base: Link | None = None) -> Ledger:
+    return _LEDGERS.get(scheme.placement, Ledger)(scheme, base)
