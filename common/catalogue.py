@@ -24,6 +24,7 @@ SCHEMES = {
     "uncoded": Traits("baselines:Uncoded", has_rate=False, dense=True, closes_with=("optimal", "paper")),
     "replication": Traits("replication:for_run"),
     "mds": Traits("paper:for_run", dense=True, closes_with=("paper",)),
+    "gain": Traits("gain.scheme:for_run", steady=True),
 }
 
 

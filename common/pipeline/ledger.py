@@ -10,7 +10,7 @@ from typing import Any
 from codedtrack.common.counts import GIVEN_UP, Counts, Tally, add
 from codedtrack.common.estimate import Status
 from codedtrack.common.models.base import Batch, Belief
-from codedtrack.common.net.messages import Job, Plan, Result
+from codedtrack.common.net.messages import Job, Plan, Prior, Result
 from codedtrack.common.net.wire import record
 from codedtrack.common.pipeline.history import apply
 from codedtrack.common.schemes import Scheme
@@ -250,6 +250,10 @@ class Ledger:
         status = "complete" if self.is_complete(step) else status
         belief = self.scheme.model.predict(link.belief, step)
         return Outcome(belief, status, link.informed, link.exact and self.scheme.exact)
+
+    def announcement(self, repeat: bool) -> Prior | None:
+        """What the encoder needs at once, unasked. With `repeat`, even if it has been given before."""
+        return None
 
     def settled(self, step: int) -> int:
         """The newest step up to this one that no result can change any more."""

@@ -28,6 +28,7 @@ from codedtrack.common.rows import Feed
 from codedtrack.common.run import Run, plan_run
 from codedtrack.common.stamps import is_unix
 from codedtrack.services.encoder import clocks
+from codedtrack.services.encoder.chained import tracking_for
 from codedtrack.services.encoder.roster import Roster
 from codedtrack.services.encoder.settings import EncoderSettings
 from codedtrack.services.encoder.tracking import Tracking
@@ -102,7 +103,7 @@ class EncoderCore(Core):
     def _track(self, run: Run, handover: Handover) -> Tracking:
         settings = self._settings
         scheme = schemes.load(run, settings.coding.scheme)
-        self.tracking = Tracking(scheme, self.epoch, settings.pacing.finish, handover, settings.coding)
+        self.tracking = tracking_for(scheme, self.epoch, settings, handover)
         self._strangers = clocks.Strangers()
         self._made = run.made
         for timer in (self._introduce, self._pulse, self._list):

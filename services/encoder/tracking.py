@@ -10,6 +10,7 @@ from codedtrack.common.catalogue import traits
 from codedtrack.common.counts import GIVEN_UP, Tally
 from codedtrack.common.errors import cause_of
 from codedtrack.common.estimate import Points
+from codedtrack.common.models.base import Belief
 from codedtrack.common.models.fleet.digests import are_digests
 from codedtrack.common.net.messages import Handover, Observations, Plan
 from codedtrack.common.options import Coding
@@ -52,7 +53,7 @@ class Tracking:
         self._finish = finish
         handover = handover or Handover(epoch)
         belief = handover.belief
-        self.coder = Coder(scheme, epoch, belief)
+        self.coder, self.dispatcher = self._stages(scheme, epoch, belief)
         self._growth = growth_of(run, coding, belief) if coding else None
         self.outgrown: Feed | None = None  # the feed as it has become, while the sealed step waits for that
         roomy = replace(run, scheme="replication") if self._growth else run
@@ -61,7 +62,6 @@ class Tracking:
         )
         self.devices = DeviceClocks(self.intake.sources, run.lag * run.dt, handover.sources)
         self.observers = Observers(handover.observers)
-        self.dispatcher = _DISPATCHERS[scheme.placement](scheme)
         self._sealing = self._pace.pick(LiveSealing, ReplaySealing)(run, self.intake, self.observers)
         self._needs_workers = traits(run.scheme).needs_workers
         self.wants: int | None = None  # the estimate that the sealed step waits for
@@ -90,6 +90,9 @@ class Tracking:
         self.coder = Coder(scheme, handover.epoch, belief)
         self.dispatcher = _DISPATCHERS[scheme.placement](scheme)
         self._growth = self.outgrown = self.wants = None
+
+    def _stages(self, scheme: Scheme, epoch: int, belief: Belief | None) -> tuple[Coder, Dispatcher]:
+        return Coder(scheme, epoch, belief), _DISPATCHERS[scheme.placement](scheme)
 
     def hear(self, message: Observations, now: float, doubt: Doubt = "none", excused: bool = False) -> bool:
         """False if the message is a repeat. `doubt` and `excused` are as in `DeviceClocks.correct`."""

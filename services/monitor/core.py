@@ -260,8 +260,11 @@ class MonitorCore(Core):
                 handover = publisher.handover()
             out.append((BROADCAST, handover))
         wanted = publisher and (not publisher.ledger.scheme.stateful or self._pulse.wants is not None)
-        if self._repeat.due(now) and wanted and publisher and publisher.prior:
+        repeat = self._repeat.due(now)
+        if repeat and wanted and publisher and publisher.prior:
             out.append((BROADCAST, publisher.prior))
+        if publisher and (prior := publisher.ledger.announcement(repeat)):
+            out.append((BROADCAST, prior))
         if self._beat.due(now):
             out.append((BROADCAST, publisher.progress() if publisher else Progress(None, 0)))
 

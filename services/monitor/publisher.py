@@ -14,7 +14,7 @@ from codedtrack.common.estimate import Estimate, Points
 from codedtrack.common.estimation import geodesy
 from codedtrack.common.limits import MAX_OBSERVERS
 from codedtrack.common.net.messages import MAX_COUNTS, Handover, Prior, Progress
-from codedtrack.common.pipeline.ledger import Ledger
+from codedtrack.common.pipeline.sliced import ledger_for
 from codedtrack.common.rows import Reference
 from codedtrack.common.schemes import Scheme
 from codedtrack.services.monitor import scores
@@ -32,7 +32,7 @@ _MAX_REFERENCES = 1_000
 class Publisher:
     def __init__(self, scheme: Scheme, saved: Checkpoint | None = None) -> None:
         self.run = scheme.run
-        self.ledger = Ledger(scheme, saved.link if saved else None)
+        self.ledger = ledger_for(scheme, saved.link if saved else None)
         self.published = saved.cursor.step if saved else -1
         self.steps = Counter(saved.cursor.steps if saved else {})
         self.encoder_counts: Tally = dict(saved.counts) if saved else {}
@@ -53,7 +53,7 @@ class Publisher:
     def change_scheme(self, scheme: Scheme) -> None:
         """Go on with the same run under another scheme. Nothing may be open."""
         self.run = scheme.run
-        self.ledger = Ledger(scheme, replace(self.ledger.base, memory=None))
+        self.ledger = ledger_for(scheme, replace(self.ledger.base, memory=None))
         self.timetable = type(self.timetable)(self.ledger)
         self.prior = None
 
@@ -129,6 +129,7 @@ class Publisher:
         """Count an estimate as published at this moment."""
         self.steps.update(("steps", estimate.status))
         estimate = self.timetable.stamp(estimate, now)
+        self.steps["exact"] += estimate.exact and estimate.status == "complete"
         self.steps["on_time"] += bool(estimate.on_time)
         timing = {"latency": estimate.latency, "age": estimate.age}
         self._scores.add(estimate.errors | {key: value for key, value in timing.items() if value is not None})
@@ -214,6 +215,7 @@ class Publisher:
             "on_time": self.timetable.punctual(self.steps["on_time"]),
             **self._scores.summary(self.finished),
             "exact": self.exact,
+            "exact_steps": self.steps["exact"],
             "observations": self.observations(),
             "innovations": self._portrait.innovations(self.tally()),
             "events": {key: round(value) for key, value in link.events.items()},

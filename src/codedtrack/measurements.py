@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from codedtrack.common.arrays import Floats, Texts
 from codedtrack.common.errors import InputError
 from codedtrack.common.limits import MAX_ID_LENGTH
-from codedtrack.common.models.states import StateModel
+from codedtrack.common.models.states import NamedModel
 from codedtrack.common.rows import Rows
 from codedtrack.common.settings import refuse_unknown
 
@@ -131,7 +131,7 @@ def places(rows: Rows | None) -> bool:
     return len(positions) > 0
 
 
-def _by_observer(model: StateModel[Any], name: str, value: Any) -> Floats:
+def _by_observer(model: NamedModel[Any], name: str, value: Any) -> Floats:
     table = np.full((len(model.reporters), model.width), np.nan)
     sensors = model.reporters[: -1 if model.controls else None]
     sizes = {sensor.name: len(sensor.columns) for sensor in sensors}
@@ -157,7 +157,7 @@ def _by_observer(model: StateModel[Any], name: str, value: Any) -> Floats:
     return table
 
 
-def tables(model: StateModel[Any], z: Any, sigma: Any, u: Any) -> tuple[Floats, Floats]:
+def tables(model: NamedModel[Any], z: Any, sigma: Any, u: Any) -> tuple[Floats, Floats]:
     """The values and the sigmas, with a row for each of the model's reporters."""
     values, sigmas = _by_observer(model, "z", z), _by_observer(model, "sigma", sigma)
     if (sigmas < 0).any():
@@ -172,7 +172,7 @@ def tables(model: StateModel[Any], z: Any, sigma: Any, u: Any) -> tuple[Floats, 
     return values, sigmas
 
 
-def readings(model: StateModel[Any], z: Any, sigma: Any = None, u: Any = None) -> Rows:
+def readings(model: NamedModel[Any], z: Any, sigma: Any = None, u: Any = None) -> Rows:
     """A general model's values for one step: all its columns in order, or a mapping by observer."""
     values, sigmas = tables(model, z, sigma, u)
     names = np.array([reporter.name for reporter in model.reporters])
@@ -189,7 +189,7 @@ def only_values(given: Sequence[Any]) -> Any:
 
 
 def gather(
-    model: StateModel[Any] | None, given: Sequence[Any], sigma: Any, geodetic: bool, u: Any = None
+    model: NamedModel[Any] | None, given: Sequence[Any], sigma: Any, geodetic: bool, u: Any = None
 ) -> Rows | None:
     """The arguments of `step` or `send` as one set of rows. `geodetic` is whether earlier ones were."""
     if model is not None:
