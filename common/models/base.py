@@ -83,8 +83,8 @@ class Verdict:
 
     @property
     def passed(self) -> int:
-        """How many of the judged rows were not left out. A batch may keep the others too, to judge again."""
-        return int(np.count_nonzero(~np.any(list(self.left_out.values()), axis=0)))
+        """How many rows are now the batch's to account for."""
+        return len(self.batch.rows)
 
     def tally(self, counted: Bools | None = None) -> Tally:
         tally = {

@@ -146,7 +146,7 @@ def _read(job: Request, settings: EncoderSettings, folder: Path, progress: Progr
         forget=filtering.forget,
         observers=filtering.model and filtering.model.observers,
         progress=lambda share: progress("reading", share),
-        anchors=settings.sensing.fixed_ids or (),
+        anchors=settings.sensing.fixed_ids,
     )
     replay = settings.pacing.replay
     name = f"{round(time.time() * 1e3):x}-1"

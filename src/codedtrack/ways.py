@@ -133,10 +133,13 @@ class InRealTime(OnCluster):
 
 
 def _as_a_whole(
-    track: Callable[[WholeLog, offline.Write], offline.Findings], whole: WholeLog, files: Files
+    track: Callable[[WholeLog, offline.Write], offline.Findings],
+    whole: WholeLog,
+    files: Files,
+    smoothed: bool = False,
 ) -> dict[str, Any]:
     with closing(Recorder(files)) as recorder:
-        return summarised(track, whole, recorder.write_trajectory) | {"ran": "as a whole"}
+        return summarised(track, whole, recorder.write_trajectory, smoothed) | {"ran": "as a whole"}
 
 
 class Fastest(Way):
@@ -172,4 +175,4 @@ class Smoothed(Way):
         if self._filtered or self.files.warnings:
             Fastest(self.settings, Files(self._filtered, warnings=self.files.warnings)).track(logs, progress)
         files = replace(self.files, warnings=None)
-        return _as_a_whole(method.smooth, self._whole(logs, progress), files)
+        return _as_a_whole(method.smooth, self._whole(logs, progress), files, smoothed=True)

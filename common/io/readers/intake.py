@@ -164,7 +164,7 @@ class LogReader:
         self._model_columns |= converter.seen
         return True
 
-    def finish(self, forget: float | None, anchors: Collection[str] = ()) -> Recording:
+    def finish(self, forget: float | None, anchors: Collection[str] | None = None) -> Recording:
         table = self._sorter.finish()
         if self._sorter.duplicates:
             self._counts["duplicate"] += self._sorter.duplicates
@@ -222,11 +222,11 @@ class LogReader:
                 )
         return kept
 
-    def _feed(self, table: Table, forget: float | None, anchors: Collection[str]) -> Feed:
+    def _feed(self, table: Table, forget: float | None, anchors: Collection[str] | None) -> Feed:
         start, dt = table.time(table.first), self._dt
-        sensors, linked = survey.sensors(table), 0
-        if is_cooperative(sensors):
-            is_vehicle = np.array([name not in anchors for name in self._sorter.names])
+        sensors, linked = survey.sensors(table, always=anchors is not None), 0
+        if is_cooperative(sensors) or anchors is not None:
+            is_vehicle = np.array([name not in (anchors or ()) for name in self._sorter.names])
             linked = survey.linked(table, is_vehicle)
             dt = dt or _infer_cooperative_step(table, max(int(is_vehicle.sum()), 1))
         if dt is None:

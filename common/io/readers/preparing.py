@@ -31,9 +31,12 @@ def prepare(
     forget: float | None,
     observers: "Sequence[SensorColumns] | None" = None,
     progress: Callable[[float], None] | None = None,
-    anchors: Collection[str] = (),
+    anchors: Collection[str] | None = None,
 ) -> Recording:
-    """Read paths, "-" and in-memory tables into `folder`. `progress` gets the share done, from 0 to 1."""
+    """Read paths, "-" and in-memory tables into `folder`. `progress` gets the share done, from 0 to 1.
+
+    With the ids of `anchors`, even none, the log is surveyed for the cooperative model whatever it holds.
+    """
     from codedtrack.common.io.readers.intake import LogReader
 
     intake = LogReader(Path(folder), settings, observers, dt)

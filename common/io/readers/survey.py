@@ -112,9 +112,9 @@ def centre(table: Table) -> tuple[float, float] | None:
     return round(math.degrees(math.atan2(z, math.hypot(x, y))), 2), round(math.degrees(math.atan2(y, x)), 2)
 
 
-def sensors(table: Table) -> tuple[str, ...]:
-    """`Feed.sensors`."""
-    if table.width <= FLEET_WIDTH:
+def sensors(table: Table, always: bool) -> tuple[str, ...]:
+    """`Feed.sensors`. Unless `always`, fixes alone are not worth a mention."""
+    if table.width <= FLEET_WIDTH and not always:
         return ()
     found: set[str] = set()
     for rows in table.chunks(CHUNK_ROWS):
@@ -125,7 +125,9 @@ def sensors(table: Table) -> tuple[str, ...]:
         )
         if not np.isnan(rows[rows[:, TARGET] < 0, VALUES]).all():
             found.add(POSITION)
-    return tuple(name for name in (*SENSED, POSITION) if name in found) if found - {POSITION} else ()
+    return (
+        tuple(name for name in (*SENSED, POSITION) if name in found) if always or found - {POSITION} else ()
+    )
 
 
 def linked(table: Table, is_vehicle: Bools) -> int:

@@ -34,6 +34,14 @@ _RANGE, _AZIMUTH = SENSED.index("range"), SENSED.index("azimuth")
 _SHALLOWEST = 0.1  # the cosine of an azimuth past which a depth gives no distance
 
 
+class _WholeVerdict(Verdict):
+    """Its batch keeps the rows that were left out too."""
+
+    @property
+    def passed(self) -> int:
+        return len(self.batch.rows) - sum(int(which.sum()) for which in self.left_out.values())
+
+
 class Shown(NamedTuple):
     """The fields of an `Estimate` with these names."""
 
@@ -169,7 +177,7 @@ class CooperativeModel(Model[CooperativeBelief]):
                 innovations[name][0][place[row]] += min(MAX_COUNTED_NIS, square)
                 innovations[name][1][place[row]] += 1
         batch = Batch(predicted.step, rows, np.zeros((len(rows.ids), 2)), np.zeros(len(rows.ids), bool))
-        return Verdict(batch, strikes, left_out, innovations)
+        return _WholeVerdict(batch, strikes, left_out, innovations)
 
     def update(self, admitted: CooperativeBelief, batch: Batch) -> CooperativeBelief:
         judged: tuple[Rows, CooperativeBelief] | None = vars(admitted).pop("_judged", None)

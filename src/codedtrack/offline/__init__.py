@@ -21,6 +21,7 @@ _METHODS: dict[str, str] = {
     "affine_model": "states",
     "composed_model": "states",
     "fleet_model": "fleet",
+    "cooperative_model": "cooperative",
 }
 
 

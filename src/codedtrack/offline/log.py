@@ -85,11 +85,13 @@ class WholeLog:
         self.kept = self.waited = 0
         previous = np.zeros(1, np.int64)
         for raw in self._whole_steps():
-            rows, left_out = self.run.model.clean(without_impossible(raw))
+            own, _ = self.run.model.part_off(without_impossible(raw), self.run.gauging)
+            self.kept += len(raw) - len(own)
+            rows, left_out = self.run.model.clean(own)
             self.left_out.update(left_out)
             if plane is not None:
                 rows = plane.project(rows, steps_of(rows))
-                empty = np.asarray(np.isnan(rows.values).all(axis=1))
+                empty = rows.empty
                 self.left_out["empty"] += int(empty.sum())
                 rows = rows.take(~empty) if empty.any() else rows
             if len(rows):
@@ -99,6 +101,13 @@ class WholeLog:
                 previous = steps[-1:]
                 yield rows.compact()
         self._wait(self.last + 1 - previous)
+
+    def gauges(self) -> Iterator[Rows]:
+        """The heights and yaws that are tracked beside the model, in order of time."""
+        for chunk in self.recording.chunks():
+            _, rows = self.run.model.part_off(without_impossible(chunk), self.run.gauging)
+            if rows is not None:
+                yield replace(rows, time=in_steps(rows.time, self.run.time(0), self.run.dt))
 
     def _nothing(self) -> Rows:
         return self.run.model.clean(Rows.of_states(0.0, np.empty(0, "U1"), np.empty((0, 4))))[0]

@@ -1,6 +1,7 @@
 """Run a method on a whole log, and sum it up as a monitor would."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from codedtrack.common import schemes
 from codedtrack.common.estimation import metrics
 from codedtrack.common.trajectory import Trajectory
 from codedtrack.offline import Findings, Write
+from codedtrack.offline.gauges import with_gauges
 from codedtrack.offline.log import WholeLog
 from codedtrack.offline.truth import Truth
 from codedtrack.services.monitor.publisher import Publisher
@@ -40,9 +42,12 @@ class _Scorer:
         self._write(trajectory)
 
 
-def summarised(track: Callable[[WholeLog, Write], Findings], log: WholeLog, write: Write) -> dict[str, Any]:
-    scorer = _Scorer(log, write)
-    findings = track(log, scorer.write)
+def summarised(
+    track: Callable[[WholeLog, Write], Findings], log: WholeLog, write: Write, smoothed: bool = False
+) -> dict[str, Any]:
+    with ExitStack() as stack:
+        scorer = _Scorer(log, with_gauges(log, write, smoothed, stack))
+        findings = track(log, scorer.write)
     judged = sum(count for reason, count in findings.tally.items() if ":" not in reason)
     counts = {"read": log.kept + log.left_out.total(), "used": log.kept - judged}
     # A publisher that is told the totals gives the keys that it would after a run.
