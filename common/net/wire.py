@@ -223,6 +223,18 @@ def loads(data: bytes | memoryview) -> Any:
         raise WireError("malformed", str(error)[:200] or type(error).__name__) from None
 
 
+@record("packed")
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """A value that is packed once for several messages, and that a receiver may never need to open."""
+
+    data: bytes
+
+
+def opened(value: Any) -> Any:
+    return loads(value.data) if isinstance(value, Packed) else value
+
+
 def topic(cls: type) -> bytes:
     """The bytes with which every message of this class starts, for a subscription."""
     return b"\x93" + dumps(cls.wire_name)  # type: ignore[attr-defined]

@@ -56,7 +56,7 @@ class Runner:
     def run(self, task: Task) -> Result:
         if self.scheme.stateful:
             stream = self.streams.get(task.share, Stream())
-            worked = self.scheme.work(stream.state, task.payload, None)
+            worked = self.scheme.work(stream.state, wire.opened(task.payload), None)
             tally = add(stream.tally, worked.tally)
             self.streams[task.share] = Stream(task.step, worked.state, tally)
         else:
@@ -76,7 +76,7 @@ class Runner:
     def follow(self, task: Task) -> None:
         """Keep a stream up to date with a task whose result nobody needs."""
         stream = self.streams.get(task.share, Stream())
-        worked = self.scheme.follow(stream.state, task.payload)
+        worked = self.scheme.follow(stream.state, wire.opened(task.payload))
         self.streams[task.share] = Stream(task.step, worked.state, add(stream.tally, worked.tally))
 
     def skip(self, task: Task) -> None:

@@ -68,9 +68,10 @@ def serve(settings: EncoderSettings, network: Network, stop: threading.Event) ->
                 observations = sockets.listen(
                     transport.OBSERVATIONS, Observations, limit=MAX_OBSERVATION_BYTES
                 )
-            inboxes = [hellos, broadcast, *([observations] if observations and core.listening else [])]
-            transport.wait(inboxes, [monitor, *workers.outboxes.values()], core.wake() - time.time())
-            for inbox in inboxes:
+            urgent = [broadcast, *([observations] if observations and core.listening else [])]
+            # Waking costs more than a hello does, and the core wakes twice per heartbeat anyway.
+            transport.wait(urgent, [monitor, *workers.outboxes.values()], core.wake() - time.time())
+            for inbox in (hellos, *urgent):
                 for message, frame in inbox.drain():
                     try:
                         message = (

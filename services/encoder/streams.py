@@ -10,9 +10,11 @@ it has only a few to catch up on when it must stand in.
 from collections import Counter, deque
 from dataclasses import dataclass, field, replace
 
+from codedtrack.common.net import wire
 from codedtrack.common.net.messages import Snapshot, Task
 from codedtrack.common.pipeline.coder import Coded
-from codedtrack.common.roles.core import Outgoing
+from codedtrack.common.roles.core import HEARTBEAT, Outgoing
+from codedtrack.common.roles.patience import Every
 from codedtrack.common.schemes import Scheme
 from codedtrack.services.encoder.dispatch import WINDOW, Dispatcher, Live
 
@@ -70,13 +72,15 @@ class StreamDispatcher(Dispatcher):
         super().__init__(scheme)
         self._streams: dict[int, _StreamLog] = {}
         self._copies = 1
+        self._balance = Every(HEARTBEAT)  # News of the workers comes no faster.
         self._stalled = (-2, 0.0, 0)  # the monitor's closed step, since when, and how often redone
 
     def accepts(self) -> bool:
         # What is in a log is never given up, so steps wait in the encoder while workers are behind.
         room = max(self.run.lag, WINDOW)
-        behind = (len(s.log) > room and s.log[-room].step > s.done for s in self._streams.values())
-        return super().accepts() and not any(behind) and not any(map(self._is_full, self._streams.values()))
+        long = [stream for stream in self._streams.values() if len(stream.log) > room]
+        behind = any(stream.log[-room].step > stream.done or self._is_full(stream) for stream in long)
+        return super().accepts() and not behind
 
     def _is_full(self, stream: _StreamLog) -> bool:
         return len(stream.log) > max(self.run.lag, WINDOW) + 20 * _SNAPSHOT_EVERY
@@ -138,6 +142,8 @@ class StreamDispatcher(Dispatcher):
             # Staggered, so that no step carries every stream's snapshot.
             if (stream.count + 7 * task.share) % (_RESTING_SNAPSHOT_EVERY if rests else _SNAPSHOT_EVERY) == 0:
                 stream.saves.add(task.step)
+            if rests:
+                task = replace(task, payload=wire.Packed(wire.dumps(task.payload)))
             stream.log.append(task)
             for name, holder in stream.holders.items():
                 if holder.received >= holder.sent:
@@ -249,4 +255,6 @@ class StreamDispatcher(Dispatcher):
                 continue
             self._shed(stream)
             out += self._fill(stream, live, now)
-        return out + self._move(live, now) + self._redo(now)
+        if self._balance.due(now):
+            out += self._move(live, now)
+        return out + self._redo(now)

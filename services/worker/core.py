@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 
 _MAX_QUEUED = 20_000
 _ENCODER_SILENCE = 3.0
+_UNSTARTED = Stream()
 
 
 class WorkerCore(Core):
@@ -69,7 +70,7 @@ class WorkerCore(Core):
         streams = []
         if self._runner is not None:
             for share in self._runner.streams.keys() | self._queues.keys():
-                received = done = self._runner.streams.get(share, Stream()).step
+                received = done = self._runner.streams.get(share, _UNSTARTED).step
                 queue = self._queues.get(share, {})
                 while received in queue:
                     received = queue[received].step
@@ -107,14 +108,14 @@ class WorkerCore(Core):
             self.dropped["overflow"] += 1
         elif not runner.stateful:
             self._tasks[task.step, task.job, task.share] = task
-        elif task.step > runner.streams.get(task.share, Stream()).step:
+        elif task.step > runner.streams.get(task.share, _UNSTARTED).step:
             self._queues.setdefault(task.share, {})[task.after] = task
             self._ranks[task.share] = task.rank
             self._resting = self._resting | {task.share} if task.rests else self._resting - {task.share}
             self.lull.note_task(task.step, now)
 
     def _restore(self, runner: Runner, snapshot: Snapshot) -> None:
-        if snapshot.optional and snapshot.step <= runner.streams.get(snapshot.share, Stream()).step:
+        if snapshot.optional and snapshot.step <= runner.streams.get(snapshot.share, _UNSTARTED).step:
             return
         runner.restore(snapshot)
         self._unsaved.pop(snapshot.share, None)
@@ -161,7 +162,7 @@ class WorkerCore(Core):
         if len(wanted := runner.still_wanted([*self._tasks.values()])) < len(self._tasks):
             self._tasks = {(task.step, task.job, task.share): task for task in wanted}
         awake = (share for share in self._queues if share not in self._resting or self.lull.lacks(share))
-        heads = (self._queues[share].get(runner.streams.get(share, Stream()).step) for share in awake)
+        heads = (self._queues[share].get(runner.streams.get(share, _UNSTARTED).step) for share in awake)
         return [task for task in (*self._tasks.values(), *heads) if task is not None and runner.can_run(task)]
 
     def _do(self, runner: Runner, task: Task) -> Outgoing:

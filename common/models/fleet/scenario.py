@@ -97,7 +97,9 @@ class SimulatedFleet:
         from scipy.spatial import KDTree
 
         position = self.truth[:, :2]
-        return np.asarray(KDTree(position).query(position, count + 1)[1], np.int64)[:, 1:]
+        return np.asarray(KDTree(position, balanced_tree=False).query(position, count + 1)[1], np.int64)[
+            :, 1:
+        ]
 
     def advance(self) -> Rows:
         """Move to the next step and return its reports, with times in seconds."""

@@ -13,7 +13,7 @@ from codedtrack.common.arrays import Bools, Floats, Ints, expect, locate, no_int
 from codedtrack.common.counts import Tally, add, statistic
 from codedtrack.common.estimation.collisions import close_pairs
 from codedtrack.common.models.fleet import FleetModel, stretch
-from codedtrack.common.models.fleet.belief import FleetBelief, Pairs, as_fleet
+from codedtrack.common.models.fleet.belief import FleetBelief, Group, Pairs, as_fleet
 from codedtrack.common.models.fleet.equations import Equations
 from codedtrack.common.models.fleet.stretch import Draft, Screened
 from codedtrack.common.net.wire import record
@@ -38,6 +38,7 @@ class Shard:
     # These two follow from the rest, and are made only for a copy that reports.
     draft: Draft | None = None
     pairs: Pairs | None = None  # of the base's vehicles, those that may come close during the stretch
+    single: bytes | None = None  # in a snapshot: the base's covariance, if single precision holds all of it
 
     def check(self) -> None:
         expect("usual", self.usual, 2, None)
@@ -49,8 +50,35 @@ class Shard:
 
     def saved(self) -> "Shard":
         """Without the steps before the base, which are most of the bytes and serve only late rows."""
-        history = replace(History.starting(self.belief), strikes=self.history.strikes)
-        return Shard(history, self.due, self.usual, self.held)
+        base, single = self.belief, self.single
+        if base.is_one_group and _is_single(base.groups[0].cov):
+            single = base.groups[0].cov.astype("<f4").tobytes()
+            base = replace(base, groups=[])
+        return Shard(self._starting(base), self.due, self.usual, self.held, single=single)
+
+    def opened(self) -> "Shard":
+        """A snapshot as it was before it was saved; any other shard as it is."""
+        if self.single is None:
+            return self
+        n = len(self.belief.ids)
+        cov = np.frombuffer(self.single, "<f4").reshape(-1, 2 * n, 2 * n).astype(float)
+        base = replace(self.belief, groups=[Group(np.arange(n), cov)])
+        return Shard(self._starting(base), self.due, self.usual, self.held)
+
+    def _starting(self, base: FleetBelief) -> History:
+        return replace(History.starting(base), strikes=self.history.strikes)
+
+
+def _is_single(cov: Floats) -> bool:
+    return bool(np.array_equal(cov, cov.astype(np.float32)))
+
+
+def _rounded_like(posterior: FleetBelief, predicted: FleetBelief) -> FleetBelief:
+    """Digits that the update did not give are not worth keeping, and would double each snapshot."""
+    if not (posterior.is_one_group and predicted.is_one_group and _is_single(posterior.own)):
+        return predicted
+    (group,) = predicted.groups
+    return replace(predicted, groups=[Group(group.members, group.cov.astype(np.float32).astype(float))])
 
 
 @dataclass(frozen=True)
@@ -83,6 +111,7 @@ class ShardFilter:
         self._model = model
 
     def step(self, shard: Shard, task: StreamTask) -> Stepped:
+        shard = shard.opened()
         held = self._hold(shard, task)
         if held is None:
             closed = self._close(shard)
@@ -132,7 +161,7 @@ class ShardFilter:
             counted = np.concatenate([_counted(task) for task in shard.held])
             tally = {why: float(np.count_nonzero(mask & counted)) for why, mask in pooled.left_out.items()}
         leaving = belief.ids[~belief.among(last.rows.ids)]
-        end = model.predict(model.regroup(belief, leaving, None), last.step)
+        end = _rounded_like(belief, model.predict(model.regroup(belief, leaving, None), last.step))
         batches = moments.pop().batches if belief.step == last.step else []
         history = extend(self._run, shard.history, [*moments, Moment(last.step, end, batches, leaving)])
         usual = usual[:, np.append(locate(belief.ids, end.ids), -1)]
