@@ -14,6 +14,7 @@ x-environment: &environment
   CODEDTRACK_RETENTION: ${CODEDTRACK_RETENTION:-24h}
   CODEDTRACK_SCHEME:
   CODEDTRACK_RATE:
+  CODEDTRACK_GAIN_RANK:
   CODEDTRACK_DECODER:
   CODEDTRACK_PAPER:
   CODEDTRACK_DT:
@@ -66,7 +67,8 @@ services:
 
   encoder:
     <<: *role
-    command: [encoder]
+    command: [encoder, --gain-dir, /state]
+    volumes: ["gains:/state"]
     ports: ["127.0.0.1:${OBSERVATIONS_PORT:-5570}:5570"]
 
   worker:
@@ -89,3 +91,4 @@ services:
 
 volumes:
   state:
+  gains:

@@ -1,7 +1,10 @@
 """A sign of life that a container's health check can read without starting Python."""
 
 import logging
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from codedtrack.common.roles.patience import Complaints, Every
@@ -26,3 +29,18 @@ class HealthFile:
             self._path.touch()
         except OSError as error:
             self._complaints.warn("touch", f"cannot touch --health-file {self._path}: {error.strerror}")
+
+    @contextmanager
+    def meanwhile(self) -> Iterator[None]:
+        """Keep touching it during work that comes before the loop, and may take minutes."""
+        done = threading.Event()
+
+        def keep_touching() -> None:
+            while not done.wait(1.0):
+                self.touch()
+
+        threading.Thread(target=keep_touching, daemon=True).start()
+        try:
+            yield
+        finally:
+            done.set()

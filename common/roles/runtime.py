@@ -7,6 +7,7 @@ import os
 import signal
 import sys
 import threading
+from contextlib import AbstractContextManager, nullcontext
 
 # Set by a local cluster, whose children hold the read end of a pipe from it as standard input.
 SUPERVISED = "_CODEDTRACK_SUPERVISED"
@@ -27,6 +28,16 @@ def tune() -> None:
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
         mallopt(_M_TRIM_THRESHOLD, 64 * 2**20)
+
+
+def all_cores() -> AbstractContextManager[object]:
+    """For one long computation that nothing runs beside. A user's own limit stands."""
+    if "OPENBLAS_NUM_THREADS" in os.environ or not hasattr(os, "sched_getaffinity"):
+        return nullcontext()
+    from threadpoolctl import threadpool_limits
+
+    limits: AbstractContextManager[object] = threadpool_limits(len(os.sched_getaffinity(0)))
+    return limits
 
 
 def follow_parent() -> None:

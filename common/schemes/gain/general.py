@@ -14,6 +14,7 @@ from codedtrack.common.estimation.thin import ThinBelief
 from codedtrack.common.models.base import MAX_COUNTED_NIS, Belief
 from codedtrack.common.models.sparse import Matrices, SparseModel, sparse_of
 from codedtrack.common.options import Coding, Filtering
+from codedtrack.common.roles import runtime
 from codedtrack.common.rows import Rows
 from codedtrack.common.run import Run
 from codedtrack.common.schemes.gain.chain import (
@@ -45,7 +46,8 @@ def _solved(
 
     def solve() -> SteadyGain:
         progress("steady gain", 0.0)
-        gain = steady.solve(system, lambda share: progress("steady gain", share))
+        with runtime.all_cores():
+            gain = steady.solve(system, lambda share: progress("steady gain", share))
         progress("steady gain", 1.0)
         return gain
 

@@ -7,6 +7,7 @@ from codedtrack.cli import Settings
 from codedtrack.common import schemes
 from codedtrack.common.options import Coding, Filtering, Network, Safety
 from codedtrack.common.roles import runtime
+from codedtrack.common.roles.liveness import HealthFile
 from codedtrack.common.rows import Feed
 from codedtrack.common.run import plan_run, with_model
 from codedtrack.common.sensing import Sensing
@@ -23,7 +24,14 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     sensing = settings[Sensing].loaded()
     # This refuses now what it would refuse later.
     plan_run(filtering, coding, Feed(), live=pacing.replay is None, sensing=sensing)
-    with terminal.progress_bar(enabled=not args.quiet) as progress:
+    alive = HealthFile(settings[Network].health_file)
+    with terminal.progress_bar(enabled=not args.quiet) as show, alive.meanwhile():
+
+        def progress(what: str, share: float) -> None:
+            if stop.is_set():
+                raise SystemExit(0)
+            show(what, share)
+
         schemes.set_up(filtering, coding, progress)
     serve(EncoderSettings(filtering, coding, settings[Safety], pacing, sensing), settings[Network], stop)
     return 0
