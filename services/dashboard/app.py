@@ -16,6 +16,7 @@ from codedtrack.common.errors import InputError
 from codedtrack.services.dashboard import access, documents, metrics
 from codedtrack.services.dashboard.board import View
 from codedtrack.services.dashboard.controls import Controls
+from codedtrack.services.dashboard.tiles import BaseMap
 
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 _HEADERS = {
@@ -24,6 +25,7 @@ _HEADERS = {
     "Cache-Control": "no-store",
 }
 _MAX_BODY_BYTES = 1024
+_VIEW = ("x", "y", "scale", "width", "height")
 
 
 def _json(document: Any, status: int = 200) -> Response:
@@ -35,11 +37,14 @@ def _refusal(status: int, cause: str) -> Response:
     return _json({"error": cause}, status)
 
 
-def _asset(path: Path) -> Route:
+def _asset(path: Path, base_map: BaseMap | None) -> Route:
     content = path.read_bytes()
+    headers = dict(_HEADERS)
+    if base_map is not None:
+        headers["Content-Security-Policy"] += f"; img-src 'self' {base_map.server}"
 
     async def serve(request: Request) -> Response:
-        return Response(content, 200, _HEADERS, _TYPES[path.suffix])
+        return Response(content, 200, headers, _TYPES[path.suffix])
 
     return Route("/" if path.name == "index.html" else f"/static/{path.name}", serve)
 
@@ -56,8 +61,10 @@ async def _command(request: Request) -> dict[str, Any]:
 
 
 class _Routes:
-    def __init__(self, look: Callable[[], View], controls: Controls | None) -> None:
-        self._look, self._controls = look, controls
+    def __init__(self, look: Callable[[], View], controls: Controls | None, base_map: BaseMap | None) -> None:
+        self._look = look
+        self._controls = controls
+        self._base_map = base_map
 
     async def health(self, request: Request) -> Response:
         return _json(documents.health(self._look()))
@@ -78,7 +85,21 @@ class _Routes:
         except ValueError:
             return _refusal(400, "after must be a step number")
         frame = documents.frame(self._look(), request.query_params.get("run"), after)
-        return _json(frame | {"stopped": self._controls.stopped if self._controls else None})
+        frame["stopped"] = self._controls.stopped if self._controls else None
+        frame["attribution"] = self._base_map.attribution if self._base_map and frame["origin"] else None
+        return _json(frame)
+
+    async def tiles(self, request: Request) -> Response:
+        try:
+            x, y, scale, width, height = (float(request.query_params[name]) for name in _VIEW)
+            if not (abs(x) + abs(y) < 1e15 and all(1e-9 < size < 1e9 for size in (scale, width, height))):
+                raise ValueError
+        except (KeyError, ValueError):
+            return _refusal(400, f"a view is the numbers {', '.join(_VIEW)}")
+        estimate = self._look().estimate
+        if self._base_map is None or estimate is None or estimate.origin is None:
+            return _json([])
+        return _json(self._base_map.cover(estimate.origin, x, y, scale, width, height))
 
     async def control(self, request: Request) -> Response:
         if self._controls is None:
@@ -99,18 +120,24 @@ class _Routes:
         return _json({"status": "accepted"}, 202)
 
 
-def make_app(look: Callable[[], View], controls: Controls | None, hosts: Collection[str] | None) -> ASGIApp:
-    routes = _Routes(look, controls)
+def make_app(
+    look: Callable[[], View],
+    controls: Controls | None,
+    hosts: Collection[str] | None,
+    base_map: BaseMap | None = None,
+) -> ASGIApp:
+    routes = _Routes(look, controls, base_map)
     assets = sorted(Path(__file__).with_name("static").iterdir())
     app = Starlette(
         routes=[
             Route("/api/frame", routes.frame),
+            Route("/api/tiles", routes.tiles),
             Route("/api/state", routes.state),
             Route("/api/control", routes.control, methods=["POST"]),
             Route("/health", routes.health),
             Route("/ready", routes.ready),
             Route("/metrics", routes.metrics),
-            *(_asset(path) for path in assets if path.suffix in _TYPES),
+            *(_asset(path, base_map) for path in assets if path.suffix in _TYPES),
         ]
     )
 

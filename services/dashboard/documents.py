@@ -20,6 +20,7 @@ def health(view: View) -> Document:
         "fresh": view.feed == "live",
         "seconds_since_estimate": view.since_estimate,
         "waiting_for": waiting_for(view),
+        "silent_for": view.health.silent_for,
     }
 
 
@@ -48,6 +49,9 @@ def _overview(view: View) -> Document:
         "steps": cluster.steps,
         "observations": cluster.observations,
         "dropped": cluster.dropped,
+        "silent_for": cluster.silent_for,
+        "sources": cluster.sources,
+        "more_sources": cluster.more_sources,
     }
 
 
@@ -61,6 +65,8 @@ def _vehicles(estimate: Estimate) -> list[Document]:
     columns |= zip(("sigma_x", "sigma_y"), estimate.sigma.T[:2], strict=True)
     if estimate.lat_lon is not None:
         columns |= zip(("lat", "lon"), estimate.lat_lon.T, strict=True)
+    if estimate.silent_for is not None:
+        columns["silent_for"] = estimate.silent_for
     return _rows(columns)
 
 
@@ -101,6 +107,7 @@ def _fleet(estimate: Estimate) -> Document:
         "mean": _flat(estimate.mean),
         "cov": _flat(estimate.cov[:, [0, 0, 1], [0, 1, 1]], 6),
         "lat_lon": None if estimate.lat_lon is None else _flat(estimate.lat_lon, 6),
+        "silent_for": None if estimate.silent_for is None else _flat(estimate.silent_for, 1),
         "fixes": _points(estimate.fixes),
         "truth": _points(estimate.truth),
         "warnings": _warnings(warnings, _MOST_WARNINGS_DRAWN),
@@ -118,4 +125,5 @@ def frame(view: View, run: str | None, after: int) -> Document:
         "history": [sample for sample in view.history if sample["step"] > after],
         "fleet": _fleet(news) if news and news.is_fleet else None,
         "states": _states(news),
+        "forgotten": view.forgotten,
     }

@@ -45,6 +45,10 @@ def _cluster(health: Health) -> Iterator[Metric]:
     yield _by("state", "workers", "Workers.", {s: states.count(s) for s in ("live", "missing", "gone")})
     yield _one("spare_workers", "Workers that can be lost at once with no incomplete step.", health.spare)
     yield _one("observers", "Observers that feed the encoder.", health.observers)
+    yield _one("observation_silence_seconds", "Time since a usable observation came.", health.silent_for)
+    clocks = [source.clock for source in health.sources.values()]
+    wrong = {state: clocks.count(state) for state in ("ahead", "behind", "stuck")}
+    yield _by("clock", "wrong_clocks", "Devices whose stamps are wrong, of those listed.", wrong)
 
 
 def _latest(estimate: Estimate) -> Iterator[Metric]:
@@ -66,14 +70,14 @@ class _Scrape(Collector):
 
     def collect(self) -> Iterator[Metric]:
         view = self.view
-        yield _one("feed_fresh", "1 while estimates arrive.", view.feed == "live")
+        yield _one("feed_fresh", "1 while estimates arrive, and observations too.", view.feed == "live")
         yield _one("feed_silence_seconds", "Time since an estimate arrived.", view.since_estimate)
         yield _by("reason", "dashboard_dropped_messages_total", "Broadcasts left unread.", view.dropped)
         yield from _totals(view.health)
         # A gauge that outlived the feed would go on reporting good health.
         if view.feed != "lost":
             yield from _cluster(view.health)
-        if view.feed == "live" and view.estimate:
+        if view.feed in ("live", "silent") and view.estimate:
             yield from _latest(view.estimate)
 
 

@@ -22,6 +22,7 @@ from codedtrack.services.dashboard.app import make_app
 from codedtrack.services.dashboard.board import Board, FeedState, View
 from codedtrack.services.dashboard.controls import Controls
 from codedtrack.services.dashboard.settings import Web
+from codedtrack.services.dashboard.tiles import BaseMap
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +30,7 @@ _MAX_CONNECTIONS = 256
 _NEWS: dict[FeedState, str] = {
     "waiting": "waiting for estimates from the monitor at {}",
     "live": "receiving estimates",
+    "silent": "the feed is silent, so estimates are only predictions",
     "stalled": "the monitor is up, but its estimates have stopped",
     "lost": "lost the monitor at {}; waiting for it",
     "finished": "the run has finished",
@@ -95,8 +97,10 @@ def _announce(listener: socket.socket) -> None:
 def serve(network: Network, web: Web, control_fd: int | None = None) -> None:
     """Run until SIGTERM or SIGINT."""
     follower = _Follower(network)
+    hosts = access.allowed_hosts(network.bind, web.allow_hosts)
+    base_map = BaseMap(web.tiles, web.tiles_attribution) if web.tiles else None
     config = uvicorn.Config(
-        make_app(follower.look, _controls(control_fd), access.allowed_hosts(network.bind, web.allow_hosts)),
+        make_app(follower.look, _controls(control_fd), hosts, base_map),
         log_config=None,
         log_level="error",
         access_log=False,

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import secrets
 import socket
 import threading
 import time
@@ -17,13 +16,14 @@ from codedtrack.common.options import Network
 from codedtrack.common.roles.core import HEARTBEAT, MONITOR
 from codedtrack.common.roles.liveness import HealthFile
 from codedtrack.services.worker.core import WorkerCore
+from codedtrack.services.worker.names import nickname
 
 log = logging.getLogger(__name__)
 
 
 def new_name() -> str:
     """Distinct for each life: a restarted container has its old host name and process id."""
-    return f"{socket.gethostname()[:24]}-{secrets.token_hex(2)}-{os.getpid()}"
+    return f"{socket.gethostname()[:24]}-{nickname()}-{os.getpid()}"
 
 
 class _Greeter(threading.Thread):

@@ -25,6 +25,12 @@ export const metres = (value) => (value >= 1000 ? `${digits(value / 1000)} km` :
 export const seconds = (value) =>
   value && Math.abs(value) < 1 ? `${digits(value * 1000, 3)} ms` : `${digits(value, 3)} s`;
 
+export function lasting(value) {
+  const units = [[31557600, "years"], [86400, "days"], [3600, "h"], [60, "min"]];
+  const [size, unit] = units.find(([size]) => value >= 2 * size) ?? [1, "s"];
+  return `${value < 10 * size ? digits(value / size) : Math.round(value / size)} ${unit}`;
+}
+
 // The least of 1, 2 and 5 times a power of ten that is at least `value`.
 export function roundUp(value) {
   const power = 10 ** Math.floor(Math.log10(value));

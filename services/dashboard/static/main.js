@@ -1,7 +1,8 @@
 // Polls the dashboard and hands each frame to the panels. A slow or hidden page just asks less often.
 
 import { WINDOW, drawCharts } from "./charts.js";
-import { byId, scheme, seconds, setText, whole } from "./kit.js";
+import { drawLeftOut, drawVehicles } from "./devices.js";
+import { byId, lasting, scheme, seconds, setText, whole } from "./kit.js";
 import { FleetMap } from "./map.js";
 import { StateTable, drawWarnings } from "./tables.js";
 import { drawWorkers } from "./workers.js";
@@ -28,6 +29,10 @@ function notice(frame) {
   if (frame.workers_step >= 0 && frame.scheme !== "central" && !frame.workers.some((w) => w.state === "live")) {
     const remedy = frame.stopped ? "you add or thaw one" : "one returns";
     return [`No worker is left. Estimates are predictions, and grow less certain until ${remedy}.`];
+  }
+  if (frame.feed === "silent") {
+    const lack = frame.waiting_for === "observations" ? "" : waiting;
+    return [`The feed is silent: no usable observation for ${lasting(Math.floor(frame.silent_for))}. Estimates are only predictions.${lack}`];
   }
   if (waiting) return [`Estimates are predictions.${waiting}`];
   const recent = seen.samples.slice(-BEHIND_STEPS);
@@ -82,13 +87,17 @@ function take(frame) {
 function drawPanels(frame) {
   const [text, isCalm] = notice(frame);
   showBanner(text, isCalm, frame.feed === "lost" || frame.feed === "stalled");
-  byId("fleet").hidden = byId("safety").hidden = !seen.isFleet;
+  byId("fleet").hidden = byId("roster").hidden = byId("safety").hidden = !seen.isFleet;
   byId("model").hidden = seen.isFleet;
   drawHeader(frame);
   drawWorkers(frame, seen.samples);
   drawCharts(seen.samples, frame.dt ?? 1, seen.isFleet);
-  if (seen.isFleet) drawWarnings(seen.fleet ?? { warnings: [], warning_count: 0 }, (id) => map.follow(id));
-  else table.draw(frame.dt);
+  drawLeftOut(frame);
+  if (!seen.isFleet) return table.draw(frame.dt);
+  const follow = (id) => map.follow(id);
+  drawWarnings(seen.fleet ?? { warnings: [], warning_count: 0 }, follow);
+  drawVehicles(frame, map.vehicles, follow);
+  map.baseMap.show(frame.attribution);
 }
 
 async function fetchFrame() {

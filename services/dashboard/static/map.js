@@ -1,5 +1,6 @@
 // The map's camera and gestures, and the close-up of the chosen vehicle.
 
+import { BaseMap } from "./basemap.js";
 import { byId, legend, metres, quantile, setText } from "./kit.js";
 import { drawScene, symbols } from "./painter.js";
 import { Scene } from "./scene.js";
@@ -22,6 +23,7 @@ function span(values) {
 export class FleetMap {
   #canvas = byId("map");
   #scene = new Scene();
+  baseMap = new BaseMap(() => this.redraw());
   #camera = null;
   #mode = "all"; // or "follow" the chosen vehicle, or "free"
   #chosen = null;
@@ -45,7 +47,12 @@ export class FleetMap {
     new ResizeObserver(() => this.#mode === "all" ? this.#showAll() : this.redraw()).observe(canvas);
   }
 
+  get vehicles() {
+    return this.#scene.vehicles;
+  }
+
   clear() {
+    this.baseMap.clear();
     this.#scene = new Scene();
     this.#showAll();
   }
@@ -111,7 +118,8 @@ export class FleetMap {
     byId("close-up").hidden = !chosen;
     legend(byId("map-legend"), symbols(scene));
     if (!this.#canvas.clientWidth) return;
-    drawScene(this.#canvas, this.#camera ?? { x: 0, y: 0, scale: 1 }, scene, chosen);
+    this.baseMap.draw(this.#camera);
+    drawScene(this.#canvas, this.#camera ?? { x: 0, y: 0, scale: 1 }, scene, chosen, { hasGrid: !this.baseMap.isShown });
     if (chosen) this.#drawCloseUp(chosen);
   }
 
@@ -120,7 +128,7 @@ export class FleetMap {
     const wanted = Math.max(4, 2.5 * major);
     this.#reach = this.#reach === null ? wanted : this.#reach ** 0.8 * wanted ** 0.2;
     const loupe = byId("loupe");
-    drawScene(loupe, { x, y, scale: loupe.clientHeight / 2 / this.#reach }, this.#scene, vehicle, true);
+    drawScene(loupe, { x, y, scale: loupe.clientHeight / 2 / this.#reach }, this.#scene, vehicle, { isCloseUp: true });
     const where = place ? place.map((angle) => `${angle?.toFixed(5)}°`) : [`x ${x?.toFixed(1)} m`, `y ${y?.toFixed(1)} m`];
     setText(byId("chosen"), `Close-up of ${id}`);
     setText(byId("chosen-facts"), `${where.join(", ")}\n±${metres(major)}, ${Math.hypot(vx, vy).toFixed(1)} m/s`);

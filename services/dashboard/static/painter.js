@@ -98,16 +98,14 @@ class Painter {
     return found;
   }
 
-  grid() {
+  grid(step) {
     const { pen, width, height } = this;
-    const step = roundUp(Math.min(width / 6, 60) / this.scale);
     const gap = step * this.scale;
     const first = (origin) => ((origin % gap) + gap) % gap;
     paint(pen, { stroke: "grid" }, () => {
       for (let x = first(this.left(0)); x < width; x += gap) line(pen, x, 0, x, height);
       for (let y = first(this.top(0)); y < height; y += gap) line(pen, 0, y, width, y);
     });
-    return step;
   }
 
   ruler(step) {
@@ -185,13 +183,14 @@ class Painter {
 }
 
 // A close-up shows only the chosen vehicle's fixes, so that their scatter can be set against its region.
-export function drawScene(canvas, camera, scene, chosen, isCloseUp = false) {
+export function drawScene(canvas, camera, scene, chosen, { isCloseUp = false, hasGrid = true }) {
   const painter = new Painter(canvas, camera);
   const { pen } = painter;
   const vehicles = scene.vehicles.filter(({ x, y }) => painter.sees(x, y, 60));
   const isCrowded = vehicles.length > (painter.width * painter.height) / 1500;
   const size = isCrowded ? 3.5 : isCloseUp ? 5 : 7;
-  const step = painter.grid();
+  const step = roundUp(Math.min(painter.width / 6, 60) / camera.scale);
+  if (hasGrid) painter.grid(step);
   painter.fixes(scene.fixes, isCrowded ? 1.5 : 2.5, isCloseUp ? chosen.id : undefined);
   painter.trails(vehicles);
   painter.regions(vehicles);

@@ -12,7 +12,7 @@ export class Scene {
   warnings = [];
   #frames = 0;
 
-  update({ ids, mean, cov, lat_lon: places, fixes, truth, warnings }) {
+  update({ ids, mean, cov, lat_lon: places, silent_for: silences, fixes, truth, warnings }) {
     const known = this.byId;
     const isMarked = this.#frames++ % TRAIL_SPACING === 0;
     this.vehicles = ids.map((id, at) => {
@@ -20,7 +20,8 @@ export class Scene {
       const trail = known.get(id)?.trail ?? [];
       if (isMarked && trail.unshift([x, y]) > TRAIL_POINTS) trail.pop();
       const place = places?.slice(2 * at, 2 * at + 2);
-      return { id, x, y, vx, vy, trail, place, ...ellipse(cov[3 * at], cov[3 * at + 1], cov[3 * at + 2]) };
+      const silence = silences?.[at];
+      return { id, x, y, vx, vy, trail, place, silence, ...ellipse(cov[3 * at], cov[3 * at + 1], cov[3 * at + 2]) };
     });
     this.byId = new Map(this.vehicles.map((vehicle) => [vehicle.id, vehicle]));
     if (fixes?.ids.length && this.fixes.unshift(fixes) > KEPT_FIXES) this.fixes.pop();

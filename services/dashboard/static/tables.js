@@ -5,7 +5,7 @@ import { byId, digits, element, resize, setText, whole } from "./kit.js";
 
 const MOST_WARNINGS = 20;
 
-function row(onChoose, ...cells) {
+export function row(onChoose, ...cells) {
   const button = element("button", { className: "link" });
   // Read when pressed: by the time of the click, the row may show something else.
   button.onpointerdown = () => (button.pressed = button.value);

@@ -58,12 +58,11 @@ function makeRow(name) {
   return { row, freeze, kill, ...parts };
 }
 
-// Names are HOST-TOKEN-PID. On one host the process tells workers apart; across hosts, the host does.
+// Names are HOST-WORD-WORDNN-PID. The words are shown, with the number where two workers share them.
 function shortNames(names) {
-  const hosts = new Set(names.map((name) => name.replace(/(-[0-9a-f]+)?-\d+$/, "")));
-  const pids = new Set(names.map((name) => name.split("-").at(-1)));
-  const isLocal = hosts.size === 1 && pids.size === names.length;
-  return names.map((name) => (isLocal ? name.replace(/^.*-(\d+)$/, "pid $1") : name));
+  const parts = names.map((name) => name.match(/-([a-z]+-[a-z]+)(\d\d)-\d+$/));
+  const isShared = (words) => parts.filter((each) => each?.[1] === words).length > 1;
+  return parts.map((each, at) => (each ? each[1] + (isShared(each[1]) ? each[2] : "") : names[at]));
 }
 
 function tolerance(live, spare) {

@@ -1,12 +1,16 @@
 import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
+from pyproj import Transformer
 
 from codedtrack.common.errors import InputError
-from codedtrack.common.estimate import Health, WorkerStatus
+from codedtrack.common.estimate import Health, SourceStatus, WorkerStatus
+from codedtrack.common.estimation import geodesy
+from codedtrack.common.net import wire
 from codedtrack.services.dashboard import access, documents, metrics
 from codedtrack.services.dashboard.board import HISTORY_STEPS, Board
 from codedtrack.services.dashboard.controls import Controls
+from codedtrack.services.dashboard.tiles import BaseMap, template
 
 
 def samples(view):
@@ -107,3 +111,48 @@ def test_kubernetes_can_scrape_it_by_address_or_by_service(host, metrics, state)
     hosts = access.allowed_hosts("0.0.0.0", "codedtrack-dashboard")
     assert access.may_read({"host": host}, hosts, "/metrics") == metrics
     assert access.may_read({"host": host}, hosts, "/api/state") == state
+
+
+def test_a_silent_feed_is_not_fresh_and_wrong_clocks_are_counted(estimate):
+    board = Board()
+    board.take(estimate(), 0)
+    sources = {"$": SourceStatus("ahead", 20.0), "b": SourceStatus(left_out={"late": 2})}
+    board.take(wire.unpack(wire.pack(Health("r", sources=sources, silent_for=40.0, silent=True))), 0)
+    health, found = documents.health(board.view(0)), samples(board.view(0))
+    assert (health["feed"], health["fresh"], health["silent_for"]) == ("silent", False, 40)
+    assert (found[("codedtrack_feed_fresh",)], found[("codedtrack_observation_silence_seconds",)]) == (0, 40)
+    assert (found["codedtrack_wrong_clocks", "ahead"], found["codedtrack_wrong_clocks", "behind"]) == (1, 0)
+    assert documents.state(board.view(0))["sources"] == sources
+
+
+def test_a_forgotten_vehicle_keeps_its_last_time_until_it_returns(estimate):
+    board = Board()
+    board.take(estimate(400, silent_for=np.array([30.0, 0.0])), 0)
+    board.take(estimate(401, ["b"], silent_for=np.array([0.1])), 0)
+    assert board.view(0).forgotten == (("a", 10.0),)
+    board.take(estimate(402), 0)
+    assert board.view(0).forgotten == ()
+
+
+@pytest.mark.parametrize("origin", [(50.8, -1.1), (-16.8, 179.999), (78.2, 15.6)])
+def test_tiles_cover_the_view_and_lie_where_web_mercator_puts_them(origin):
+    tiles = BaseMap("http://127.0.0.1/{z}/{x}/{y}").cover(origin, 300.0, -200.0, 0.5, 800, 600)
+    to_mercator = Transformer.from_crs(geodesy.definition(origin), "EPSG:3857", always_xy=True)
+    for tile in tiles:
+        zoom, column, row = map(int, tile["url"].split("/")[-3:])
+        size = 2 * np.pi * 6_378_137 / 2**zoom
+        x, y = to_mercator.transform(*np.mean(tile["corners"][1:], axis=0))
+        assert (x / size, -y / size) == pytest.approx(
+            np.array([column, row]) + 0.5 - 2 ** (zoom - 1), abs=1e-3
+        )
+        assert 180 < 0.5 * np.hypot(*np.subtract(*tile["corners"][:2])) < 363  # pixels
+    corners = np.concatenate([tile["corners"] for tile in tiles])
+    assert (corners.min(axis=0) <= (-500, -800)).all() and (corners.max(axis=0) >= (1100, 400)).all()
+
+
+@pytest.mark.parametrize(
+    "url", ["https://host/{z}/{x}.png", "file:///{z}/{x}/{y}", "http://a; b/{z}/{x}/{y}"]
+)
+def test_a_bad_tile_template_is_refused(url):
+    with pytest.raises(ValueError, match="must be a URL"):
+        template(url)

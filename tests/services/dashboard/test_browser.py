@@ -1,18 +1,22 @@
 """The page itself, served from an installed wheel to headless Chromium."""
 
+import io
 import os
 import shutil
 import socket
 import subprocess
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 import pytest
+from PIL import Image
 from selenium import webdriver
 from selenium.common.exceptions import StaleElementReferenceException
 from selenium.webdriver.common.by import By
 from selenium.webdriver.support.wait import WebDriverWait
 
-from codedtrack.common.estimate import Health, Warnings, WorkerStatus
+from codedtrack.common.estimate import Health, SourceStatus, Warnings, WorkerStatus
 
 MARKUP = "<img src=x onerror=alert(1)>"
 
@@ -143,4 +147,56 @@ def test_markup_stays_text_and_banners_tell_of_trouble(installed, monitor, start
     page.shows("#states", "3.25")
     monitor.messages = []
     page.shows("#banner", "The feed has stopped")
+    assert page.errors() == []
+
+
+@pytest.fixture
+def tile_server():
+    """Serves one green tile for every path, and lists the paths."""
+    Image.new("RGB", (256, 256), "#00ff00").save(picture := io.BytesIO(), "png")
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            server.paths.append(self.path)
+            self.send_response(200)
+            self.end_headers()
+            self.wfile.write(picture.getvalue())
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.paths = []
+        threading.Thread(target=server.serve_forever, args=(0.05,)).start()
+        yield server
+        server.shutdown()
+
+
+def test_vehicles_faults_silence_and_the_base_map(monitor, start_dashboard, page, estimate, tile_server):
+    source = SourceStatus("ahead", 20.0, 7, 0, {"late": 55}, MARKUP)
+    counts = {"read": 100, "used": 45, "late": 55}
+    health = Health(
+        "r", "central", 60.0, 0, observations=counts, sources={MARKUP: source}, silent_for=40, silent=True
+    )
+    places = {"origin": (50.8, -1.1), "lat_lon": np.array([[50.8, -1.1]] * 2)}
+    monitor.messages = [
+        health,
+        estimate(0, [MARKUP, "b"], dt=60.0, silent_for=np.array([40.0, 200.0]), **places),
+    ]
+    template = f"--tiles=http://127.0.0.1:{tile_server.server_port}/{{z}}/{{x}}/{{y}}.png"
+    page.driver.get(start_dashboard(template, f"--tiles-attribution={MARKUP}").url)
+    page.shows("#banner", "The feed is silent: no usable observation for 40 s")
+    page.shows("#vehicles", f"{MARKUP} 40 s ago")
+    page.shows("#vehicles", "b 3.3 min ago")
+    page.shows("#left-out", "55 of 100 rows")
+    page.shows("#sources", "20 s ahead · 55 late · 7 corrected")
+    page.shows("#attribution", MARKUP)
+    assert len(page.all("img")) == 1
+
+    def is_green():
+        picture = Image.open(io.BytesIO(page.find("#map").screenshot_as_png))
+        red, green = picture.getpixel((60, 100))[:2]
+        return green > red + 100
+
+    page.until(is_green)
+    assert "/19/260542/175981.png" in tile_server.paths  # The tile of 50.8° N, 1.1° W.
+    page.find("#vehicles tr:last-child button").click()
+    page.shows("#chosen", "Close-up of b")
     assert page.errors() == []
