@@ -161,5 +161,8 @@ def gain_of(system: FixedSystem, solution: riccati.Solution) -> SteadyGain:
 
 def solve(system: FixedSystem, progress: Callable[[float], None]) -> SteadyGain:
     """Raises NoSteadyState or NoiselessValue."""
-    J = system.J.toarray()
-    return gain_of(system, riccati.solve(system.F.toarray(), system.Q.toarray(), J, progress))
+    with np.errstate(all="ignore"):
+        solution = riccati.by_stepping(system.F, system.Q, system.G, progress)
+    if solution is None:
+        solution = riccati.by_doubling(system.F.toarray(), system.Q.toarray(), system.J.toarray(), progress)
+    return gain_of(system, solution)

@@ -106,7 +106,7 @@ class Pattern:
         if np.abs(moved - modes * J[:, 1, 1]).max() > 1e-10 * J[:, 1, 1].max():
             return steady.solve(system, progress)
         F, Q = (np.tile(each, (n, 1, 1)) for each in self._motion)
-        by_mode = riccati.solve(F, Q, J)
+        by_mode = riccati.by_doubling(F, Q, J)
         P = np.empty((2 * n, 2 * n))
         for a, b in ((0, 0), (0, 1), (1, 1)):
             P[a::2, b::2] = P[b::2, a::2] = (modes * by_mode.cov[:, a, b]) @ modes.T
