@@ -74,7 +74,7 @@ class FleetPortrait(Portrait):
         assert isinstance(run.model, FleetModel)
         self._model = run.model
         self._plane = None if run.feed.origin is None else geodesy.Plane(run.feed.origin)
-        self._bias = bias.LiveBias(run.gnss_bias, run.model.sigma_gnss)
+        self._bias = bias.LiveBias(run.gnss_bias, run.model)
         if run.safety.horizon:
             collisions.load_search(run.feed.vehicles)
 

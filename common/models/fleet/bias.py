@@ -4,9 +4,9 @@ Successive fixes share most of their error, so a filter that takes them as indep
 should. No innovation shows that error. What can be seen is how good the receiver says that it is, σ, and how
 far its fixes lie from the track, s, which grows where signals are reflected. Each axis gets
 
-    (0.6·σ)² + (2·s)² + (0.1 m)²
+    (0.7·σ)² + (2·s)² + (0.1 m)²
 
-with σ and s averaged over the vehicle's recent fixes.
+with σ and s averaged over the vehicle's recent fixes. The first term is half of the stated variance.
 """
 
 import math
@@ -17,8 +17,9 @@ import numpy as np
 from codedtrack.common.arrays import Bools, Floats, Ints, Texts, locate, no_texts
 from codedtrack.common.estimate import Estimate
 from codedtrack.common.estimation.compiled import Reals, Wholes
+from codedtrack.common.models.fleet.model import FleetModel
 
-_OF_SIGMA, _OF_SCATTER, _LEAST = 0.6, 2.0, 0.1
+_OF_SIGMA, _OF_SCATTER, _LEAST = 0.7, 2.0, 0.1
 # In sigmas. No fix that passes the gate is further, but live, the gate's verdict may not be in yet.
 _FURTHEST = 6.0
 _FADING = 30.0  # seconds
@@ -90,27 +91,30 @@ def variance(records: Floats, sigma_gnss: float) -> Floats:
 class LiveBias:
     """The same as `fade`, from one estimate to the next."""
 
-    def __init__(self, setting: float | Literal["auto"] | None, sigma_gnss: float) -> None:
+    def __init__(self, setting: float | Literal["auto"] | None, model: FleetModel) -> None:
         self._setting = setting
-        self._sigma_gnss = sigma_gnss
+        self._model = model
         self._ids = no_texts()
-        self._time = -math.inf
+        self._step = -1
+        self._seen = np.empty(0)  # the last step that measured each
         self._records = np.empty((0, RECORD))
 
     def variance(self, estimate: Estimate) -> Floats | None:
         """What to add on each axis, for each vehicle of an estimate that is still in the plane."""
         if not isinstance(self._setting, str):
             return np.full(len(estimate.names), self._setting**2) if self._setting else None
-        if estimate.time > self._time:
+        if estimate.step > self._step:
             self._note(estimate)
-        return variance(self._records_of(estimate.names), self._sigma_gnss)
+        return variance(self._records_of(estimate.names), self._model.sigma_gnss)
 
     def _records_of(self, ids: Texts) -> Floats:
         return np.append(self._records, np.zeros((1, RECORD)), axis=0)[locate(self._ids, ids)]
 
     def _note(self, estimate: Estimate) -> None:
-        records, fixes = self._records_of(estimate.names), estimate.fixes
-        records[:, WEIGHT] *= decay(estimate.time - self._time)
+        model, fixes = self._model, estimate.fixes
+        self._records[self._seen < estimate.step - model.memory] = 0.0  # The filter has forgotten these.
+        records = self._records_of(estimate.names)
+        records[:, WEIGHT] *= decay((estimate.step - self._step) * model.dt)
         if fixes is not None and fixes.sigma is not None and len(records):
             owner = locate(estimate.names, fixes.ids)
             state = estimate.mean[owner]
@@ -120,5 +124,6 @@ class LiveBias:
             news = sums[:, SCATTER:] - sums[:, WEIGHT, None] * records[:, SCATTER:]
             records[:, SCATTER:] += news / np.maximum(records[:, WEIGHT, None], 1.0)
         self._ids = estimate.names
-        self._time = estimate.time
+        self._step = estimate.step
+        self._seen = estimate.step - np.rint(np.asarray(estimate.silent_for) / model.dt)
         self._records = records

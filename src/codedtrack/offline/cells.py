@@ -11,7 +11,7 @@ from codedtrack.common.rows import Rows
 from codedtrack.offline.log import WholeLog, steps_of
 
 # Enough to make the calls' overhead slight, and few enough for the arrays to stay in the cache.
-_MOST_CELLS = 50_000
+MOST_CELLS = 50_000
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,8 @@ class Cells:
     vehicle: Ints  # (n,) places in `names`
     first: Ints  # (n + 1,) cell c has the rows from first[c] up to first[c + 1]
     rows: Rows  # their `ids` are `names`
+    origin: Ints  # each row's place among those that were given, in the log's order
+    given: int
 
     def __len__(self) -> int:
         return len(self.step)
@@ -35,19 +37,31 @@ class Cells:
     def take(self, kept: Bools) -> "Cells":
         """Some of the cells, with their rows."""
         first = np.append(0, np.cumsum(np.diff(self.first)[kept]))
-        rows = self.rows.take(kept[self.cell_of_row])
-        return Cells(self.steps, self.names, self.step[kept], self.vehicle[kept], first, rows)
+        at = kept[self.cell_of_row]
+        rows = self.rows.take(at)
+        return Cells(
+            self.steps,
+            self.names,
+            self.step[kept],
+            self.vehicle[kept],
+            first,
+            rows,
+            self.origin[at],
+            self.given,
+        )
 
     @staticmethod
     def of(steps: Ints, names: Texts, step: Ints, vehicle: Ints, rows: Rows) -> "Cells":
         """These cells with those of the rows that belong to one. `rows.ids` must be `names`."""
         cell = locate(_keys(steps, names, step, vehicle), _keys(steps, names, steps_of(rows), rows.reporter))
+        given = len(rows)
+        order = np.arange(given)
         if np.count_nonzero(cell[1:] < cell[:-1]) or (len(cell) and cell[0] < 0):
             order = np.argsort(cell, kind="stable")[np.count_nonzero(cell < 0) :]
             rows = rows.take(order)
             cell = cell[order]
         first = np.append(0, np.cumsum(np.bincount(cell, minlength=len(step))))
-        return Cells(steps, names, step, vehicle, first, rows)
+        return Cells(steps, names, step, vehicle, first, rows, order, given)
 
 
 def _keys(steps: Ints, names: Texts, step: Ints, vehicle: Ints) -> Ints:
@@ -87,9 +101,10 @@ def _candidates(steps: Ints, heard: Floats, rows: Rows, memory: int) -> tuple[In
 
 
 def cells_of(log: WholeLog, memory: int) -> Iterator[Cells]:
-    """A log without links. Its gate may yet find a vehicle absent from a cell."""
+    """A log without its links, if it has any. Its gate may yet find a vehicle absent from a cell."""
     names, heard = np.empty(0, "U1"), np.empty(0)
-    for steps, rows in log.pieces(_MOST_CELLS):
+    for steps, rows in log.pieces(MOST_CELLS):
+        rows = rows.take(rows.target < 0).compact() if log.has_links else rows
         now = np.union1d(names[heard >= steps[0] - memory], rows.ids)
         heard = carried(heard, names, now, -np.inf)
         names = now

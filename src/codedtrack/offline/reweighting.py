@@ -5,6 +5,7 @@ row's R⁻¹ by max(1, (4 + d²)/6), for position and velocity apart. A gate has
 it can lock good fixes out; here the future has its say, and no fix is out for good.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -32,18 +33,20 @@ _AGILITY = 2.0
 _LONGEST_AGILE_STEP = 2.0  # seconds; in longer ones, the filter's drift stands for turns and stops
 
 
-def _process_noise(log: WholeLog, model: FleetModel) -> Floats:
+def smoother_model(log: WholeLog, model: FleetModel) -> FleetModel:
     """The filter draws an acceleration anew for each step, so at short steps its tracks are stiff.
 
     That suits a forecast, but a smoother would cut corners. A model that the user has set stands.
     """
     is_set = log.filtering.sigma_accel is not None or log.filtering.sigma_drift is not None
     if is_set or log.run.gate == GATE_OFF or model.dt > _LONGEST_AGILE_STEP:
-        return inputs.process_noise(model)
-    return _AGILITY * np.array([model.dt**3 / 3, model.dt**2 / 2, model.dt])
+        return model
+    # These give Q = q·[[dt³/3, dt²/2], [dt²/2, dt]].
+    accel = math.sqrt(_AGILITY / model.dt)
+    return replace(model, sigma_accel=accel, sigma_drift=math.sqrt(_AGILITY * model.dt**3 / 12))
 
 
-def weights_of(misses: Floats) -> Floats:
+def _weights_of(misses: Floats) -> Floats:
     return np.minimum((_FREEDOM + 2) / (_FREEDOM + misses), 1.0)
 
 
@@ -64,9 +67,11 @@ class Reweighter:
     def __init__(self, log: WholeLog, model: FleetModel, stack: ExitStack) -> None:
         self._log = log
         self._model = model
-        self._is_robust = log.run.gate != GATE_OFF
-        self._passes = _PASSES if self._is_robust else 1
-        self._noise = _process_noise(log, model)
+        self.is_robust = log.run.gate != GATE_OFF
+        self._limit = float(inputs.gate_limits(log.run.gate)[2])  # of d², past which a fix is rejected
+        self.least_weight = float(_weights_of(np.array(self._limit)))
+        self._passes = _PASSES if self.is_robust else 1
+        self._noise = inputs.process_noise(smoother_model(log, model))
         self._sheets: Shelf[Sheet] = stack.enter_context(Shelf(log.folder))
         self._pieces: Shelf[_Piece] = stack.enter_context(Shelf(log.folder))
         self._weights: Shelf[Floats] = stack.enter_context(Shelf(log.folder))
@@ -100,16 +105,17 @@ class Reweighter:
                 self._pieces[index] = _Piece(names, cells.vehicle, cells.first, starts, rows)
                 # A wild fix's velocity is doubted with it.
                 self._weights[index] = (
-                    weights_of(doubts / rows[:, axis.POSITION_NOISE]).repeat(2).reshape(-1, 2)
+                    _weights_of(doubts / rows[:, axis.POSITION_NOISE]).repeat(2).reshape(-1, 2)
                 )
 
     def _count(self) -> None:
         self._done += 1
-        self._log.progress("smoothing", self._done / (2 * self._passes * len(self._pieces)))
+        doing = "weighing fixes" if self._log.has_links else "smoothing"
+        self._log.progress(doing, self._done / (2 * self._passes * len(self._pieces)))
 
     def _forward(self) -> None:
         # A wild first fix is also the prior's mean, so that must say nothing at all.
-        vague = UNPLACED_VARIANCE if self._is_robust else START_POSITION_VARIANCE
+        vague = UNPLACED_VARIANCE if self.is_robust else START_POSITION_VARIANCE
         names, state = no_texts(), np.empty((0, axis.BELIEF))
         for index in range(len(self._pieces)):
             piece = self._pieces[index]
@@ -137,14 +143,24 @@ class Reweighter:
             yield index, beliefs, misses
             self._count()
 
-    def smoothed(self) -> Iterator[tuple[Sheet, Floats]]:
-        """Last sheet first, each with its rows' weights."""
+    def _settle(self) -> None:
         for _ in range(self._passes - 1):
             self._forward()
             for index, _, misses in self._backward():
-                self._weights[index] = weights_of(misses)
+                self._weights[index] = _weights_of(misses)
+
+    def weights(self) -> Iterator[Floats]:
+        """In place of `smoothed`: the final weights of all rows without a target, in the log's order."""
+        self._settle()
+        for index in range(len(self._sheets)):
+            cells = self._sheets[index].cells
+            weights = np.ones((cells.given, 2))
+            weights[cells.origin] = self._weights[index]
+            yield weights
+
+    def smoothed(self) -> Iterator[Sheet]:
+        """Last sheet first."""
+        self._settle()
         self._forward()
-        limit = inputs.gate_limits(self._log.run.gate)[2]
         for index, beliefs, misses in self._backward():
-            sheet = replace(self._sheets[index], beliefs=beliefs, rejected=misses[:, 0] > limit)
-            yield sheet, self._weights[index]
+            yield replace(self._sheets[index], beliefs=beliefs, rejected=misses[:, 0] > self._limit)

@@ -34,8 +34,9 @@ class Truth:
             self._read_past(int(steps[0]), int(steps[-1]))
         if not (len(steps) and self._held):
             return found
-        rows = Rows.join(self._held)
-        self._held = [rows.take(rows.time >= steps[-1])]
+        held = self._held[0] if len(self._held) == 1 else Rows.join(self._held)
+        self._held = [held.take(slice(np.searchsorted(held.time, steps[-1]), None))]
+        rows = held.take(slice(np.searchsorted(held.time, steps[-1], "right")))
         size = len(rows.ids) + 1
         keys, first = np.unique(rows.time.astype(np.int64) * size + rows.reporter, return_index=True)
         at = locate(keys, steps * size + locate(rows.ids, names)[vehicle])

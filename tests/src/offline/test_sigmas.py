@@ -1,0 +1,72 @@
+"""Published sigmas cover the error that averaging cannot remove."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from logs import drive, errors
+from scipy.signal import lfilter
+
+import codedtrack
+
+
+def wandering():
+    """Fixes whose errors keep 99% from one to the next, and are a little smaller than stated."""
+    log, truth = drive(3000, sigma=0.3)
+    random = np.random.default_rng(1)
+    log[["x", "y"]] += lfilter([1], [1, -0.99], random.normal(0, 3 * 0.141, (3000, 2)), axis=0)
+    return log.assign(sigma_gnss=3.5), truth
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+def test_the_circle_holds_the_truth_of_a_receiver_whose_error_wanders(smooth):
+    log, truth = wandering()
+    honest, bare = (codedtrack.track(log, smooth=smooth, gnss_bias=bias) for bias in (None, 0))
+    error, radius = errors(honest, truth)
+    assert np.mean(error < radius) > 0.9
+    assert np.median(radius) < 1.5 * np.quantile(error, 0.95)
+    assert np.mean(np.less(*errors(bare, truth))) < (0.7 if smooth else 0.95)
+    states = ["x", "y", "vx", "vy"]
+    assert honest.table.select(states) == bare.table.select(states)
+
+
+@pytest.mark.parametrize("way", [{}, {"scheme": "central"}, {"smooth": True}])
+def test_a_stated_bias_is_added_and_a_stated_sigma_has_none(way):
+    log = drive(20)[0]
+    plain, stated, biased, auto = (
+        codedtrack.track(log, **way, **options).to_pandas()["sigma_y"]
+        for options in (
+            {"gnss_bias": 0},
+            {"sigma_gnss": 5},
+            {"gnss_bias": 2},
+            {"sigma_gnss": 5, "gnss_bias": "auto"},
+        )
+    )
+    pd.testing.assert_series_equal(stated, plain)
+    np.testing.assert_allclose(biased**2, plain**2 + 4)
+    assert (auto**2 > plain**2 + 9).all()
+
+
+def test_a_wild_fix_does_not_swell_the_sigmas():
+    log = drive(40)[0]
+    clean = codedtrack.track(log).to_pandas()["sigma_x"]
+    log.loc[[0, 20], "x"] += 50_000
+    assert (codedtrack.track(log).to_pandas()["sigma_x"] / clean)[6:].max() < 1.3
+
+
+def test_a_tracker_publishes_it_and_warns_without_it():
+    def last(**options):
+        with codedtrack.Tracker(dt=1, horizon=3, **options) as tracker:
+            for step in range(8):
+                xy = [[10 * step, 0], [180 - 10 * step, 1]]
+                estimate = tracker.step(codedtrack.fixes(["a", "b"], xy=xy, sigma=1))
+        return estimate
+
+    honest, bare = last(), last(gnss_bias=0)
+    np.testing.assert_allclose(honest.cov - bare.cov, [np.diag([0.5, 0.5, 0, 0])] * 2, atol=1e-3)
+    assert honest.warnings.probability.tolist() == bare.warnings.probability.tolist() != []
+
+
+@pytest.mark.parametrize("value", ["-1", "some", "nan"])
+def test_a_bad_bias_is_refused(value):
+    with pytest.raises(codedtrack.InputError, match="auto or a number"):
+        codedtrack.track(drive(5)[0], gnss_bias=value)
