@@ -19,6 +19,7 @@ x-environment: &environment
   CODEDTRACK_PAPER:
   CODEDTRACK_DT:
   CODEDTRACK_LAG:
+  CODEDTRACK_CLOCK:
   CODEDTRACK_GATE:
   CODEDTRACK_FORGET:
   CODEDTRACK_SIGMA_ACCEL:
@@ -30,6 +31,8 @@ x-environment: &environment
   CODEDTRACK_NEIGHBOURS:
   CODEDTRACK_LAYOUT:
   CODEDTRACK_SEED:
+  CODEDTRACK_TILES:
+  CODEDTRACK_TILES_ATTRIBUTION:
 
 # No depends_on: roles start in any order, and say what they wait for.
 x-role: &role

@@ -1,12 +1,13 @@
 """A fleet's reports through Mosquitto under Compose, while one part after another is killed.
 
-As a script it plays an AIS log with its times moved to the present:
+As a script it plays an AIS log with its times moved to the present, with so many calm seconds in all:
 
-    PYTHONPATH=tests .venv/bin/python tests/docker/outages.py ../shared/logs/solent-ais/solent.csv 300
+    PYTHONPATH=tests .venv/bin/python tests/docker/outages.py ../shared/logs/solent-ais/solent.csv 120
 """
 
 import csv
 import json
+import math
 import sqlite3
 import sys
 import tempfile
@@ -17,8 +18,10 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
+import numpy as np
 from brokers import device
 from images import broker_image, run
+from pyproj import Geod
 from stack import built
 from support import wait_for
 
@@ -101,12 +104,32 @@ def _ais(path):
         yield seconds, f"fleet/{row['MMSI']}", {name: json.loads(cell) for name, cell in row.items()}
 
 
+def _misses(after, reports):
+    """Metres from each report that was sent to the next step's estimate, moved back to the report's time."""
+    rows = {(row["id"], math.floor(_seconds(row))): row for row in after.history}
+    for seconds, _, report in reports[: after.sent]:
+        stamp = after.began + seconds
+        near = (rows.get((str(report["MMSI"]), math.floor(stamp) + ahead)) for ahead in (0, 1))
+        if row := next((row for row in near if row and _seconds(row) >= stamp), None):
+            place = (report["Longitude_degrees"], report["Latitude_degrees"], row["lon"], row["lat"])
+            bearing, _, metres = Geod(ellps="WGS84").inv(*place)
+            offset = metres * np.array([np.sin(np.radians(bearing)), np.cos(np.radians(bearing))])
+            yield np.linalg.norm(offset - (_seconds(row) - stamp) * np.array([row["vx"], row["vy"]]))
+
+
+def _seconds(row):
+    return datetime.fromisoformat(row["time"]).timestamp()
+
+
 if __name__ == "__main__":
+    log = list(_ais(sys.argv[1]))
     with tempfile.TemporaryDirectory() as scratch, built(Path(scratch)) as project:
-        after = play(project, Path(scratch), _ais(sys.argv[1]), down=10, calm=float(sys.argv[2]) / 5)
+        after = play(project, Path(scratch), log, down=10, calm=float(sys.argv[2]) / 5)
     keys = [(row["run"], row["step"], row["id"]) for row in after.history]
     runs, steps, ships = map(set, zip(*keys, strict=True))
     print(f"published {after.sent} reports; observations: {after.observations}")
     print(f"history: {len(keys)} rows, {len(keys) - len(set(keys))} repeated")
     print(f"{len(runs)} runs, {len(ships)} ships, {len(steps)} of {max(steps) - min(steps) + 1} steps")
     print(f"messages from the publisher: {len(after.heard)}")
+    print("metres from a report, at 50, 99 and 100%:", np.percentile([*_misses(after, log)], [50, 99, 100]))
+    print(after.logs, file=sys.stderr)

@@ -4,6 +4,7 @@ Each payload becomes flat records that name their vehicle. Records with the same
 time then share one of the pipe's converters, so devices need not agree with each other.
 """
 
+import math
 import re
 from collections import OrderedDict, defaultdict
 from collections.abc import Hashable, Iterator, Sequence
@@ -35,6 +36,7 @@ _REMEMBERED = 100_000  # reports, to know one that comes again
 _MOST_LAYOUTS = 256
 _MOST_KEYS = 1_000
 _SENTENCE_GAP = 1.0  # seconds after which a receiver has nothing to add to its last fix
+_PROMPT = 1.0  # seconds that a report without a time may wait, and still be of now
 _DAY = 86_400
 _NMEA = re.compile(rb"\$[A-Z]{5},")
 _NMEA_TIME = re.compile(rb"(GGA|GNS|RMC|GST|ZDA),\d|GLL,\d")
@@ -53,6 +55,7 @@ class Delivery:
     is_retained: bool = False  # the broker's copy of the topic's last message, which may be of any age
     is_resent: bool = False  # it may have been delivered before, under the same number
     number: int = 0
+    arrived: float = math.inf  # Unix time
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,7 @@ class _Entry:
     topic: str
     serial: int  # of its message
     is_retained: bool
+    settings: InputSettings  # by which to read it
 
 
 class _TopicNotes(Notes):
@@ -93,6 +97,10 @@ def _objects(payload: bytes) -> list[object]:
     return found if any(isinstance(each, dict) for each in found) else [None]
 
 
+def _iso(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="microseconds")
+
+
 def _nmea_records(batch: RawRows, now: float) -> Iterator[Record]:
     """Without a date, a time of day is of the day that brings it nearest to now."""
     times, *others = batch.columns
@@ -101,9 +109,7 @@ def _nmea_records(batch: RawRows, now: float) -> Iterator[Record]:
     else:
         seconds = cells.to_floats(times)
         seconds = seconds + _DAY * np.round((now - seconds) / _DAY)
-    dates = [
-        datetime.fromtimestamp(each, UTC).isoformat(timespec="microseconds") for each in seconds.tolist()
-    ]
+    dates = map(_iso, seconds.tolist())
     for values in zip(dates, *(column.to_pylist() for column in others), strict=True):
         yield dict(zip(batch.names, values, strict=True))
 
@@ -121,12 +127,12 @@ class PayloadReader:
         self._chosen = overrides(settings.columns)
         self._notes = _TopicNotes(f"{address}/{address.topic}")
         self._converter = lru_cache(_MOST_LAYOUTS)(
-            lambda layout: LiveConverter(settings, self._notes, observers, dt)
+            lambda settings, layout: LiveConverter(settings, self._notes, observers, dt)
         )
         self._keys_of = lru_cache(_MOST_LAYOUTS)(self._find_keys)
         # A general model's rows are its steps, in the order of their arrival, and have no vehicle.
         self._is_fleet = not observers
-        self._converter(None)  # Loads its libraries before a message waits.
+        self._converter(settings, None)  # Loads its libraries before a message waits.
         self._first: LiveConverter | None = None  # to have made a row
         self._seen: OrderedDict[int, None] = OrderedDict()
         self._receivers: OrderedDict[str, nmea.Receiver] = OrderedDict()
@@ -153,11 +159,11 @@ class PayloadReader:
         entries = [entry for delivery in deliveries for entry in self._entries(delivery, now)]
         for topic in [topic for topic, heard in self._unfinished.items() if now - heard > _SENTENCE_GAP]:
             entries += self._fixes(Delivery(topic, b""), now, is_whole=True)
-        groups: defaultdict[tuple[Hashable, bool], list[_Entry]] = defaultdict(list)
+        groups: defaultdict[tuple[InputSettings, Hashable, bool], list[_Entry]] = defaultdict(list)
         for entry in entries:
-            groups[self._layout(entry.record), entry.is_retained].append(entry)
-        for (layout, is_retained), group in groups.items():
-            rows = self._convert(converter := self._converter(layout), group)
+            groups[entry.settings, self._layout(entry.record), entry.is_retained].append(entry)
+        for (settings, layout, is_retained), group in groups.items():
+            rows = self._convert(converter := self._converter(settings, layout), group)
             if rows is not None and is_retained:
                 rows = self._fresh(rows, now)
             if rows is not None:
@@ -186,7 +192,7 @@ class PayloadReader:
                     example = quoted(payload[:80].decode(errors="replace"))
                     self._leave_out("damaged", "messages that are neither a JSON object nor NMEA", example)
                 elif (record := self._report(found)) is not None:
-                    yield from self._admit(record, delivery, position)
+                    yield from self._admit(record, delivery, position, now)
         elif not self._is_repeat(delivery, payload, bool(_NMEA_TIME.search(payload))):
             yield from self._fixes(delivery, now, is_whole=delivery.is_retained)
 
@@ -216,17 +222,21 @@ class PayloadReader:
     def _values(self, record: Record, role: str) -> list[object]:
         return [record[key] for key in self._keys_of(role, tuple(record)) if record[key] not in (None, "")]
 
-    def _admit(self, record: Record, delivery: Delivery, position: int = 0) -> Iterator[_Entry]:
+    def _vehicle(self, delivery: Delivery) -> str:
+        return self._settings.vehicle_id or self._address.vehicle_of(delivery.topic)
+
+    def _admit(self, record: Record, delivery: Delivery, position: int, now: float) -> Iterator[_Entry]:
         if self._is_fleet and not self._values(record, "id"):
             for key in self._keys_of("id", tuple(record)):
                 del record[key]
-            vehicle = self._settings.vehicle_id or self._address.vehicle_of(delivery.topic)
-            record[self._chosen.get("id") or "device"] = vehicle
+            record[self._chosen.get("id") or "device"] = self._vehicle(delivery)
         is_stamped = bool(self._values(record, "time"))
         if delivery.is_retained and not (is_stamped and self._is_fleet):
             self._leave_out("retained", "retained messages of unknown age")
         elif not self._is_repeat(delivery, (repr(record), 0 if is_stamped else position), is_stamped):
-            yield _Entry(record, delivery.topic, self._serial, delivery.is_retained)
+            if self._is_fleet and not is_stamped and now - delivery.arrived > _PROMPT:
+                record[self._chosen.get("time") or "time"] = _iso(delivery.arrived)
+            yield _Entry(record, delivery.topic, self._serial, delivery.is_retained, self._settings)
 
     def _is_repeat(self, delivery: Delivery, content: Hashable, is_stamped: bool) -> bool:
         """Counts one that is. Without a time, a parked vehicle says the same thing again and means it."""
@@ -253,7 +263,9 @@ class PayloadReader:
             receiver.finish()
             del self._unfinished[topic]
         for record in _nmea_records(receiver.batch(is_last=is_whole), now):
-            yield from self._admit(record, delivery)
+            record["device"] = self._vehicle(delivery)
+            # NMEA fixes its own columns and units, whatever the flags say of the JSON beside it.
+            yield _Entry(record, topic, self._serial, delivery.is_retained, InputSettings())
 
     def _layout(self, record: Record) -> Hashable:
         if not self._is_fleet:

@@ -62,7 +62,12 @@ class BrokerSource:
 
     def _receive(self, _: Client, __: object, message: MQTTMessage) -> None:
         delivery = Delivery(
-            message.topic, bytes(message.payload), bool(message.retain), bool(message.dup), message.mid
+            message.topic,
+            bytes(message.payload),
+            bool(message.retain),
+            bool(message.dup),
+            message.mid,
+            time.time(),
         )
         with self._arrived:
             self._waiting.append(delivery)

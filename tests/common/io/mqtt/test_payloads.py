@@ -93,6 +93,17 @@ def test_devices_need_not_agree_on_keys_units_or_framing():
     assert source.counts == {}
 
 
+def test_a_report_without_a_time_that_had_to_wait_keeps_its_arrival():
+    deliveries = (message({"x": x, "y": 0}, arrived=NOW - x) for x in (20, 0))
+    assert read(reader(), *deliveries) == [("van", -20, 20, 0), ("van", None, 0, 0)]
+
+
+def test_flags_for_json_do_not_apply_to_nmea_beside_it():
+    source = reader(coordinates="e7", columns="lat=a,lon=b")
+    rows = read(source, message({"a": 505000000, "b": 10000000}), message(gga("235958") + rmc("235958")))
+    assert rows == [("van", None, 1, 50.5), ("van", 0, -1.25, 50.5)]
+
+
 def test_columns_can_be_named():
     source = reader(columns="id=tag,x=a,y=b")
     assert read(source, message({"tag": "t", "a": 1, "b": 2}), message({"a": 3, "b": 4})) == [
