@@ -2,13 +2,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-docker lint bench soak install lock clean
+.PHONY: demo test test-lowest test-docker lint bench soak install lock clean
 
 demo: install ## Track a simulated fleet live; pass flags as ARGS="--headless --duration 15"
 	$(BIN)/codedtrack demo $(ARGS)
 
 test: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal $(ARGS)
+
+test-lowest: ## The readers' tests, on the oldest versions that pyproject.toml allows
+	$(PYTHON) -m venv --clear $(VENV)-lowest
+	$(VENV)-lowest/bin/pip install --quiet --no-compile $$($(PYTHON) tests/lowest.py)
+	PYTHONPATH=src $(VENV)-lowest/bin/pytest -q tests/common/io/readers $(ARGS)
 
 test-docker: $(VENV)/.dev
 	$(BIN)/pytest -m docker tests/docker $(ARGS)
@@ -42,4 +47,4 @@ lock: install
 		--output-file requirements.lock pyproject.toml
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info .mypy_cache .ruff_cache .pytest_cache
+	rm -rf $(VENV) $(VENV)-lowest build dist *.egg-info .mypy_cache .ruff_cache .pytest_cache

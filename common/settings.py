@@ -7,14 +7,13 @@ A group is a frozen dataclass whose fields come from `setting`. One declaration 
 import dataclasses
 import difflib
 import math
-import tomllib
 from collections.abc import Callable, Collection, Iterable, Mapping
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, TypeVar
 
 from codedtrack.common.errors import InputError
-from codedtrack.common.io.text import read_text
+from codedtrack.common.io.text import parse_toml, read_text
 
 T = TypeVar("T")
 Parser = Callable[[Any], Any]
@@ -118,10 +117,7 @@ def misspelt(environment: Iterable[str], known: Collection[str]) -> dict[str, st
 
 
 def read_file(path: str, known: Collection[str]) -> dict[str, Any]:
-    try:
-        table = tomllib.loads(read_text(Path(path)))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from None
+    table = parse_toml(read_text(Path(path)), path)
     values = {key.strip().lower().replace("-", "_"): value for key, value in table.items()}
     if len(values) < len(table):
         raise InputError(f"{path}: a setting is given twice, in two spellings")

@@ -1,10 +1,17 @@
 """Small text files, in the encodings that editors save."""
 
 import codecs
+import re
+import tomllib
 from pathlib import Path
+from typing import Any
 
 from codedtrack.common.errors import InputError
 
+MAX_NESTING = 100
+# tomllib's time and memory grow with the square of a dotted key's parts.
+_KEY = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+_DEEP_KEY = re.compile(rf"(?m)(?:^|[\[{{,])(?:{_KEY}\.){{{MAX_NESTING}}}")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -37,3 +44,22 @@ def read_text(path: Path) -> str:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: not UTF-8 text. Save the file as UTF-8.") from None
     return content.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def parse_toml(content: str, path: Path | str) -> dict[str, Any]:
+    too_deep = InputError(f"{path}: nests past the limit of {MAX_NESTING} levels")
+    if _DEEP_KEY.search(content):
+        raise too_deep
+    try:
+        table = tomllib.loads(content)
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:  # which an endless number raises too
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+    level: list[Any] = [table]
+    for _ in range(MAX_NESTING):
+        inner = (each.values() if isinstance(each, dict) else each for each in level)
+        level = [value for values in inner for value in values if isinstance(value, dict | list)]
+    if level:
+        raise too_deep
+    return table

@@ -2,7 +2,6 @@
 
 import json
 import re
-import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 
 from codedtrack.common.arrays import Floats
 from codedtrack.common.errors import InputError
-from codedtrack.common.io.text import read_text
+from codedtrack.common.io.text import parse_toml, read_text
 from codedtrack.common.limits import MAX_MODEL_VALUES, MAX_STATES
 from codedtrack.common.models.base import AnyModel, Model
 from codedtrack.common.models.driven import CONTROLS, AffineModel
@@ -140,14 +139,16 @@ def _parse(path: Path) -> Any:
 
     content, suffix = read_text(path), path.suffix.lower()
     is_json = suffix == ".json" or (suffix != ".toml" and re.match(r"\s*\{", content))
+    if not is_json:
+        return parse_toml(content, path)
     try:
-        return json.loads(content, object_pairs_hook=once) if is_json else tomllib.loads(content)
+        return json.loads(content, object_pairs_hook=once)
     except json.JSONDecodeError as error:
         raise InputError(
             f"{path}, line {error.lineno}, column {error.colno}: not valid JSON: {error.msg}"
         ) from None
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path}: not valid {'JSON' if is_json else 'TOML'}: {error}") from None
+    except RecursionError as error:
+        raise InputError(f"{path}: not valid JSON: {error}") from None
 
 
 def load_model(source: str | Path | Mapping[str, Any] | AnyModel) -> AnyModel:

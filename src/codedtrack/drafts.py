@@ -1,17 +1,22 @@
 """Output files that appear whole or not at all."""
 
+import errno
 import json
 import os
 import secrets
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from codedtrack.common.errors import InputError
+from codedtrack.common.errors import CodedTrackError, InputError, cause_of
+from codedtrack.common.io.destinations import open_destination
 from codedtrack.common.io.writers.sqlite import MAGIC as SQLITE_MAGIC
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class Drafts:
@@ -22,6 +27,7 @@ class Drafts:
             Path(path) for path in inputs if isinstance(path, str | Path) and Path(path).is_file()
         ]
         self._drafts: dict[str, tuple[Path, Path | None]] = {}
+        self._are_finished = False
 
     def of(self, destination: str) -> Path:
         """Made at once, so that a bad destination is refused before any work."""
@@ -48,6 +54,21 @@ class Drafts:
         self._drafts[destination] = (draft, final)
         return draft
 
+    @contextmanager
+    def last(self, destination: str) -> Iterator[None]:
+        """For making one more file from the finished ones, which are kept whatever becomes of it."""
+        self._are_finished = True
+        try:
+            yield
+        except BaseException as error:
+            draft, _ = self._drafts.pop(destination)
+            draft.unlink(missing_ok=True)
+            if not isinstance(error, Exception):
+                raise
+            cause = (getattr(error, "strerror", None) or cause_of(error)).replace(str(draft), destination)
+            kept = ", ".join("standard output" if name == "-" else name for name in self._drafts)
+            raise CodedTrackError(f"cannot make {destination}: {cause.rstrip('.')}. Kept: {kept}.") from error
+
     def __enter__(self) -> "Drafts":
         return self
 
@@ -61,25 +82,56 @@ class Drafts:
                 for ending in ("-wal", "-shm") if file.read(len(SQLITE_MAGIC)) == SQLITE_MAGIC else ():
                     final.with_name(final.name + ending).unlink(missing_ok=True)
                 draft.replace(final)
-            elif destination == "-":
+            elif destination == "-" and not sys.stdout.isatty():
                 shutil.copyfileobj(file, sys.stdout.buffer)
                 sys.stdout.buffer.flush()
             else:
-                with open(destination, "ab") as stream:
-                    shutil.copyfileobj(file, stream)
+                with open_destination(destination, "a") as stream:
+                    # Whole lines, so that no character is cut in two.
+                    while lines := file.readlines(2**16):
+                        stream.write(b"".join(lines))
 
-    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+    def _deliver_all(self) -> None:
+        failures = []
+        # Files first: a reader that closes the pipe early must not cost them.
+        for destination, (draft, final) in sorted(self._drafts.items(), key=lambda item: not item[1][1]):
+            try:
+                self._deliver(destination, draft, final)
+            except BrokenPipeError:
+                raise
+            except OSError as error:
+                name = "standard output" if destination == "-" else destination
+                failures.append(f"cannot write {name}: {error.strerror}")
+        if failures:
+            raise CodedTrackError("\n".join(failures))
+
+    def _in_users_terms(self, error: BaseException) -> BaseException:
+        """A draft's name means nothing to a user, and a failed write names no file unless we opened it."""
+        message = str(error)
+        if isinstance(error, OSError) and error.errno in _NO_ROOM:
+            message = f"cannot write {error.filename or 'to the temporary folder'}: {error.strerror}"
+            if error.filename is None:
+                message += f". It is {tempfile.gettempdir()}, and TMPDIR names another."
+        elif not isinstance(error, CodedTrackError):
+            return error
+        for destination, (draft, final) in self._drafts.items():
+            # A stream's draft is in the temporary folder, so that is the disk to name.
+            message = message.replace(str(draft), destination) if final else message
+        if message == str(error):
+            return error
+        return type(error)(message) if isinstance(error, InputError) else CodedTrackError(message)
+
+    def __exit__(self, _: object, failure: BaseException | None, __: object) -> None:
         try:
-            if failure is None:
-                # Files first: a reader that closes the pipe early must not cost them.
-                for destination, (draft, final) in sorted(
-                    self._drafts.items(), key=lambda item: not item[1][1]
-                ):
-                    self._deliver(destination, draft, final)
+            if failure is None or self._are_finished:
+                self._deliver_all()
         finally:
             for draft, _final in self._drafts.values():
                 draft.unlink(missing_ok=True)
+        if failure is not None and (clearer := self._in_users_terms(failure)) is not failure:
+            raise clearer from None
 
 
 def write_json(path: Path, value: Any) -> None:
-    path.write_text(json.dumps(value, indent=2) + "\n")
+    with open_destination(path) as file:
+        file.write(json.dumps(value, indent=2).encode() + b"\n")

@@ -119,5 +119,8 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
         lines.append(f"{exact} of the {steps} estimates are exact; the output's last column says which.")
     elif not summary["exact"]:
         lines.append("These estimates are approximate: even complete ones differ from the central filter's.")
+    if doubts := summary.get("doubts"):
+        # No setting of the noise mends a misreading.
+        return [printable(line) for line in (*lines, *(f"Probably misread: {doubt}" for doubt in doubts[:8]))]
     lines += [f"Hint: {fit['advice']}." for fit in list(fits.values())[:8] if fit["advice"]]
     return [printable(line) for line in lines]

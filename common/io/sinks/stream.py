@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
 
 from codedtrack.common.estimate import Estimate
+from codedtrack.common.io.destinations import open_destination
 from codedtrack.common.io.sinks.base import Formatter, OpenFormatter
 
 
@@ -19,9 +20,7 @@ class StreamSink:
     def _opened(self) -> Formatter:
         if self._formatter is None:
             # Apart from sys.stdout, whose lock a blocked write would hold at exit.
-            is_stdout = self._name == "-"
-            file = open(1, "wb", closefd=False) if is_stdout else open(self._name, "ab")  # noqa: SIM115
-            self._stack.enter_context(file)
+            file = self._stack.enter_context(open_destination(self._name, "a"))
             self._formatter = self._stack.enter_context(closing(self._open_formatter(file)))
         return self._formatter
 

@@ -13,6 +13,7 @@ import numpy as np
 from codedtrack.common.errors import CodedTrackError
 from codedtrack.common.estimate import Estimate
 from codedtrack.common.io import writers
+from codedtrack.common.io.destinations import open_destination
 from codedtrack.common.io.writers.table import written_times
 from codedtrack.common.io.writers.text import escape
 from codedtrack.common.settings import setting, text
@@ -96,7 +97,7 @@ class Recorder:
             raise CodedTrackError(f"{error.filename}: {error.strerror}") from None
 
     def _open(self, path: str) -> BinaryIO:
-        return self._stack.enter_context(open(path, "wb"))
+        return self._stack.enter_context(open_destination(path))
 
     @property
     def unstored(self) -> dict[str, int]:

@@ -13,6 +13,7 @@ import numpy as np
 from codedtrack.cli import Settings
 from codedtrack.common.arrays import Floats
 from codedtrack.common.errors import InputError
+from codedtrack.common.io.destinations import open_destination
 from codedtrack.common.models.fleet.scenario import SimulatedFleet
 from codedtrack.common.options import Filtering, Scenario
 from codedtrack.common.rows import Rows
@@ -67,8 +68,8 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     if truth is None and args.output != "-" and (output.is_file() or not output.exists()):
         truth = str(output.with_stem(output.stem + "-truth"))
     with Drafts() as drafts, ExitStack() as stack:
-        file = stack.enter_context(drafts.of(args.output).open("wb"))
-        true = stack.enter_context(drafts.of(truth).open("wb")) if truth else None
+        file = stack.enter_context(open_destination(drafts.of(args.output)))
+        true = stack.enter_context(open_destination(drafts.of(truth))) if truth else None
         file.write(b"time,id,x,y,vx,vy,target,dx,dy,dvx,dvy,sigma_gnss,sigma_v2v,sigma_speed\n")
         if true:
             true.write(b"time,id,x,y,vx,vy\n")
