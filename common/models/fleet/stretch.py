@@ -23,26 +23,35 @@ LONGEST = 10  # steps
 _SHORTEST = 3
 # A stretch lasts at most this many times the steps in which process noise doubles a variance.
 _DOUBLINGS = 1.2
+# Nor longer than it takes the variances, at their present rate, to shrink by this share.
+_SHRINKAGE = 0.15
 # Once the filter has settled, var(v)/Q_v is √2 times its time constant in steps. Before, it is far more.
-_SETTLED = 1.7
+_SETTLED = 2.5
 # A draft holds a vehicle's variance steady while it gets this share of its usual information.
 _AS_USUAL = 0.7
 # A draft discounts a row whose prediction is this many times as uncertain as the median row's.
 _SURPRISING = 2.0
 
 
-def length(model: FleetModel, base: FleetBelief, core: Bools) -> int:
-    """How many steps may share one update without harm to the `core` vehicles; 0 if none may."""
-    position_noise, velocity_noise = model.sigma_drift**2, (model.sigma_accel * model.dt) ** 2
-    if not (velocity_noise and np.count_nonzero(core)):
+def length(model: FleetModel, before: FleetBelief, base: FleetBelief, core: Bools) -> int:
+    """How many steps may share one update without harm to the `core` vehicles; 0 if none may.
+
+    `before` is the belief that the last update began with.
+    """
+    position_noise = model.sigma_drift**2
+    velocity_noise = (model.sigma_accel * model.dt) ** 2
+    earlier = locate(before.ids, base.ids[core])
+    if not (velocity_noise and len(earlier) and earlier.min() >= 0):
         return 0
     position, _, velocity = base.own[core, :, 0].T
     time_constant = np.sqrt(position / velocity) / model.dt
     if np.count_nonzero(velocity > _SETTLED * velocity_noise * time_constant):
         return 0
     doubling = min(velocity.min() / velocity_noise, position.min() / max(position_noise, 1e-100))
+    # Per step. While the filter is still learning, a gain soon becomes too large.
+    shrinkage = np.log(before.own[earlier, 0, 0].sum() / position.sum()) / max(base.step - before.step, 1)
     # The halved memory keeps a vehicle from being forgotten between its rows and their update.
-    steps = int(min(_DOUBLINGS * doubling, LONGEST, model.memory // 2))
+    steps = int(min(_DOUBLINGS * doubling, _SHRINKAGE / max(shrinkage, 1e-9), LONGEST, model.memory // 2))
     return steps if steps >= _SHORTEST else 0
 
 
@@ -185,7 +194,11 @@ def pool(model: FleetModel, base: FleetBelief, step: int, rows: Rows, gate: floa
 
     Rows see the state as position − τ·velocity, which is nearest the truth where τ is least on the whole.
     """
-    middle = max(min(int(np.floor(rows.time.mean())) + 1, step - 1), base.step + 1)
+    centre = np.average(rows.time, weights=1 / np.maximum(rows.sigmas[:, 0], 1e-6) ** 2)
+    # Rounded up, since the estimate is for the stretch's end; but before its last step,
+    # by which some of these vehicles may have left.
+    latest = step - int(rows.time.min() <= step - 1)
+    middle = max(min(int(np.floor(centre)) + 1, latest), base.step + 1)
     predicted = model.predict(base, middle)
     at = locate(predicted.ids, rows.ids)
     stranger = np.append(at < 0, False)

@@ -41,7 +41,7 @@ class Limits:
         # A constant-velocity filter forgets its start in about this many steps.
         settling = math.sqrt(model.sigma_v2v / max(model.sigma_accel * model.dt**2, 1e-30))
         maturity = round(min(max(2 * settling, 4), 60))
-        return Limits(size, maturity, min(max(round(0.6 * maturity), 2), 12))
+        return Limits(size, maturity, min(max(maturity // 3, 2), 10))
 
     @property
     def core(self) -> float:

@@ -21,10 +21,10 @@ from codedtrack.common.pipeline.history import History, Moment, advance, extend
 from codedtrack.common.rows import Rows
 from codedtrack.common.run import Run
 from codedtrack.common.schemes.shards.blend import ShardView
-from codedtrack.common.schemes.shards.dealer import StreamTask
+from codedtrack.common.schemes.shards.dealer import LATE, StreamTask
 from codedtrack.common.schemes.shards.speeds import SPEEDS, are_negligible
 
-_LATE = 2  # steps by which a row may be older than the base and still join its stretch
+_OVERRUN = 2  # steps by which a stretch may outlast its length
 _LEAST_STEADINESS = 0.5  # of both vehicles, for the base's covariance of a pair to hold
 
 
@@ -112,6 +112,10 @@ class ShardFilter:
 
     def step(self, shard: Shard, task: StreamTask) -> Stepped:
         shard = shard.opened()
+        if shard.held and task.step > shard.due + _OVERRUN:  # The encoder has skipped steps.
+            closed = self._close(shard)
+            done = self.step(closed.shard, task)
+            return replace(done, tally=add(closed.tally, done.tally))
         held = self._hold(shard, task)
         if held is None:
             closed = self._close(shard)
@@ -125,9 +129,9 @@ class ShardFilter:
     def _hold(self, shard: Shard, task: StreamTask) -> Stepped | None:
         """The shard with this step added to its stretch, if the stretch can take it."""
         base, rows = shard.belief, task.rows
-        if shard.due <= base.step or task.step > shard.due + _LATE or task.joining is not None:
+        if shard.due <= base.step or task.joining is not None:
             return None
-        if len(rows) and rows.time.min() <= base.step - _LATE:
+        if len(rows) and rows.time.min() <= base.step - LATE:
             return None
         if np.count_nonzero(locate(base.ids, rows.ids)[task.core] < 0) or self._is_suspect(shard, rows):
             return None
@@ -165,12 +169,15 @@ class ShardFilter:
         batches = moments.pop().batches if belief.step == last.step else []
         history = extend(self._run, shard.history, [*moments, Moment(last.step, end, batches, leaving)])
         usual = usual[:, np.append(locate(belief.ids, end.ids), -1)]
-        return Stepped(Shard(history, self._due(end, last), usual), tally)
+        return Stepped(Shard(history, end.step + self._length(base, end, last), usual), tally)
 
-    def _due(self, base: FleetBelief, task: StreamTask) -> int:
-        if not (base.is_one_group and len(base.groups[0].cov) == 1):
-            return base.step
-        return base.step + stretch.length(self._model, base, _core(base, task))
+    def _length(self, before: FleetBelief, base: FleetBelief, task: StreamTask) -> int:
+        """Of the stretch from this base. A draft needs one covariance for all vehicles and both axes."""
+        if len(base.ids) < 2 or not np.array_equal(base.own[..., 0], base.own[..., 1]):
+            return 0
+        if any(len(group.cov) > 1 for group in base.groups):
+            return 0
+        return stretch.length(self._model, before, base, _core(base, task))
 
     def _filter(self, shard: Shard, task: StreamTask) -> Stepped:
         """One step of the ordinary filter."""
@@ -185,19 +192,19 @@ class ShardFilter:
             tally = tally | {statistic("unused", "speed"): tally[statistic("dof", "speed")]}
         rejected = np.asarray(task.origin)[done.rejected]
         return Stepped(
-            self._opened(done.history, task, task.step - before.step), tally, rejected[rejected >= 0]
+            self._begin(before, done.history, task), tally, rejected[rejected >= 0]
         )
 
-    def _opened(self, history: History, task: StreamTask, steps: int) -> Shard:
+    def _begin(self, before: FleetBelief, history: History, task: StreamTask) -> Shard:
         """The shard after an ordinary step, with a new stretch if the noise allows one."""
         belief = as_fleet(history.belief)
-        if not stretch.length(self._model, belief, _core(belief, task)):
+        if not (length := self._length(before, belief, task)):
             return Shard(history)
         base = belief.jointly()
         last = history.moments[-1]
         history = replace(history, moments=[*history.moments[:-1], last.holding(base, last.batches)])
         supplied = stretch.supply(len(base.ids), stretch.screen(self._model, base, task.rows).equations)
-        return Shard(history, self._due(base, task), supplied / max(steps, 1))
+        return Shard(history, base.step + length, supplied / max(base.step - before.step, 1))
 
     def report(self, stepped: Stepped, task: StreamTask) -> tuple[Shard, ShardView]:
         """What the shard knows after this step, and the shard with what was worked out for that."""

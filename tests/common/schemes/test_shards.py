@@ -312,7 +312,7 @@ def test_preparing_takes_recutting_out_of_the_step_and_changes_no_task(monkeypat
         late = scheme.encode(Step(step, 1, rows, memory=plain))
         assert wire.dumps([*early.tasks.items()]) == wire.dumps([*late.tasks.items()])
         prepared, plain = early.memory, late.memory
-    assert [when for when in recuts if when is not None] == [0, "lull", "lull"]
+    assert [when for when in recuts if when is not None] == [0, "lull", "lull", "lull"]
 
 
 def test_a_sharded_fleet_that_falls_silent_is_forgotten():
