@@ -77,6 +77,7 @@ class Hello:
     leaving: bool = False
     slices: list[tuple[int, int]] = field(default_factory=list)  # share, and the rows of it that have come
     rests: bool = False  # it shares its cores, so its spare copies may rest
+    swamped: bool = False  # it has worked on first copies for more than a step without a break
 
     def check(self) -> None:
         _check(*(n for stream in self.streams for n in stream), name=self.worker, tally=self.dropped)

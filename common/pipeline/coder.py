@@ -48,6 +48,9 @@ class Coder:
         self.previous = step
         return coded
 
+    def dispensable(self, rows: Rows) -> Bools | None:
+        return self.scheme.dispensable(self._memory, rows)
+
     def prepare(self) -> None:
         self._memory = self.scheme.prepare(self._memory)
 

@@ -9,7 +9,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from codedtrack.common.arrays import Ints, no_ints
+from codedtrack.common.arrays import Bools, Ints, no_ints
 from codedtrack.common.counts import Tally
 from codedtrack.common.models.base import AnyModel, Batch, Belief
 from codedtrack.common.rows import Rows
@@ -96,6 +96,13 @@ class Scheme(ABC):
         It may not be called, so the next `encode` must give the same tasks from either memory.
         """
         return memory
+
+    def dispensable(self, memory: Any, rows: Rows) -> Bools | None:
+        """At an overloaded encoder: which of a step's rows to leave out, so that the step can be skipped.
+
+        The others come to a later `encode` as late rows. None if skipping would save nothing.
+        """
+        return None
 
     @abstractmethod
     def work(self, state: Any, task: Any, prior: Belief | None) -> Worked:

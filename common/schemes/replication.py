@@ -12,18 +12,19 @@ from typing import Any
 
 import numpy as np
 
-from codedtrack.common.arrays import no_texts
+from codedtrack.common.arrays import Bools, no_texts
 from codedtrack.common.estimation.collisions import load_search
 from codedtrack.common.models.base import Belief
 from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.models.fleet.belief import FleetBelief
 from codedtrack.common.pipeline.history import History, advance
+from codedtrack.common.rows import Rows
 from codedtrack.common.run import Run
 from codedtrack.common.schemes.base import Decoded, Encoded, Scheme, Step, Worked
 from codedtrack.common.schemes.baselines import PaperReplication, observer_operations
 from codedtrack.common.schemes.shards.blend import ShardView, blend
 from codedtrack.common.schemes.shards.cut import Limits
-from codedtrack.common.schemes.shards.dealer import Deal, StreamTask, deal, look_ahead
+from codedtrack.common.schemes.shards.dealer import Deal, StreamTask, deal, dispensable, look_ahead
 from codedtrack.common.schemes.shards.shard import Shard, ShardFilter
 
 
@@ -60,6 +61,9 @@ class Replication(Scheme):
         if isinstance(memory, Deal) and isinstance(self.model, FleetModel):
             return look_ahead(memory, Limits.of(self.model, self.run.shard_size))
         return memory
+
+    def dispensable(self, memory: Any, rows: Rows) -> Bools | None:
+        return dispensable(memory, rows) if isinstance(memory, Deal) else None
 
     def work(self, state: History | Shard | None, task: StreamTask, prior: Belief | None) -> Worked:
         if task.core is None:

@@ -49,6 +49,11 @@ class Dispatcher(ABC):
         done = set(self.progress.done)
         return all(step <= self.progress.closed or step in done for step in self._plans)
 
+    def unfinished(self) -> int:
+        """How many steps were sent after the newest that the monitor has complete."""
+        newest = max([self.progress.closed, *self.progress.done])
+        return sum(step > newest for step in self._plans)
+
     def send(self, plan: Plan, coded: Coded, live: Live, now: float) -> Outgoing:
         tasks = self._place(coded, live, now)
         plan = replace(plan, workers=sorted({name for name, _ in tasks}))

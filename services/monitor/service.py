@@ -26,6 +26,7 @@ from codedtrack.services.monitor.core import MonitorCore
 from codedtrack.services.monitor.summary import SummaryFile
 
 _MAX_TOPICS = 1_000
+_READING = 0.004  # seconds for which waiting messages may hold up an estimate that is due
 
 
 @dataclass(frozen=True)
@@ -115,10 +116,13 @@ def serve(
         while not stop.is_set():
             alive.touch()
             transport.wait(inboxes, [], core.wake() - time.time())
+            began = time.time()
             audience.listen()
             for inbox in inboxes:
                 for message, _ in inbox.drain(64):
-                    core.receive(message, time.time())
+                    core.receive(message, now := time.time())
+                    if core.publisher and now > max(began, core.publisher.deadline()) + _READING:
+                        break
             count_unstored()
             for destination, message in core.tick(time.time()):
                 if isinstance(message, Summary):

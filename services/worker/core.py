@@ -61,6 +61,8 @@ class WorkerCore(Core):
         self.lull, self._held = Lull(spare_wait), math.inf
         self._began: float | None = None  # when the last tick started a task
         self._was_first = False  # whether that was a first copy's
+        self._working_since = math.inf  # on first copies, without a break
+        self._swamped = False  # for more than a step
         self._owed = 0  # tasks left of those that were waiting when the last pause ended
         self._pause_next = False
         self._busy = False
@@ -85,6 +87,7 @@ class WorkerCore(Core):
             slices=self._runner.holdings() if self._runner else [],
             # A worker with no first copy answers for its spare ones, or it would look as if it had failed.
             rests=bool(run and self.lull.applies(run) and 0 in self._ranks.values()),
+            swamped=self._swamped,
         )
 
     def _start(self, start: Start) -> None:
@@ -224,9 +227,14 @@ class WorkerCore(Core):
             self.lull.took = now - self._began
             if self._was_first:
                 self.lull.note_first_copy(now)
-        self._busy, self._held, self._began = False, math.inf, None
+        if not (self._busy and self._was_first) or self._pause_next:
+            self._working_since = now
+        self._busy = self._swamped = False
+        self._held = math.inf
+        self._began = None
         if self._pause_next:
-            self._pause_next, self._resume = False, now + self._random.expovariate(1 / self._stragglers)
+            self._pause_next = False
+            self._resume = now + self._random.expovariate(1 / self._stragglers)
         if self._runner is None or now < self._resume:
             return []
         self._resume = -math.inf
@@ -251,9 +259,11 @@ class WorkerCore(Core):
         self._busy = True
         self._began = now
         self._was_first = not self._rank(task)
+        self._swamped = self._was_first and now - self._working_since > self._runner.scheme.run.dt
         behind = self._runner.has_more(task, now)
         if self._stragglers and not (behind or (self._owed and self._runnable(self._runner, now))):
-            self._pause_next, self._owed = True, 0
+            self._pause_next = True
+            self._owed = 0
         return out
 
     def wake(self) -> float:

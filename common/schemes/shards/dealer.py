@@ -15,6 +15,7 @@ from codedtrack.common.schemes.shards.roster import Census, arrange, enrol, refr
 from codedtrack.common.schemes.shards.seating import Routed, Seating, Seats
 
 _NEVER = -(2**60)
+LATE = 2  # steps by which a row may be older than a shard's last update and still need no replay
 
 
 @record("stream_task")
@@ -58,6 +59,19 @@ def look_ahead(deal: Deal, limits: Limits) -> Deal:
     return replace(deal, roster=roster, seating=seating)
 
 
+def dispensable(deal: Deal, rows: Rows) -> Bools | None:
+    """The relative rows between sharded vehicles that both had rows in the last step dealt.
+
+    So no fix is shed, no exact group loses a row, and a vehicle that is seldom measured keeps all it has.
+    """
+    roster = deal.roster
+    if not len(roster.cut.seats.share):
+        return None
+    well_fed = np.append((roster.cut.home >= 0) & (roster.seen == deal.step), False)
+    spared = np.append(well_fed[locate(roster.ids, rows.ids)], False)
+    return np.asarray(spared[rows.reporter] & spared[rows.target])
+
+
 def _independent(belief: FleetBelief, size: int) -> FleetBelief:
     """A belief in which `loose` vehicles may be taken as independent.
 
@@ -70,7 +84,8 @@ def _independent(belief: FleetBelief, size: int) -> FleetBelief:
 
 
 def _task(step: Step, ids: Texts, core: Bools | None, routed: Routed, earliest: Ints | None) -> StreamTask:
-    rows, at = step.rows, routed.rows
+    rows = step.rows
+    at = routed.rows
     tables = rows.values.take(at, 0), rows.sigmas.take(at, 0)
     mine = Rows(ids, rows.time[at], routed.reporter, routed.target, *tables)
     origin = np.where(routed.counted, at, -1)
@@ -79,7 +94,9 @@ def _task(step: Step, ids: Texts, core: Bools | None, routed: Routed, earliest: 
 
 def _rearranged(step: Step, before: Deal, limits: Limits, patience: int) -> tuple[Deal, Ints, Bools]:
     """The deal for this step, the places of `step.rows.ids` in it, and whose beliefs must move."""
-    rows, moved, seating = step.rows, before.moved, before.seating
+    rows = step.rows
+    moved = before.moved
+    seating = before.seating
     enrolled, at, place = enrol(before.roster, step.number, rows.ids, patience)
     if place is not None:
         moved = np.full(len(enrolled.ids), _NEVER)
@@ -91,7 +108,8 @@ def _rearranged(step: Step, before: Deal, limits: Limits, patience: int) -> tupl
     if np.count_nonzero(movers):
         if step.prior is None:
             raise NeedsPrior
-        moved, exact = np.where(movers, step.number, moved), exact and step.prior_is_complete
+        moved = np.where(movers, step.number, moved)
+        exact = exact and step.prior_is_complete
     if roster.bin is not before.roster.bin or roster.cut is not before.roster.cut:
         seating = Seating(roster)
     return Deal(roster, seating, moved, exact, step.number, seating.streams, before.first), at, movers
@@ -101,7 +119,8 @@ def _routed(now: Deal, reporter: Ints, target: Ints, limits: Limits) -> tuple[De
     """Route the rows. Leaving one out costs little, unless it is all that there is of a vehicle."""
     routes, lost = now.seating.route(reporter, target)
     if lost.any():
-        roster, measured = now.roster, np.zeros(len(now.roster.ids) + 1, bool)
+        roster = now.roster
+        measured = np.zeros(len(roster.ids) + 1, bool)
         measured[reporter[~lost]] = measured[target[~lost]] = True
         ends, hosts = np.append(reporter[lost], target[lost]), np.append(target[lost], reporter[lost])
         if (stranded := ~measured[ends]).any():
@@ -116,7 +135,9 @@ def _routed(now: Deal, reporter: Ints, target: Ints, limits: Limits) -> tuple[De
 
 def deal(step: Step, limits: Limits, patience: int) -> tuple[Deal, dict[int, StreamTask], int]:
     """The new memory, the tasks, and the number of rows that no stream holds."""
-    before, inherited, rows = look_ahead(step.memory, limits) if step.memory else Deal(), None, step.rows
+    rows = step.rows
+    before = look_ahead(step.memory, limits) if step.memory else Deal()
+    inherited = None
     if step.memory is None and step.prior is not None:
         whole = as_fleet(step.prior)
         inherited = _independent(whole, limits.size)
@@ -125,15 +146,21 @@ def deal(step: Step, limits: Limits, patience: int) -> tuple[Deal, dict[int, Str
             Census.inheriting(inherited), moved=never, exact=not len(whole.loose), first=whole.step + 1
         )
     now, at, movers = _rearranged(step, before, limits, patience)
-    streams, earliest = now.seating.streams, None
+    streams = now.seating.streams
+    earliest = None
     if np.count_nonzero(rows.time <= step.number - 1):
         # A stream cannot replay the steps before a belief came to it.
         moved = np.maximum(np.append(now.moved[at], _NEVER), now.first)
         earliest = np.maximum(moved[rows.reporter], moved[rows.target])
+        if step.memory and step.number > before.step + 1:
+            # Steps were skipped to save work, so a shard takes their rows now rather than replay them.
+            carried = (now.roster.cut.home[at[rows.reporter]] >= 0) & (rows.time > before.step - LATE)
+            earliest[carried] = step.number
         now = replace(now, exact=now.exact and not (np.ceil(rows.time) < earliest).any())
 
     if len(streams) == 1 and not len(now.roster.cut.seats.share):
-        tasks, lost = {share: StreamTask(step.number, rows, earliest=earliest) for share in streams}, 0
+        tasks = {share: StreamTask(step.number, rows, earliest=earliest) for share in streams}
+        lost = 0
     else:
         now, routes, lost = _routed(now, at[rows.reporter], np.append(at, -1)[rows.target], limits)
         streams = now.seating.streams

@@ -191,9 +191,7 @@ class ShardFilter:
         if unused is not None:
             tally = tally | {statistic("unused", "speed"): tally[statistic("dof", "speed")]}
         rejected = np.asarray(task.origin)[done.rejected]
-        return Stepped(
-            self._begin(before, done.history, task), tally, rejected[rejected >= 0]
-        )
+        return Stepped(self._begin(before, done.history, task), tally, rejected[rejected >= 0])
 
     def _begin(self, before: FleetBelief, history: History, task: StreamTask) -> Shard:
         """The shard after an ordinary step, with a new stretch if the noise allows one."""

@@ -1,0 +1,29 @@
+"""How long before a step's deadline the monitor stops waiting for results, so as to publish on time."""
+
+import statistics
+from collections import deque
+
+from codedtrack.services.monitor.timetable import ON_TIME
+
+_WARY_STEPS = 30
+
+
+class Lead:
+    def __init__(self, dt: float) -> None:
+        self.seconds = 0.0
+        self._dt = dt
+        self._decodes: deque[float] = deque([0.0] * 9, 9)  # seconds that the latest estimates took to make
+        self._delays: deque[float] = deque([0.0], _WARY_STEPS)  # the same, with the wait for a core
+        self._wary = 0  # for this many more steps
+
+    def note(self, decoding: float, lateness: float, workers_are_behind: bool) -> None:
+        """After each estimate. `lateness` is how long after its time the monitor began on it."""
+        self._decodes.append(decoding)
+        # Partial steps take up to twice as long as complete ones.
+        self.seconds = min(max(2 * statistics.median(self._decodes) - ON_TIME, 0.0), self._dt / 4)
+        # A longer wait means that the monitor was stopped, which no lead makes up for.
+        self._delays.append(decoding + (lateness if 0 < lateness < self._dt else 0.0))
+        self._wary = _WARY_STEPS if workers_are_behind else max(self._wary - 1, 0)
+        if self._wary:
+            # The cores may be crowded, and waiting would bring no complete step anyway.
+            self.seconds = max(self.seconds, min(2 * max(self._delays) - ON_TIME, 0.75 * self._dt))
