@@ -13,7 +13,12 @@ from codedtrack.common.models.fleet.belief import FleetBelief
 from codedtrack.common.rows import Reference
 
 _KEPT_STEPS = 100_000
-_FLAGS = {"gnss": "--sigma-gnss", "v2v": "--sigma-v2v", "speed": "--sigma-speed"}
+_REMEDIES = {
+    # By itself, --sigma-gnss would take the bias out of the sigmas.
+    "gnss": "--sigma-gnss (or the log's own sigmas) and pass --gnss-bias auto, or else raise --sigma-accel",
+    "v2v": "--sigma-v2v (or the log's own sigmas), or else --sigma-accel",
+    "speed": "--sigma-speed (or the log's own sigmas), or else --sigma-accel",
+}
 
 
 def errors(belief: FleetBelief, reference: Reference, fixes: Points | None) -> dict[str, float]:
@@ -78,28 +83,26 @@ class Scores:
 
 
 def innovations(tally: Tally, fleet: bool) -> dict[str, dict[str, Any]]:
-    """By kind of sensor: the mean squared normalised innovation, which is 1 if the settings fit."""
+    """By kind of sensor: the mean squared normalised innovation, which is 1 if the settings fit.
+
+    A low figure gets no advice. Innovations see only a sensor's jitter, and not the error that lasts from one
+    value to the next, so lowering the noise until they fit would make the sigmas overconfident.
+    """
     found = {}
     for kind, sums in Counts.of(tally).innovations.items():
         ratio = sums.squares / sums.values
-        knob = f"{_FLAGS.get(kind)} (or the log's own sigmas)" if fleet else f"R of {kind!r}"
-        motion = "--sigma-accel" if fleet else "Q"
         advice = None
         if sums.values >= 30 and ratio > 2:
-            advice = f"the data is noisier than the settings say: raise {knob}, or else {motion}"
-        elif sums.values >= 30 and ratio < 0.3:
-            advice = f"the data is steadier than the settings say: lower {knob}, or else {motion}"
+            remedy = _REMEDIES.get(kind) if fleet else f"R of {kind!r}, or else Q"
+            advice = f"the data is noisier than the settings say: raise {remedy}"
         found[kind] = {"nis": ratio, "values": int(sums.values), "unused": int(sums.unused), "advice": advice}
     return found
 
 
 def sensed_innovations(tally: Tally) -> dict[str, dict[str, Any]]:
-    """As `innovations`, for a cooperative fleet. Its sensors' errors last, and innovations see only their
-    jitter, so a low figure is no reason to lower a sigma."""
+    """As `innovations`, for a cooperative fleet."""
     found = innovations(tally, fleet=True)
     for kind, fit in found.items():
-        advice = (
-            f"the data is noisier than the settings say: raise --sigma-{kind}, or else the motion's noise"
-        )
-        fit["advice"] = advice if fit["advice"] and fit["nis"] > 1 else None
+        remedy = f"--sigma-{kind}, or else the motion's noise"
+        fit["advice"] = fit["advice"] and f"the data is noisier than the settings say: raise {remedy}"
     return found
