@@ -18,6 +18,10 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _PR_SET_PDEATHSIG = 1
 
 
+def cores() -> int:
+    return (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()) or 1
+
+
 def tune() -> None:
     """One BLAS thread, and an allocator that reuses matrices' memory instead of faulting it in anew."""
     if os.environ.get("OPENBLAS_NUM_THREADS") != "1":

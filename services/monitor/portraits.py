@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,10 +17,12 @@ from codedtrack.common.models.cooperative.notices import Notices
 from codedtrack.common.models.cooperative.picture import Picture, findings, flattened
 from codedtrack.common.models.fleet import FleetModel, bias
 from codedtrack.common.models.fleet.belief import FleetBelief, as_fleet
-from codedtrack.common.pipeline.ledger import Outcome
 from codedtrack.common.rows import Reference
 from codedtrack.common.run import Run
 from codedtrack.services.monitor import scores
+
+if TYPE_CHECKING:  # A log that is tracked as a whole needs portraits, but no ledger and no scheme.
+    from codedtrack.common.pipeline.ledger import Outcome
 
 
 class Portrait:
@@ -30,12 +32,12 @@ class Portrait:
         self._run = run
 
     def estimate(
-        self, step: int, outcome: Outcome, fixes: Points | None, reference: Reference | None
+        self, step: int, outcome: "Outcome", fixes: Points | None, reference: Reference | None
     ) -> Estimate:
         return self._plain(step, outcome, fixes, *self._run.model.describe(outcome.belief))
 
     def _plain(
-        self, step: int, outcome: Outcome, fixes: Points | None, names: Texts, mean: Floats, cov: Floats
+        self, step: int, outcome: "Outcome", fixes: Points | None, names: Texts, mean: Floats, cov: Floats
     ) -> Estimate:
         run = self._run
         return Estimate(
@@ -79,7 +81,7 @@ class FleetPortrait(Portrait):
             collisions.load_search(run.feed.vehicles)
 
     def estimate(
-        self, step: int, outcome: Outcome, fixes: Points | None, reference: Reference | None
+        self, step: int, outcome: "Outcome", fixes: Points | None, reference: Reference | None
     ) -> Estimate:
         estimate = super().estimate(step, outcome, fixes, reference)
         belief = as_fleet(outcome.belief)
@@ -129,7 +131,7 @@ class CooperativePortrait(Portrait):
             collisions.load_search(run.feed.vehicles)
 
     def estimate(
-        self, step: int, outcome: Outcome, fixes: Points | None, reference: Reference | None
+        self, step: int, outcome: "Outcome", fixes: Points | None, reference: Reference | None
     ) -> Estimate:
         assert isinstance(outcome.belief, CooperativeBelief)
         run, model = self._run, self._model

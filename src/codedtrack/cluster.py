@@ -29,6 +29,7 @@ from codedtrack.common.net.subscriber import Subscriber
 from codedtrack.common.net.transport import ENCODER_PORT, MONITOR_PORT
 from codedtrack.common.options import Network, Trust
 from codedtrack.common.roles import runtime
+from codedtrack.common.roles.runtime import cores as cores
 from codedtrack.common.schemes import BUILT_IN
 from codedtrack.common.settings import as_flags
 from codedtrack.services.encoder.settings import EncoderSettings
@@ -42,10 +43,6 @@ _MAX_REPLACEMENTS = 100
 _NICENESS = {"worker": 5, "dashboard": 10}
 # Without deadlines the workers set the pace.
 _REPLAY_NICENESS = {"observer": 5, "encoder": 5, "monitor": 5}
-
-
-def cores() -> int:
-    return (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()) or 1
 
 
 def is_free(port: int) -> bool:

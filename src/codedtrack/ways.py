@@ -1,4 +1,7 @@
-"""The ways to track a prepared log: on a cluster, through the cores in this process, or as a whole."""
+"""The ways to track a prepared log: on a cluster, through the cores in this process, or as a whole.
+
+Each imports its own machinery, since loading it all takes longer than tracking a small log.
+"""
 
 import logging
 from abc import ABC, abstractmethod
@@ -11,19 +14,17 @@ from typing import Any
 import numpy as np
 
 from codedtrack import offline
-from codedtrack.cluster import Cluster, cores
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimate import Estimate
 from codedtrack.common.io.readers import Recording
 from codedtrack.common.io.writers.files import Files, Recorder
+from codedtrack.common.roles.runtime import cores
 from codedtrack.common.rows import step_of
 from codedtrack.common.run import Run
 from codedtrack.common.settings import as_flags
-from codedtrack.inprocess import InProcess
 from codedtrack.offline.log import WholeLog
 from codedtrack.offline.summary import summarised
 from codedtrack.services.encoder.settings import EncoderSettings
-from codedtrack.services.observer import reports
 
 log = logging.getLogger(__name__)
 
@@ -75,6 +76,9 @@ class ThroughCores(Way):
     """The encoder, one worker and the monitor, in this process."""
 
     def track(self, logs: Prepared, progress: Progress) -> dict[str, Any]:
+        from codedtrack.inprocess import InProcess
+        from codedtrack.services.observer import reports
+
         def publish(estimate: Estimate) -> None:
             recorder.write(estimate)
             if estimate.step % 16 == 0:
@@ -95,6 +99,8 @@ class OnCluster(Way):
     def __init__(
         self, settings: EncoderSettings, files: Files, workers: int, stragglers: float, with_truth: bool
     ) -> None:
+        from codedtrack.cluster import Cluster
+
         super().__init__(settings, files)
         seed = settings.pacing.code_seed
         self._cluster = Cluster(

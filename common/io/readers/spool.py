@@ -71,6 +71,8 @@ class Sorter:
         self._waiting = self._written = 0
         self._block_starts: list[Ints] = []
         self._block_times: list[Floats] = []
+        self._is_in_order = True
+        self._latest = -np.inf  # the time at which the last run ends
 
     def add(self, rows: Rows) -> None:
         if not len(rows):
@@ -111,6 +113,8 @@ class Sorter:
     def _write_run(self) -> None:
         run = _sorted(self._pending)
         starts = np.arange(0, len(run), self._run_rows // _BLOCKS_PER_RUN)
+        self._is_in_order &= bool(run[0, TIME] >= self._latest)
+        self._latest = run[-1, TIME]
         self._block_starts.append(self._written + starts)
         self._block_times.append(run[starts, TIME])
         with self._runs.open("ab") as file:
@@ -122,12 +126,20 @@ class Sorter:
         if self._pending:
             self._write_run()
         path, count = self._folder / "rows.bin", 0
+        if self._written and self._is_final():
+            return Table(self._runs.replace(path), self._width, 0, self._written)
         with path.open("wb") as file:
             for rows in self._merged() if self._written else ():
                 file.write(rows.data)
                 count += len(rows)
         self._runs.unlink()
         return Table(path, self._width, 0, count)
+
+    def _is_final(self) -> bool:
+        """Whether the runs are in order and have no repeats, as in most logs, and so need no copying."""
+        is_final = self._is_in_order and not any(self.duplicates for _ in self._merged())
+        self.duplicates = 0
+        return is_final
 
     def _merged(self) -> Iterator[Floats]:
         starts, times = np.concatenate(self._block_starts), np.concatenate(self._block_times)

@@ -4,12 +4,15 @@ import gzip
 import math
 import os
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import msgspec
+import numpy as np
 
+from codedtrack.common.arrays import Floats, Ints
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimate import Estimate
 from codedtrack.common.io.writers import sqlite
@@ -36,32 +39,50 @@ def _empty() -> Any:
     return pa.schema(fields).empty_table()
 
 
+def _numbers(values: Floats | Ints) -> Any:
+    """`pa.array` would import pandas, where that is installed, which takes longer than a million rows."""
+    import pyarrow as pa
+
+    values = np.ascontiguousarray(values)
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, pa.py_buffer(values)])
+
+
+def _texts(texts: Sequence[str]) -> Any:
+    import pyarrow as pa
+
+    encoded = list(map(str.encode, texts))
+    ends = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+    return pa.StringArray.from_buffers(len(encoded), pa.py_buffer(ends), pa.py_buffer(b"".join(encoded)))
+
+
 def _times(trajectory: Trajectory) -> Any:
     """One for each step."""
     import pyarrow as pa
 
     if not trajectory.is_fleet:
-        return pa.array(trajectory.steps)
+        return _numbers(trajectory.steps)
     if trajectory.time_format == "date":
-        return pa.array(microseconds(trajectory.times)).cast(pa.timestamp("us", "UTC"))
+        return _numbers(microseconds(trajectory.times)).cast(pa.timestamp("us", "UTC"))
     if trajectory.time_format == "nanoseconds":
         whole, nanoseconds = split_seconds(trajectory.times)
-        return pa.array(whole * 10**9 + nanoseconds)
-    return pa.array(in_unit(trajectory.times, TICKS.get(trajectory.time_format, 0)))
+        return _numbers(whole * 10**9 + nanoseconds)
+    return _numbers(in_unit(trajectory.times, TICKS.get(trajectory.time_format, 0)))
 
 
 def _table(trajectory: Trajectory) -> Any:
     import pyarrow as pa
 
-    step = trajectory.step_of_row
+    step = _numbers(trajectory.step_of_row)
     arrays = [_times(trajectory).take(step)]
-    if trajectory.is_fleet:
-        arrays.append(pa.array(trajectory.names.tolist(), pa.string()).take(trajectory.vehicle))
-    arrays += map(pa.array, [*trajectory.mean.T, *trajectory.sigma.T])
-    statuses = trajectory.statuses
-    arrays.append(pa.repeat("complete", len(step)) if statuses is None else pa.array(statuses).take(step))
-    arrays += [] if trajectory.lat_lon is None else map(pa.array, trajectory.lat_lon.T)
-    arrays += map(pa.array, trajectory.further.values())
+    if trajectory.vehicle is not None:
+        arrays.append(_texts(trajectory.names.tolist()).take(_numbers(trajectory.vehicle)))
+    arrays += map(_numbers, [*trajectory.mean.T, *trajectory.sigma.T])
+    if trajectory.statuses is None:
+        arrays.append(pa.repeat(_texts(["complete"])[0], len(step)))
+    else:
+        arrays.append(_texts(trajectory.statuses).take(step))
+    arrays += [] if trajectory.lat_lon is None else map(_numbers, trajectory.lat_lon.T)
+    arrays += map(_numbers, trajectory.further.values())
     return pa.Table.from_arrays(arrays, column_names(trajectory))
 
 
@@ -93,10 +114,14 @@ def to_table(estimates: Iterable[Estimate]) -> Any:
 
 
 class ParquetWriter(_Collector):
+    """Each row group is encoded in a thread while the next is being made."""
+
     def __init__(self, file: BinaryIO) -> None:
         super().__init__()
         self._file = file
         self._parquet: Any = None
+        self._encoder = ThreadPoolExecutor(1)
+        self._writing: Future[None] | None = None
 
     def _emit(self, trajectory: Trajectory) -> None:
         super()._emit(self._as_first(trajectory))
@@ -112,11 +137,18 @@ class ParquetWriter(_Collector):
             self._parquet = pq.ParquetWriter(
                 self._file, table.schema, use_dictionary=["time", "id", "status"]
             )
-        self._parquet.write_table(table)
+        self._wait()
+        self._writing = self._encoder.submit(self._parquet.write_table, table)
+
+    def _wait(self) -> None:
+        if self._writing is not None:
+            self._writing.result()
 
     def _finish(self) -> None:
-        if self.tables or self._parquet is None:
-            self._write_group()
+        with self._encoder:
+            if self.tables or self._parquet is None:
+                self._write_group()
+            self._wait()
         self._parquet.close()
         self._file.flush()
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from codedtrack.common.arrays import Bools, Floats, Ints, Texts, locate
+from codedtrack.common.arrays import Bools, Floats, Ints, Texts, locate, same
 from codedtrack.common.rows import Rows
 from codedtrack.offline.log import WholeLog, steps_of
 
@@ -80,6 +80,8 @@ def renamed(rows: Rows, names: Texts) -> Rows:
 
 def carried(table: Floats, before: Texts, now: Texts, blank: Floats | float) -> Floats:
     """A table with a line for each of `before`, rearranged for `now`. Newcomers' lines are `blank`."""
+    if same(before, now):
+        return table
     at = locate(before, now)
     moved = np.empty((len(now), *table.shape[1:]))
     moved[:] = blank
@@ -105,7 +107,7 @@ def cells_of(log: WholeLog, memory: int) -> Iterator[Cells]:
     names, heard = np.empty(0, "U1"), np.empty(0)
     for steps, rows in log.pieces(MOST_CELLS):
         rows = rows.take(rows.target < 0).compact() if log.has_links else rows
-        now = np.union1d(names[heard >= steps[0] - memory], rows.ids)
+        now = names if same(names, rows.ids) else np.union1d(names[heard >= steps[0] - memory], rows.ids)
         heard = carried(heard, names, now, -np.inf)
         names = now
         rows = renamed(rows, names)

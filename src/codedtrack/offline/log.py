@@ -66,25 +66,13 @@ class WholeLog:
         origin = self.run.feed.origin
         return None if origin is None else Plane(origin)
 
-    def _whole_steps(self) -> Iterator[Rows]:
-        held: Rows | None = None
-        for chunk in self.recording.chunks():
-            rows = replace(chunk, time=in_steps(chunk.time, self.run.time(0), self.run.dt))
-            if held is not None:
-                rows = Rows.join([held, rows])
-            cut = int(np.searchsorted(rows.time, np.ceil(rows.time[-1]) - 1, "right"))
-            held = rows.take(slice(cut, None))
-            yield rows.take(slice(cut))
-        if held is not None:
-            yield held
-
     def chunks(self) -> Iterator[Rows]:
         """Rows of many steps at once, never none. No step's rows span two chunks."""
         plane = self.plane()
         self.left_out = Counter(self.recording.counts)
         self.kept = self.waited = 0
         previous = np.zeros(1, np.int64)
-        for raw in self._whole_steps():
+        for raw in self.recording.whole_steps(self.run.time(0), self.run.dt):
             own, _ = self.run.model.part_off(without_impossible(raw), self.run.gauging)
             self.kept += len(raw) - len(own)
             rows, left_out = self.run.model.clean(own)
@@ -99,7 +87,7 @@ class WholeLog:
                 self.kept += len(rows)
                 self._wait(np.diff(steps, prepend=previous))
                 previous = steps[-1:]
-                yield rows.compact()
+                yield rows if len(rows) == len(raw) else rows.compact()
         self._wait(self.last + 1 - previous)
 
     def gauges(self) -> Iterator[Rows]:
@@ -168,7 +156,8 @@ class WholeLog:
             places = np.arange(done, min(done + size, total))
             head = np.searchsorted(before, places, "right") - 1 if total > len(heads) else places
             steps = heads[head] + (places - before[head])
-            part = rows.take(slice(*np.searchsorted(at, [steps[0], steps[-1] + 1]))).compact()
+            part = rows.take(slice(*np.searchsorted(at, [steps[0], steps[-1] + 1])))
+            part = part if len(part) == len(rows) else part.compact()
             if size > 1 and len(steps) * len(part.ids) > 4 * most_cells:  # Vehicles come and go quickly.
                 size //= 2
                 continue

@@ -1,19 +1,22 @@
 """Run a method on a whole log, and sum it up as a monitor would."""
 
+from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
-from codedtrack.common import schemes
+from codedtrack.common.counts import Counts, add
 from codedtrack.common.estimation import metrics
 from codedtrack.common.trajectory import Trajectory
 from codedtrack.offline import Findings, Write
 from codedtrack.offline.gauges import with_gauges
 from codedtrack.offline.log import WholeLog
 from codedtrack.offline.truth import Truth
-from codedtrack.services.monitor.publisher import Publisher
+from codedtrack.services.monitor.portraits import portrait_of
+from codedtrack.services.monitor.scores import Scores
+from codedtrack.services.monitor.summary import sum_up
 
 _KEPT_STEPS = 100_000  # as many as a monitor scores
 
@@ -48,13 +51,11 @@ def summarised(
     with ExitStack() as stack:
         scorer = _Scorer(log, with_gauges(log, write, smoothed, stack))
         findings = track(log, scorer.write)
-    judged = sum(count for reason, count in findings.tally.items() if ":" not in reason)
+    judged = Counts.of(findings.tally).all_left_out
     counts = {"read": log.kept + log.left_out.total(), "used": log.kept - judged}
-    # A publisher that is told the totals gives the keys that it would after a run.
-    publisher = Publisher(schemes.load(log.run))
-    publisher.note_counts({**counts, **log.left_out, **findings.tally}, {})
-    publisher.steps.update(steps=scorer.steps, complete=scorer.steps)
-    return publisher.summary() | {
+    steps = Counter(steps=scorer.steps, complete=scorer.steps, exact=scorer.steps * findings.exact)
+    tally = add(findings.tally, {**log.left_out, **counts})
+    return sum_up(log.run, portrait_of(log.run), steps, Scores(), tally, final=True) | {
         "rmse_p90": metrics.rmse_p90(scorer.errors),
         "nees": findings.nees,
         "age": log.waited * log.run.dt / max(scorer.steps, 1),
