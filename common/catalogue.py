@@ -17,13 +17,16 @@ class Traits:
     closes_with: tuple[str, ...] = ()
     # It needs a model that never changes, and keeps it sparse. Only some of its estimates are exact.
     steady: bool = False
+    digests: bool = False  # whether it starts a vehicle afresh at a digest of overdue fixes
 
 
 SCHEMES = {
-    "central": Traits("baselines:Central", needs_workers=False, has_rate=False),
-    "uncoded": Traits("baselines:Uncoded", has_rate=False, dense=True, closes_with=("optimal", "paper")),
-    "replication": Traits("replication:for_run"),
-    "mds": Traits("paper:for_run", dense=True, closes_with=("paper",)),
+    "central": Traits("baselines:Central", needs_workers=False, has_rate=False, digests=True),
+    "uncoded": Traits(
+        "baselines:Uncoded", has_rate=False, dense=True, closes_with=("optimal", "paper"), digests=True
+    ),
+    "replication": Traits("replication:for_run", digests=True),
+    "mds": Traits("paper:for_run", dense=True, closes_with=("paper",), digests=True),
     "gain": Traits("gain.scheme:for_run", steady=True),
 }
 

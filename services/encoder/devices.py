@@ -58,6 +58,9 @@ class _DeviceClock:
     def hear(self, stamp: float, place: list[float] | None, arrival: float, patient: bool) -> None:
         """`place` is the position reported, if this is a vehicle's own fix."""
         lead = stamp - arrival
+        if self.is_stuck and math.isnan(self.stamp) and abs(lead) > PUNCTUAL:  # So the last encoder said.
+            self.stamp = stamp
+            self.offset = self.lead = lead
         if stamp == self.stamp:
             # The same place again is a repeat of the report, and says nothing of the clock.
             moved = place is not None and self.place is not None and place != self.place

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from codedtrack.common.arrays import Bools, locate
+from codedtrack.common.catalogue import traits
 from codedtrack.common.limits import MAX_BUFFERED_ROWS, MAX_VEHICLES
 from codedtrack.common.models.base import Belief
 from codedtrack.common.models.fleet import FleetModel
@@ -37,7 +38,7 @@ class Fates:
 
 
 class Overdue:
-    """For replays, and for models whose states are all linked: it saves nothing. Times are in steps."""
+    """For replays, and for models and schemes that take no digests: it saves nothing. Times are in steps."""
 
     def divert(self, rows: Rows, unwanted: Bools, reason: str) -> Bools:
         """Which of the `unwanted` rows it takes. It leaves out for `reason` those that it then cannot use."""
@@ -223,7 +224,7 @@ class LoneFixes(Overdue):
 def overdue_for(
     run: Run, fates: Fates, project: Callable[[Rows], Rows], inherited: Belief | None, behind: Collection[str]
 ) -> Overdue:
-    if run.pace.pick(isinstance(run.model, FleetModel), False):
+    if run.pace.pick(isinstance(run.model, FleetModel) and traits(run.scheme).digests, False):
         return LoneFixes(run, fates, project, inherited, behind)
     return Overdue()
 

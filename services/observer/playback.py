@@ -63,7 +63,8 @@ def _to_wall(feed: Feed) -> float:
 def _opening(stamps: Floats) -> float:
     """The earliest of the first stamps, strays apart."""
     first = np.sort(stamps[:25])
-    return float(first[first >= first[len(first) // 2] - _STRAY][0])
+    leaps = np.flatnonzero(np.diff(first[: len(first) // 2 + 1]) > _STRAY)
+    return float(first[leaps[-1] + 1 if len(leaps) else 0])
 
 
 def _turns(stamps: Floats, present: float) -> Floats:
@@ -203,7 +204,8 @@ class Playback:
         for turn, part in parts:
             heapq.heappush(self._held, _Held(turn + to_wall, next(self._order), now, part))
         self._rows += len(rows)
-        if self._paced and not self._was_full:  # Once reading waits for room, any source keeps pace.
+        # Counted steps never came from a device's clock. Once reading waits for room, any source keeps pace.
+        if self._paced and time_format != "step" and not self._was_full:
             self._note_leads(rows, rows.time + to_wall - now, now)
             self._judge_pace(self.feed, now)
         self._was_full |= self._paced and self.is_full

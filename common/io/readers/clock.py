@@ -114,6 +114,10 @@ class Clock:
         size = 1 / self._settings.frame_rate if self._settings.frame_rate else units.SIZE[self._unit]
         with np.errstate(over="ignore"):
             seconds = values * size if size >= 1 else values / (self._settings.frame_rate or round(1 / size))
+        if self.assumed_unit and self._notes.live:
+            # The first device may have had no clock, or count in another unit than the rest.
+            for ticks in _TICKS.values():
+                seconds = np.where((values >= 1e9 * ticks) & (values < 4e9 * ticks), values / ticks, seconds)
         return self._on_dates(seconds, table)
 
     def _guess_unit(self, sizes: Floats, table: "_Table") -> str:

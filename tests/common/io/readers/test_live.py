@@ -91,3 +91,8 @@ def test_a_general_model_counts_steps_across_reads():
     observers = [LinearSensor("gauge", ["z"], np.eye(1), np.eye(1))]
     log = stream(Pipe("z\n", "1\n", "\n", "3\n"), InputSettings(), observers, dt=0.5)
     assert [time for rows in log for time in rows.time] == [0, 1]
+
+
+def test_a_first_device_with_no_clock_does_not_decide_the_unit_for_the_others():
+    pipe = Pipe("id,time,x,y\nunset,5000,0,0\n", "a,1700000000500,0,0\n", "b,1700000001,0,0\n")
+    assert [rows.time[0] for rows in stream(pipe, InputSettings())] == [5000, 1_700_000_000.5, 1_700_000_001]
