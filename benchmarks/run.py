@@ -8,7 +8,7 @@ import time
 
 import psutil
 
-from benchmarks import accuracy, filters, live, replay, stepping, stragglers
+from benchmarks import accuracy, filters, live, phones, replay, stepping, stragglers
 from benchmarks.processes import machine_clock, stolen
 from benchmarks.tables import Target, show
 from codedtrack.common.options import DEFAULT_SHARD_SIZE
@@ -22,6 +22,7 @@ PARTS = {
     "demo": stragglers.measure_demo,
     "agreement": stragglers.measure_agreement,
     "live": live.measure,
+    "phones": phones.measure,
     "capacity": live.measure_capacity,
     "growth": replay.measure_growth,
     "accuracy": accuracy.measure,
