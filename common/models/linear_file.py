@@ -15,7 +15,7 @@ from codedtrack.common.limits import MAX_MODEL_VALUES, MAX_STATES
 from codedtrack.common.models.base import AnyModel, Model
 from codedtrack.common.models.driven import CONTROLS, AffineModel
 from codedtrack.common.models.linear import LinearModel, LinearSensor
-from codedtrack.common.models.matrices import Checker, shape_of
+from codedtrack.common.models.matrices import Checker, TooBig, shape_of
 from codedtrack.common.net import wire
 from codedtrack.common.settings import refuse_unknown
 
@@ -28,12 +28,16 @@ _KEYS = ("version", "F", "Q", "x0", "P0", "states", "prior", "observers", *_OBSE
 _PRIORS = ("before_first_step", "at_first_step")
 
 
-class _Reader(Checker):
-    def observer(self, fields: Any, number: int, d: int, first_column: int) -> LinearSensor:
+class ModelReader(Checker):
+    def observer_name(self, fields: Any, number: int) -> str:
         if not isinstance(fields, Mapping):
             raise self.refuse(f"observers[{number}]", "must be a table with name, columns, H and R")
         refuse_unknown(fields, _OBSERVER_KEYS, f"{self._where}: observers[{number}]")
         (name,) = self.names(f"the name of observers[{number}]", fields.get("name", f"sensor{number}"), 1)
+        return name
+
+    def observer(self, fields: Any, number: int, d: int, first_column: int) -> LinearSensor:
+        name = self.observer_name(fields, number)
         of = f"of observer {name!r}"
         columns = self.names(f"columns {of}", fields["columns"]) if "columns" in fields else None
         given = H = self.finite(f"H {of}", self.numbers(f"H {of}", fields.get("H")))
@@ -68,7 +72,7 @@ class _Reader(Checker):
         for number, each in enumerate(self.listed(fields)):
             found.append(self.observer(each, number, d, values))
             if (values := values + len(found[-1].columns)) > MAX_MODEL_VALUES:
-                raise self.refuse(
+                raise self.too_big(
                     "observers", f"have more than the limit of {MAX_MODEL_VALUES} values per step"
                 )
         self.distinct("observers", [observer.name for observer in found])
@@ -103,6 +107,11 @@ class _Reader(Checker):
             self.distinct("observers", [CONTROLS, *(sensor.name for sensor in linear.observers)])
         return AffineModel(linear, B, state_offset, offsets, linear.states, controls)
 
+    def is_at_first_step(self, fields: Mapping[str, Any]) -> bool:
+        if (prior := str(fields.get("prior", _PRIORS[0])).strip().lower()) not in _PRIORS:
+            raise self.refuse("prior", f"must be {' or '.join(_PRIORS)}, not {fields['prior']!r}")
+        return prior == "at_first_step"
+
     def model(self, fields: Any) -> LinearModel | AffineModel:
         if not isinstance(fields, Mapping):
             raise self.refuse("the model", "must be a table with F, Q, x0, P0 and observers")
@@ -114,10 +123,8 @@ class _Reader(Checker):
             raise self.refuse("F", f"must be square, but is {shape_of(F)}")
         d = len(F) if F.ndim == 2 else max(x0.size, *Q.shape, *P0.shape, 1)
         if d > MAX_STATES:
-            raise self.refuse("F", f"has {d} states, and the limit is {MAX_STATES}")
+            raise self.too_big("F", f"has {d} states, and the limit is {MAX_STATES}")
         states = self.states(fields.get("states", [f"x{i}" for i in range(d)]), d)
-        if (prior := str(fields.get("prior", _PRIORS[0])).strip().lower()) not in _PRIORS:
-            raise self.refuse("prior", f"must be {' or '.join(_PRIORS)}, not {fields['prior']!r}")
         linear = LinearModel(
             self.square("F", F, d, "state", diagonal=False),
             self.covariance("Q", Q, d, "state"),
@@ -125,7 +132,7 @@ class _Reader(Checker):
             self.covariance("P0", P0, d, "state"),
             states,
             self.observers(fields, d),
-            prior == "at_first_step",
+            self.is_at_first_step(fields),
         )
         return self.with_known_terms(linear, fields)
 
@@ -151,13 +158,23 @@ def _parse(path: Path) -> Any:
         raise InputError(f"{path}: not valid JSON: {error}") from None
 
 
+def _read(where: str, folder: Path, fields: Any) -> AnyModel:
+    try:
+        return ModelReader(where, folder).model(fields)
+    except TooBig:
+        pass
+    from codedtrack.common.models.sparse_file import SparseReader  # It builds on this module.
+
+    return SparseReader(where, folder).sparse_model(fields)
+
+
 def load_model(source: str | Path | Mapping[str, Any] | AnyModel) -> AnyModel:
     """A checked model from a JSON or TOML file, or from a mapping with the same keys."""
     if isinstance(source, Model):
         return source
     if isinstance(source, Mapping):
-        return _Reader("model", Path()).model(source)
+        return _read("model", Path(), source)
     path = Path(source)
     if path.suffix == CHECKED_SUFFIX:
         return load_model(wire.loads(path.read_bytes()))
-    return _Reader(str(path), path.parent).model(_parse(path))
+    return _read(str(path), path.parent, _parse(path))

@@ -62,7 +62,7 @@ def test_shorthands_mean_the_full_matrices(changes):
         ({"version": 2}, "version is 2"),
         ({"observers": []}, "observers must list at least one"),
         ({"observers": [SENSOR, SENSOR]}, "'gps' twice"),
-        ({"F": 1, "x0": np.zeros(1001)}, "limit is 1000"),
+        ({"F": 1, "x0": np.zeros(6001)}, "limit is 6000"),
         (sensor(H=[[1, 0, 0]]), "H of observer 'gps' must be 1 × 2"),
         (sensor(R=-1), "R of observer 'gps' has a negative variance"),
         (sensor(noise=1), "unknown key 'noise'"),
