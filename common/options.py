@@ -156,7 +156,12 @@ class Scenario:
 
     vehicles: int = setting(10, integer(1, MAX_VEHICLES), "number of vehicles (default: 10)", "N")
     neighbours: int | None = setting(None, integer(0, 64), "others that each one measures (default: 5)", "N")
-    layout: str = setting("ring", choice("ring", "streets"), "ring (default) or streets", "NAME")
+    layout: str = setting(
+        "ring",
+        choice("ring", "streets", "convoy"),
+        "ring (default), streets, or convoy: ranges, azimuths, odometry and a tunnel",
+        "NAME",
+    )
     seed: int = setting(0, integer(), "seed of all that is random (default: 0)", "N")
 
 

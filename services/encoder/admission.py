@@ -1,5 +1,6 @@
 """Which rows the encoder lets in. A recorded log was checked when it was read; live rows are checked here."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -34,6 +35,10 @@ class Admission:
         """Those whose step is open, or will be."""
         return self._without(rows, rows.time <= max(coming - self._run.lag, self._first) - 1, "late")
 
+    def latest(self, now: float) -> float:
+        """The step past which a row is too early."""
+        return math.inf
+
     def distinct(self, rows: Rows, step: int) -> Rows:
         """Those of one step that have not come before."""
         return rows
@@ -50,7 +55,8 @@ def _fingerprints(rows: Rows) -> NDArray[np.uint64]:
     """A 64-bit hash of each row."""
     letters = np.ascontiguousarray(rows.ids).view(np.uint32).reshape(len(rows.ids), -1).astype(np.uint64)
     names = np.append(letters @ np.cumprod(np.full(letters.shape[1], 0x100000001B3, np.uint64)), np.uint64(0))
-    numbers = np.column_stack([rows.time, rows.values, rows.sigmas]).view(np.uint64)
+    sensed = () if rows.sensed is None else (rows.sensed,)
+    numbers = np.column_stack([rows.time, rows.values, rows.sigmas, *sensed]).view(np.uint64)
     mixed = np.zeros(len(rows), np.uint64)
     for column in (names[rows.reporter], names[rows.target], *numbers.T):
         mixed = (mixed ^ column) * np.uint64(0x9E3779B97F4A7C15)
@@ -69,10 +75,11 @@ class LiveAdmission(Admission):
         return (now - self._run.wall(0)) / self._run.dt
 
     def timely(self, rows: Rows, now: float, coming: int) -> Rows:
-        step = self._run.step_at(now)
-        ahead = min(max(_EARLY / self._run.dt, 3), MAX_OPEN_STEPS)
-        rows = self._without(rows, rows.time > step + ahead, "early")
-        return super().timely(rows, now, max(coming, step))
+        rows = self._without(rows, rows.time > self.latest(now), "early")
+        return super().timely(rows, now, max(coming, self._run.step_at(now)))
+
+    def latest(self, now: float) -> float:
+        return self._run.step_at(now) + min(max(_EARLY / self._run.dt, 3), MAX_OPEN_STEPS)
 
     def distinct(self, rows: Rows, step: int) -> Rows:
         seen = self._seen.get(step, np.empty(0, np.uint64))

@@ -40,7 +40,8 @@ def feed_of(message: Observations, now: float) -> Feed | None:
         if not (real := (np.abs(lat) <= 90) & (np.abs(lon) <= 360) & ((lat != 0) | (lon != 0))).any():
             return None
         feed = replace(feed, origin=geodesy.centre(lon[real], lat[real]))
-    return replace(feed, wall=feed.wall or now, vehicles=feed.vehicles or len(rows.ids))
+    vehicles = feed.vehicles or len(rows.ids)
+    return replace(feed, wall=feed.wall or now, vehicles=vehicles, sensors=feed.sensors or rows.sensors)
 
 
 def live_feed(message: Observations, now: float) -> Feed | None:

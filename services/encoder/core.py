@@ -9,7 +9,7 @@ from codedtrack.common import schemes
 from codedtrack.common.catalogue import traits
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimate import SourceStatus
-from codedtrack.common.limits import MAX_LISTED_SOURCES
+from codedtrack.common.limits import MAX_LINKED_VEHICLES, MAX_LISTED_SOURCES
 from codedtrack.common.net import wire
 from codedtrack.common.net.messages import (
     Assignment,
@@ -23,9 +23,9 @@ from codedtrack.common.net.messages import (
     Start,
 )
 from codedtrack.common.roles.core import HEARTBEAT, MONITOR, Core, Outgoing
-from codedtrack.common.roles.patience import Every
-from codedtrack.common.rows import Feed
-from codedtrack.common.run import Run, plan_run
+from codedtrack.common.roles.patience import Complaints, Every
+from codedtrack.common.rows import POSITION, Feed, is_cooperative
+from codedtrack.common.run import Run, choice_of_model, plan_run
 from codedtrack.common.stamps import is_unix
 from codedtrack.services.encoder import clocks
 from codedtrack.services.encoder.chained import tracking_for
@@ -45,6 +45,7 @@ class EncoderCore(Core):
     def __init__(self, settings: EncoderSettings, now: float) -> None:
         super().__init__(log)
         self._settings = settings
+        self._doubts = Complaints(log)
         self._live = settings.pacing.replay is None
         self._rejoin(round(now * 1e6))
         self._runs, self._made = 0, -math.inf
@@ -90,6 +91,7 @@ class EncoderCore(Core):
             seed=s.pacing.code_seed,
             made=made,
             safety=s.safety,
+            sensing=s.sensing,
         )
         return replace(run, bare=s.pacing.bare and not (run.live or run.safety.horizon))
 
@@ -110,6 +112,8 @@ class EncoderCore(Core):
             timer.hurry()
         if self._settings.coding.scheme is None and run.model.codable and not traits(run.scheme).dense:
             log.warning("using replication: %d vehicles are too many for mds to keep up", run.feed.vehicles)
+        if choice := choice_of_model(run):
+            log.info("%s", choice)
         verb = "rejoined" if handover.run else "started"
         log.info("%s run %s: %s at rate %.3g, a step every %g s", verb, run.id, run.scheme, run.rate, run.dt)
         return self.tracking
@@ -171,6 +175,34 @@ class EncoderCore(Core):
         self._unplaced = 0
         return tracking
 
+    def _has_frame(self, feed: Feed) -> bool:
+        """Odometry, ranges and heights do not say whether the run is in metres or in degrees."""
+        is_known = feed.linked or feed.origin or feed.rows_per_step or self._settings.sensing.anchors
+        if is_known or not feed.sensors or POSITION in feed.sensors:
+            return True
+        self._doubts.warn("frame", "no row has a position, and there are no --anchors: waiting for a fix")
+        return False
+
+    def _widened(self, tracking: Tracking, message: Observations) -> Feed | None:
+        """The feed of a new run, if these rows are the first that need the cooperative model."""
+        run, rows = tracking.run, message.rows
+        if rows is None or not (is_cooperative(sensors := rows.sensors) and run.model.gauges(run.gauging)):
+            return None
+        feed = replace(run.feed, sensors=tuple(dict.fromkeys((*run.feed.sensors, *sensors, POSITION))))
+        try:
+            if max(len(tracking.devices.names), feed.vehicles) > MAX_LINKED_VEHICLES:
+                raise InputError(
+                    "the fleet is large, so that model would be slow. To use it, pass --cooperative"
+                )
+            self._run_for(feed, run.id, run.made)
+        except InputError as error:
+            self._doubts.warn("sensors", f"ranges, azimuths and odometry are left out: {error}")
+            return None
+        log.warning(
+            "starting a new run, since rows now have %s; --cooperative expects them", ", ".join(sensors)
+        )
+        return feed
+
     def _run_of(self, message: Observations, now: float) -> Tracking | None:
         """The run that this message belongs to, which it may start. None if it is too soon for that."""
         tracking = self.tracking
@@ -183,7 +215,8 @@ class EncoderCore(Core):
             feed = self._strangers.successor(
                 message, tracking.run, now, not tracking.intake.counts.get("planned")
             )
-        if feed is not None:
+            feed = feed or self._widened(tracking, message)
+        if feed is not None and self._has_frame(feed):
             tracking = self._begin(feed, now)
             if self._live:
                 self._strangers.hear(message, tracking.run, now)

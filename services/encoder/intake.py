@@ -17,6 +17,7 @@ from codedtrack.common.rows import Reference, Rows, step_of
 from codedtrack.common.run import Run
 from codedtrack.services.encoder.admission import Admission, LiveAdmission
 from codedtrack.services.encoder.clocks import has_positions
+from codedtrack.services.encoder.gauges import HeldGauges
 from codedtrack.services.encoder.overdue import Fates, overdue_for
 from codedtrack.services.encoder.sources import Sources
 
@@ -28,6 +29,7 @@ _OVERDUE = ("late", "lost")
 class Sealed:
     step: int
     rows: Rows  # clean and compact, in the plane, with times in steps
+    gauges: Rows | None = None
 
 
 class Intake:
@@ -49,6 +51,7 @@ class Intake:
         self._buckets: dict[int, list[Rows]] = {}
         self._admission = run.pace.pick(LiveAdmission, Admission)(run, self._without, first)
         self._last_rows = first
+        self._gauges = HeldGauges()
         self._plane = None if run.feed.origin is None else Plane(run.feed.origin)
         behind = [name for name, s in (sources or {}).items() if s.clock == "behind" and not s.corrected]
         fates = Fates(self._charge, self._note_digest)
@@ -87,7 +90,7 @@ class Intake:
         if self._plane is None or not len(rows):
             return rows
         rows = self._plane.project(rows)
-        return self._without(rows, np.asarray(np.isnan(rows.values).all(axis=1)), "empty")
+        return self._without(rows, rows.empty, "empty")
 
     def in_steps(self, time: Floats) -> Floats:
         exact = (time - self._run.time(0)) / self._run.dt
@@ -122,16 +125,30 @@ class Intake:
             rows = replace(
                 rows, values=np.where(nowhere[:, None] & [True, True, False, False], np.nan, rows.values)
             )
-        rows, left_out = run.model.clean(rows)
+        present = self.present(now if arrival is None else arrival)
+        rows, left_out = run.model.clean(self._without_gauges(rows, present, now))
         for reason, count in left_out.items():
             self.leave_out(reason, count)
-        present = self.present(now if arrival is None else arrival)
         rows = replace(rows, time=self.in_steps(np.where(np.isnan(rows.time), present, rows.time)))
         rows = self._admission.timely(rows, now, self.next)
         if self.buffered + len(rows) > MAX_BUFFERED_ROWS:
             self._without(rows, np.ones(len(rows), bool), "over_limit")
         else:
             self._file(rows)
+
+    def _without_gauges(self, rows: Rows, present: float, now: float) -> Rows:
+        """Hold the heights and yaws that the monitor filters, and count the rows that have nothing else."""
+        own, gauges = self._run.model.part_off(rows, self._run.gauging)
+        if gauges is not None:
+            alone = len(rows) - len(own)
+            gauges = replace(
+                gauges, time=self.in_steps(np.where(np.isnan(gauges.time), present, gauges.time))
+            )
+            timely = gauges.take(np.isfinite(gauges.time) & (gauges.time <= self._admission.latest(now)))
+            early = min(alone, len(gauges) - len(timely))
+            self.leave_out("early", early)
+            self.counts["used" if self._gauges.add(timely) else "over_limit"] += alone - early
+        return own
 
     def _file(self, rows: Rows) -> None:
         steps = np.ceil(rows.time).astype(np.int64)
@@ -176,9 +193,9 @@ class Intake:
             self.buffered -= len(rows)
         rows = self._overdue.revise(self._project(rows), step, now)
         if not len(rows):
-            return Sealed(step, self._nothing)
+            return Sealed(step, self._nothing, self._gauges.release(step))
         rows = self._without(rows, np.arange(len(rows)) >= MAX_ROWS_PER_STEP, "over_limit")
-        return Sealed(step, self._admission.within_limits(rows, step).compact())
+        return Sealed(step, self._admission.within_limits(rows, step).compact(), self._gauges.release(step))
 
     def localise(self, reference: Reference) -> Reference:
         """A reference in the plane, with its time in steps."""

@@ -152,6 +152,7 @@ class Tracking:
             *(run.id, self.coder.epoch, sealed.step, coded.previous, coded.jobs),
             counts=dict(self.intake.counts),
             observers=self._sealing.accounted(now),
+            gauges=sealed.gauges,
         )
         if (run.bare and run.gnss_bias != "auto") or (at := run.model.fixes(rows)) is None:
             return plan

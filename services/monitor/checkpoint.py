@@ -15,6 +15,7 @@ from typing import Any
 
 from codedtrack.common.errors import InputError
 from codedtrack.common.io.sinks.base import DISK_FULL, replace_file
+from codedtrack.common.models.gauges import GaugeStates
 from codedtrack.common.net import wire
 from codedtrack.common.pipeline.ledger import Link
 from codedtrack.common.roles.backlog import Backlog
@@ -47,6 +48,7 @@ class Checkpoint:
     counts: dict[str, float] = field(default_factory=dict)
     observers: dict[str, int] = field(default_factory=dict)
     cursor_is_exact: bool = False  # otherwise later steps may have been published too
+    gauges: GaugeStates | None = None
 
     def check(self) -> None:
         if type(self.link.belief) is not type(self.run.model.start(0)):

@@ -126,6 +126,7 @@ class MonitorCore(Core):
         if isinstance(message, Plan):
             if publisher.ledger.add_plan(message):
                 publisher.note_counts(message.counts, message.observers)
+                publisher.gauges.note(message)
                 self._answers.asked(step, message.workers)
         elif message.error is not None:
             self._fail(message.error)

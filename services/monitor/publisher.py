@@ -19,6 +19,7 @@ from codedtrack.common.rows import Reference
 from codedtrack.common.schemes import Scheme
 from codedtrack.services.monitor import scores
 from codedtrack.services.monitor.checkpoint import Checkpoint, Cursor
+from codedtrack.services.monitor.gauges import Gauges
 from codedtrack.services.monitor.portraits import portrait_of
 from codedtrack.services.monitor.roll import Roll
 from codedtrack.services.monitor.silence import Silence
@@ -47,6 +48,7 @@ class Publisher:
         self._lead = 0.0
         self.timetable = self.run.pace.pick(LiveTimetable, ReplayTimetable)(self.ledger)
         self._portrait = portrait_of(self.run)
+        self.gauges = Gauges(self.run, saved.gauges if saved else None)
         self.roll = Roll()
         self._silence = Silence()
 
@@ -117,7 +119,7 @@ class Publisher:
         outcome = self.ledger.estimate(step)
         reference = self._references.get(step)
         self._references = {at: kept for at, kept in self._references.items() if at > step}
-        estimate = self._portrait.estimate(step, outcome, self._fixes(step), reference)
+        estimate = self.gauges.added_to(self._portrait.estimate(step, outcome, self._fixes(step), reference))
         self.roll.note_fixes(estimate.fixes)
         self.published = step
         self.exact &= outcome.exact
@@ -201,7 +203,14 @@ class Publisher:
 
     def checkpoint(self) -> Checkpoint:
         link = self.ledger.link(self.ledger.settled(self.published))
-        return Checkpoint(self.run, link, self.cursor(), dict(self.encoder_counts), dict(self.observers))
+        return Checkpoint(
+            self.run,
+            link,
+            self.cursor(),
+            dict(self.encoder_counts),
+            dict(self.observers),
+            gauges=self.gauges.states,
+        )
 
     def summary(self) -> dict[str, Any]:
         run = self.run
@@ -217,6 +226,7 @@ class Publisher:
             "exact": self.exact,
             "exact_steps": self.steps["exact"],
             "observations": self.observations(),
+            **self._portrait.summary(self.finished),
             "innovations": self._portrait.innovations(self.tally()),
             "events": {key: round(value) for key, value in link.events.items()},
             "origin": origin and list(origin),

@@ -9,7 +9,7 @@ import numpy as np
 
 from codedtrack.common.arrays import Floats
 from codedtrack.common.io.readers import Recording
-from codedtrack.common.models.fleet.belief import as_fleet
+from codedtrack.common.models.cooperative.convoy import Convoy
 from codedtrack.common.models.fleet.scenario import SimulatedFleet
 from codedtrack.common.net.messages import Observations
 from codedtrack.common.pipeline.history import CentralFilter
@@ -60,15 +60,17 @@ def runs(keys: Floats) -> Iterator[slice]:
     return (slice(start, end) for start, end in pairwise(edges))
 
 
-def simulated(fleet: SimulatedFleet, steps: int | None, part: int = 0, parts: int = 1) -> Iterator[Report]:
+def simulated(
+    fleet: SimulatedFleet | Convoy, steps: int | None, part: int = 0, parts: int = 1
+) -> Iterator[Report]:
     """One report per step, of every `parts`-th vehicle. Part 0 adds the truth and the reference filters."""
     run = Run("reference", fleet.model)
     ideal = CentralFilter(run) if len(fleet.ids) <= MAX_IDEAL_VEHICLES else None
     alone = CentralFilter(run)
 
     def estimate(filter: CentralFilter, rows: Rows) -> Rows:
-        belief = as_fleet(filter.step(fleet.step, replace(rows, time=np.full(len(rows), float(fleet.step)))))
-        return Rows.of_states(time, belief.ids, belief.mean.reshape(-1, 4))
+        belief = filter.step(fleet.step, replace(rows, time=np.full(len(rows), float(fleet.step))))
+        return Rows.of_states(time, *run.model.describe(belief)[:2])
 
     while steps is None or fleet.step + 1 < steps:
         rows = fleet.advance()

@@ -21,7 +21,7 @@ from codedtrack.common.net.transport import Transport
 from codedtrack.common.options import DEFAULT_SHARD_SIZE, Network
 from codedtrack.common.roles.liveness import HealthFile
 from codedtrack.common.roles.patience import Every
-from codedtrack.common.rows import Feed, Rows
+from codedtrack.common.rows import Angles, Feed, Rows
 from codedtrack.common.run import LULL
 from codedtrack.services.observer.playback import Playback
 from codedtrack.services.observer.reports import Numbering, Report
@@ -152,10 +152,11 @@ def _read(source: LiveSource, into: "queue.Queue[_Piece]") -> None:
 
 
 class _Relay:
-    def __init__(self, uplink: Uplink, source: LiveSource, playback: Playback) -> None:
+    def __init__(self, uplink: Uplink, source: LiveSource, playback: Playback, angles: Angles) -> None:
         self._uplink = uplink
         self._source = source
         self._playback = playback
+        self._angles = angles
         self._pieces: queue.Queue[_Piece] = queue.Queue(4)
         self._has_ended = False
         self.counted: Counter[str] = Counter()
@@ -176,7 +177,8 @@ class _Relay:
         rows, counts = piece
         if len(rows):
             self._playback.take(rows, self._source.time_format, time.time())
-            self._uplink.feed = self._playback.feed
+            feed = self._playback.feed
+            self._uplink.feed = feed and replace(feed, angles=self._angles)
         if skipped := Counter(counts) - self.counted:
             self._uplink.send(Report(skipped=dict(skipped)))
             self.counted += skipped
@@ -205,11 +207,13 @@ class _Relay:
         self._send()
 
 
-def relay(uplink: Uplink, source: LiveSource, dt: float | None, clock: str = "auto") -> None:
+def relay(
+    uplink: Uplink, source: LiveSource, dt: float | None, clock: str = "auto", angles: Angles = "compass"
+) -> None:
     """Send a live source's rows as they come, or a recording's at their own pace."""
     if not uplink.connect():
         return
-    relayed = _Relay(uplink, source, Playback(clock, dt))
+    relayed = _Relay(uplink, source, Playback(clock, dt), angles)
     while not (relayed.is_done or uplink.stopped):
         relayed.turn()
     relayed.flush()

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from codedtrack.common.models.composed import Composed
     from codedtrack.common.models.loading import load_model
     from codedtrack.common.schemes import Decoded, Encoded, Scheme, Step, Worked
-    from codedtrack.measurements import fixes, relative
+    from codedtrack.measurements import fixes, odometry, relative, sightings
 
 __all__ = [
     "CodedTrackError",
@@ -34,7 +34,9 @@ __all__ = [
     "Worked",
     "fixes",
     "load_model",
+    "odometry",
     "relative",
+    "sightings",
     "track",
     "watch",
 ]

@@ -22,8 +22,9 @@ from codedtrack.common.models.loading import load_model
 from codedtrack.common.models.stepper import Stepper
 from codedtrack.common.net.messages import Observations
 from codedtrack.common.options import Coding, Filtering, Network, Safety, Workers
-from codedtrack.common.rows import Feed
+from codedtrack.common.rows import Feed, is_cooperative
 from codedtrack.common.run import plan_run, with_model
+from codedtrack.common.sensing import Sensing
 from codedtrack.direct import Direct
 from codedtrack.inprocess import InProcess
 from codedtrack.services.encoder.settings import EncoderSettings, Pacing
@@ -65,7 +66,7 @@ def track(*logs: Any, **options: Any) -> Tracked:
     sources = [log for each in logs for log in (each if isinstance(each, list | tuple) else [each])]
     if not sources:
         raise InputError("track needs at least one log")
-    groups = (Files, replay.Replaying, Filtering, Coding, Workers, InputSettings, Safety)
+    groups = (Files, replay.Replaying, Filtering, Coding, Workers, InputSettings, Safety, Sensing)
     files, *rest = _groups("track", options, *groups)
     with tempfile.TemporaryDirectory(prefix="codedtrack-") as folder:
         if files.output in (None, "-"):
@@ -82,25 +83,29 @@ class Tracker:
     """
 
     def __init__(self, model: Any = None, *, start: float = 0.0, **options: Any) -> None:
-        filtering, coding, workers, safety = _groups(
-            "Tracker", {"model": model, "horizon": 0} | options, Filtering, Coding, Workers, Safety
+        filtering, coding, workers, safety, sensing = _groups(
+            "Tracker", {"model": model, "horizon": 0} | options, Filtering, Coding, Workers, Safety, Sensing
         )
         self._workers: Workers = workers
         scheme = coding.scheme or "replication"
         schemes.check_name(scheme)
         coding, filtering = replace(coding, scheme=scheme, rate=coding.rate or 1.0), with_model(filtering)
-        self._settings = EncoderSettings(filtering, coding, safety, Pacing(workers.workers or 1))
+        sensing = sensing.loaded()
+        self._settings = EncoderSettings(filtering, coding, safety, Pacing(workers.workers or 1), sensing)
         feed = Feed(start=float(start), time_format="step" if filtering.model else "seconds")
-        self._run = plan_run(filtering, coding, feed, live=False)
+        self._run = plan_run(filtering, coding, feed, live=False, sensing=sensing)
         self._stack = ExitStack()
         self._system: InProcess | tuple[Cluster, Uplink] | None = None
         self._direct: Direct | None = None
         self._latest: Estimate | None = None
-        self._geodetic = False
+        self._geodetic = self._cooperative = False
         self._step = 0
 
     def __enter__(self) -> "Tracker":
-        self._step, self._latest, self._geodetic = 0, None, False
+        self._step = 0
+        self._latest = None
+        self._geodetic = self._run.feed.origin is not None
+        self._cooperative = self._settings.sensing.is_wanted
         with terminal.progress_bar(enabled=traits(self._run.scheme).steady) as progress:
             schemes.set_up(self._settings.filtering, self._settings.coding, progress)
         if self._workers.workers is None:
@@ -145,7 +150,7 @@ class Tracker:
 
         With a model, give its values: an array with NaN for missing ones, or a mapping by observer;
         `sigma` replaces R's standard deviations for this step, and `u` gives the controls that drove
-        the motion into it. For a fleet, give `fixes` and `relative`.
+        the motion into it. For a fleet, give `fixes`, `relative`, `sightings` and `odometry`.
         """
         if self._direct is not None:
             return self._direct.step(observations, sigma, u)
@@ -163,7 +168,14 @@ class Tracker:
                 )
             rows = replace(rows, time=np.where(np.isnan(rows.time), run.time(step), rows.time))
         # The first position fixes the frame of x and y, so the run cannot start before it.
-        waiting = self._latest is None and not (self._settings.filtering.model or measurements.places(rows))
+        has_frame = self._settings.filtering.model or self._settings.sensing.anchors
+        waiting = self._latest is None and not (has_frame or measurements.places(rows))
+        if rows is not None and not (waiting or self._cooperative) and is_cooperative(rows.sensors):
+            if self._latest is not None:
+                raise InputError(
+                    "sightings and odometry that begin after the first fix need cooperative=True"
+                )
+            self._cooperative = True
         self._step += 1
         if waiting:
             nothing = np.empty(0, np.str_), np.empty((0, 4)), np.empty((0, 4, 4))

@@ -8,17 +8,19 @@ import signal
 import socket
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from codedtrack.cluster import Child, Cluster, cores, is_free
 from codedtrack.common import schemes
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimate import Health
-from codedtrack.common.models.fleet.scenario import SimulatedFleet, refuse_changing
+from codedtrack.common.models.cooperative.convoy import simulate
+from codedtrack.common.models.fleet.scenario import refuse_changing
 from codedtrack.common.net.transport import MONITOR_PORT
 from codedtrack.common.options import Coding, Filtering, Safety, Scenario, Workers
 from codedtrack.common.run import LULL, plan_run
+from codedtrack.common.sensing import Sensing
 from codedtrack.common.settings import as_flags, integer, number, setting, switch, text
 from codedtrack.drafts import Drafts, write_json
 from codedtrack.services.dashboard.settings import Web
@@ -51,6 +53,7 @@ class Demo:
     coding: Coding
     workers: Workers
     safety: Safety
+    sensing: Sensing = field(default_factory=Sensing)
 
 
 class Hands:
@@ -129,7 +132,7 @@ def _free_port(web: Web) -> Web:
 
 
 def _start_observers(cluster: Cluster, demo: Demo) -> None:
-    count, flags = demo.showing.observers, as_flags(demo.scenario, demo.filtering)
+    count, flags = demo.showing.observers, as_flags(demo.scenario, demo.filtering, demo.sensing)
     flags += [f"--duration={demo.showing.duration}"] if demo.showing.duration else []
     flags += [f"--start-at={time.time() + 2.0 + count / 2}"] if count > 1 else []
     for part in range(count):
@@ -143,11 +146,14 @@ def _settings(demo: Demo) -> EncoderSettings:
         )
     schemes.check_name(demo.coding.scheme)
     refuse_changing(demo.scenario, demo.coding.scheme)
-    run = plan_run(demo.filtering, demo.coding, SimulatedFleet(demo.scenario, demo.filtering).feed)
-    if demo.coding.scheme is None and run.scheme != "mds":
+    feed = simulate(demo.scenario, demo.filtering, demo.sensing).feed
+    run = plan_run(demo.filtering, demo.coding, feed, sensing=demo.sensing)
+    if demo.coding.scheme is None and run.model.codable and run.scheme != "mds":
         log.info("using replication: %d vehicles are too many for mds to keep up", demo.scenario.vehicles)
     pacing = Pacing(finish=demo.showing.duration is not None, code_seed=demo.scenario.seed)
-    return EncoderSettings(demo.filtering, replace(demo.coding, scheme=run.scheme), demo.safety, pacing)
+    return EncoderSettings(
+        demo.filtering, replace(demo.coding, scheme=run.scheme), demo.safety, pacing, demo.sensing
+    )
 
 
 def advising(view: View) -> View:

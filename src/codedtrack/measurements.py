@@ -12,7 +12,7 @@ from codedtrack.common.arrays import Floats, Texts
 from codedtrack.common.errors import InputError
 from codedtrack.common.limits import MAX_ID_LENGTH
 from codedtrack.common.models.states import NamedModel
-from codedtrack.common.rows import Rows
+from codedtrack.common.rows import BESIDE, SENSED, Rows
 from codedtrack.common.settings import refuse_unknown
 
 Ids = str | int | Sequence[str] | Sequence[int] | Texts
@@ -50,6 +50,10 @@ def _each(name: str, value: ArrayLike | None, count: int) -> Floats:
     return np.broadcast_to(array, count).copy()
 
 
+def _sensed(count: int, **given: ArrayLike | None) -> Floats:
+    return np.column_stack([_each(name, given.get(name), count) for name in SENSED])
+
+
 def _seconds(time: Any) -> Any:
     """Dates as Unix time. NumPy would cast them to a count of their own unit."""
     if hasattr(time, "timestamp"):
@@ -69,10 +73,13 @@ def fixes(
     time: ArrayLike | None = None,
     sigma: ArrayLike | None = None,
     sigma_speed: ArrayLike | None = None,
+    z: ArrayLike | None = None,
+    yaw: ArrayLike | None = None,
 ) -> Rows:
     """Vehicles' own positions (metres east and north, or degrees) and velocities, each (n, 2).
 
     `time` is seconds or dates, by default the step's. The sigmas default to the run's.
+    `z` is a height in metres, and `yaw` is where the nose points, in degrees clockwise from north.
     """
     if xy is not None and lat_lon is not None:
         raise InputError("give xy or lat_lon, not both")
@@ -89,7 +96,34 @@ def fixes(
         values,
         sigmas,
         lat_lon is not None,
+        None if z is None and yaw is None else _sensed(n, z=z, yaw=yaw)[:, :BESIDE],
     )
+
+
+def odometry(
+    ids: Ids,
+    forward_speed: ArrayLike | None = None,
+    turn_rate: ArrayLike | None = None,
+    *,
+    time: ArrayLike | None = None,
+) -> Rows:
+    """Vehicles' speeds in m/s and turn rates in degrees per second clockwise. Each holds until the next."""
+    rows = fixes(ids, time=time)
+    return replace(rows, sensed=_sensed(len(rows), forward_speed=forward_speed, turn_rate=turn_rate))
+
+
+def sightings(
+    ids: Ids,
+    targets: Ids,
+    range: ArrayLike | None = None,
+    azimuth: ArrayLike | None = None,
+    *,
+    time: ArrayLike | None = None,
+) -> Rows:
+    """How far each of `ids` is from its target, in metres, and its direction, in degrees clockwise from the
+    nose. A target is another vehicle or an anchor."""
+    rows = relative(ids, targets, time=time)
+    return replace(rows, sensed=_sensed(len(rows), range=range, azimuth=azimuth))
 
 
 def relative(
@@ -195,7 +229,10 @@ def gather(
     if model is not None:
         return readings(model, only_values(given), sigma, u)
     if sigma is not None or u is not None or not all(isinstance(each, Rows) for each in given):
-        raise InputError("without a model, give what codedtrack.fixes and codedtrack.relative return")
+        raise InputError(
+            "without a model, give what codedtrack.fixes and codedtrack.relative return, "
+            "or sightings and odometry"
+        )
     placed = {rows.geodetic for rows in given if np.isfinite(rows.values[rows.target < 0, :2]).any()}
     if len(placed | ({True} if geodetic else set())) > 1:
         raise InputError("one run takes xy or lat_lon, not both")

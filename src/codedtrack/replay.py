@@ -16,8 +16,7 @@ from codedtrack.common.errors import InputError
 from codedtrack.common.io import readers, writers
 from codedtrack.common.io.writers.files import Files
 from codedtrack.common.options import Coding, Filtering, Safety, Workers
-from codedtrack.common.rows import POSITION, is_cooperative
-from codedtrack.common.run import Run, choice_of_model, plan_run, with_model
+from codedtrack.common.run import choice_of_model, plan_run, with_model
 from codedtrack.common.sensing import Sensing
 from codedtrack.common.settings import integer, setting, switch, text
 from codedtrack.drafts import Drafts, write_json
@@ -125,15 +124,6 @@ def _choose_way(job: Request, settings: EncoderSettings, files: Files, filtered:
     return ways.Fastest(settings, files)
 
 
-def _introduce(run: Run, settings: EncoderSettings) -> None:
-    """Say which model the columns chose, unless it is the plain fleet's."""
-    sensors = run.feed.sensors
-    if is_cooperative(sensors) and settings.sensing.anchors is None and POSITION not in sensors:
-        raise InputError("no vehicle has a position: the logs need fixes, or --anchors to measure from")
-    if choice := choice_of_model(run):
-        log.info("%s", choice)
-
-
 def _read(job: Request, settings: EncoderSettings, folder: Path, progress: Progress) -> ways.Prepared:
     filtering = settings.filtering
     for name in ("log", "truth"):
@@ -160,7 +150,8 @@ def _read(job: Request, settings: EncoderSettings, folder: Path, progress: Progr
         workers=replay or 1,
         sensing=settings.sensing,
     )
-    _introduce(run, settings)
+    if choice := choice_of_model(run):
+        log.info("%s", choice)
     truth = None
     if job.tracking.truth:
         reading = replace(job.reading, input_format=None)
@@ -225,7 +216,7 @@ def run(job: Request, progress: Progress = lambda what, share: None) -> dict[str
         logs = _read(job, settings, folder, progress)
         writers.check_format(format, logs.run.feed.origin is not None, subject.has_map)
         summary = way.track(logs, progress) | {"smoothed": tracking.smooth}
-        _doubt(summary["observations"], _COOPERATIVE if summary.get("model") == "cooperative" else subject)
+        _doubt(summary["observations"], _COOPERATIVE if summary["model"] == "cooperative" else subject)
         summary["ideal_rmse_p90"] = _ideal(logs, settings, summary, progress)
         summary |= {"input": logs.recording.understood, "seconds": round(time.monotonic() - began, 3)}
         write_json(summary_path := Path(summary_file or folder / "summary.json"), summary)

@@ -29,8 +29,8 @@ class Convoy:
     vehicle's calibration is drawn from half their priors."""
 
     def __init__(self, scenario: Scenario, filtering: Filtering, sensing: Sensing) -> None:
-        if sensing.anchors is not None or sensing.odometry_delay or sensing.range_kind == "depth":
-            raise InputError("a simulated convoy has no --anchors, --odometry-delay or --range-kind depth")
+        if sensing.odometry_delay or sensing.range_kind == "depth":
+            raise InputError("a simulated convoy has no --odometry-delay or --range-kind depth")
         n, neighbours = scenario.vehicles, neighbour_count(scenario)
         feed = Feed(
             0.1, 0.0, vehicles=n, rows_per_step=n * (1 + neighbours), sigma_gnss=2.0, sensors=_SENSORS
@@ -119,6 +119,10 @@ class Convoy:
 
 def simulate(scenario: Scenario, filtering: Filtering, sensing: Sensing) -> SimulatedFleet | Convoy:
     """The fleet that --layout names."""
+    if sensing.is_wanted:
+        raise InputError(
+            "a simulated fleet takes no --anchors or --cooperative; for ranges, use --layout convoy"
+        )
     return (
         Convoy(scenario, filtering, sensing)
         if scenario.layout == "convoy"

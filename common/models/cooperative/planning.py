@@ -57,6 +57,8 @@ def cooperative_model(
             "with --anchors, split the log, or track fixes and dx, dy alone with "
             "--columns range=,azimuth=,forward_speed=,turn_rate="
         )
+    if feed.linked and sensing.anchors is None and POSITION not in feed.sensors:
+        raise InputError("no vehicle has a position: the logs need fixes, or else --anchors to measure from")
     if filtering.sigma_drift is not None:
         raise InputError(
             "--sigma-drift is for fixes and dx, dy alone; here, use --walk-velocity or --drift-along"

@@ -7,10 +7,11 @@ from codedtrack import demo, terminal
 from codedtrack.cli import Settings
 from codedtrack.common.options import Coding, Filtering, Safety, Scenario, Workers
 from codedtrack.common.roles import runtime
+from codedtrack.common.sensing import Sensing
 from codedtrack.demo import Showing
 from codedtrack.services.dashboard.settings import Web
 
-GROUPS = (Showing, Web, Scenario, Filtering, Coding, Workers, Safety)
+GROUPS = (Showing, Web, Scenario, Filtering, Coding, Workers, Safety, Sensing)
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:

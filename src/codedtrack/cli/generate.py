@@ -3,9 +3,10 @@
 import argparse
 import logging
 import math
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import BinaryIO
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -14,15 +15,17 @@ from codedtrack.cli import Settings
 from codedtrack.common.arrays import Floats
 from codedtrack.common.errors import InputError
 from codedtrack.common.io.destinations import open_destination
+from codedtrack.common.models.cooperative.convoy import Convoy, simulate
 from codedtrack.common.models.fleet.scenario import SimulatedFleet
 from codedtrack.common.options import Filtering, Scenario
-from codedtrack.common.rows import Rows
-from codedtrack.common.settings import integer, number
+from codedtrack.common.rows import BESIDE, SENSED, Rows
+from codedtrack.common.sensing import Sensing
+from codedtrack.common.settings import as_flags, integer, number
 from codedtrack.drafts import Drafts
 
 log = logging.getLogger(__name__)
 
-GROUPS = (Scenario, Filtering)
+GROUPS = (Scenario, Filtering, Sensing)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,26 +44,53 @@ def _cells(values: Floats) -> list[str]:
     return msgspec.json.encode(values.round(6).tolist()).decode()[2:-2].split("],[")
 
 
-def _write_step(file: BinaryIO, time: float, rows: Rows, fleet: SimulatedFleet) -> None:
-    model, names = fleet.model, np.append(rows.ids, "")
-    own, relative = (
-        f",,,,,{model.sigma_gnss:g},,{model.sigma_speed:g}",
-        f",{model.sigma_v2v:g},{model.sigma_speed:g}",
-    )
-    columns = zip(
-        names[rows.reporter].tolist(), names[rows.target].tolist(), _cells(rows.values), strict=True
-    )
-    lines = (
-        f"{time},{name},,,,,{target},{cells},{relative}\n" if target else f"{time},{name},{cells},{own}\n"
-        for name, target, cells in columns
-    )
-    file.write("".join(lines).encode())
+class _Form(NamedTuple):
+    header: str
+    lines: Callable[[float, Rows], Iterator[str]]  # of one step
+    flags: str  # with which to track it
+
+
+def _named(rows: Rows, values: Floats) -> Iterator[tuple[str, str, str]]:
+    names = np.append(rows.ids, "")
+    return zip(names[rows.reporter].tolist(), names[rows.target].tolist(), _cells(values), strict=True)
+
+
+def _fleet(fleet: SimulatedFleet) -> _Form:
+    model = fleet.model
+    own = f",,,,,{model.sigma_gnss:g},,{model.sigma_speed:g}"
+    relative = f",{model.sigma_v2v:g},{model.sigma_speed:g}"
+
+    def lines(time: float, rows: Rows) -> Iterator[str]:
+        for name, target, cells in _named(rows, rows.values):
+            yield (
+                f"{time},{name},,,,,{target},{cells},{relative}\n"
+                if target
+                else f"{time},{name},{cells},{own}\n"
+            )
+
+    header = "time,id,x,y,vx,vy,target,dx,dy,dvx,dvy,sigma_gnss,sigma_v2v,sigma_speed"
+    return _Form(header, lines, f"--sigma-accel {model.sigma_accel:g}")
+
+
+def _convoy(convoy: Convoy, settings: Settings) -> _Form:
+    sigma = f"{convoy.model.equipment.sigma_gnss:g}"
+
+    def lines(time: float, rows: Rows) -> Iterator[str]:
+        for name, target, cells in _named(
+            rows, np.hstack([rows.values[:, :2], rows.sensed_columns()[:, BESIDE:]])
+        ):
+            stated = "" if cells.startswith("null") else sigma
+            yield f"{time},{name},{target},{cells.replace('null', '')},{stated}\n"
+
+    header = ",".join(("time", "id", "target", "x", "y", *SENSED[BESIDE:], "sigma_gnss"))
+    return _Form(header, lines, " ".join([f"--sigma-gnss {sigma}", *as_flags(settings[Sensing])]))
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:
     if settings[Filtering].model is not None:
         raise InputError("generate simulates fleets only; leave out --model")
-    fleet = SimulatedFleet(settings[Scenario], settings[Filtering])
+    fleet = simulate(settings[Scenario], settings[Filtering], settings[Sensing])
+    form = _convoy(fleet, settings) if isinstance(fleet, Convoy) else _fleet(fleet)
     steps = math.ceil(args.duration / fleet.model.dt - 1e-6) if args.duration else args.steps
     output, truth = Path(args.output), args.truth
     if any(Path(name).suffix.lower() not in ("", ".csv", ".txt") for name in (args.output, truth or "")):
@@ -70,22 +100,17 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     with Drafts() as drafts, ExitStack() as stack:
         file = stack.enter_context(open_destination(drafts.of(args.output)))
         true = stack.enter_context(open_destination(drafts.of(truth))) if truth else None
-        file.write(b"time,id,x,y,vx,vy,target,dx,dy,dvx,dvy,sigma_gnss,sigma_v2v,sigma_speed\n")
+        file.write(f"{form.header}\n".encode())
         if true:
             true.write(b"time,id,x,y,vx,vy\n")
         for step in range(steps):
             time = round(step * fleet.model.dt, 9)
-            _write_step(file, time, fleet.advance(), fleet)
+            file.write("".join(form.lines(time, fleet.advance())).encode())
             if true:
                 states = zip(fleet.ids.tolist(), _cells(fleet.truth), strict=True)
                 true.write("".join(f"{time},{name},{cells}\n" for name, cells in states).encode())
     if args.output != "-":
         log.info("wrote %d steps of %d vehicles. Track them with:", steps, len(fleet.ids))
         score = f" --truth {truth}" if truth else ""
-        log.info(
-            "  codedtrack track %s --sigma-accel %g%s --output tracks.csv",
-            output,
-            fleet.model.sigma_accel,
-            score,
-        )
+        log.info("  codedtrack track %s %s%s --output tracks.csv", output, form.flags, score)
     return 0

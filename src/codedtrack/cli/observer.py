@@ -14,10 +14,11 @@ from codedtrack.cli import Settings
 from codedtrack.common.errors import InputError
 from codedtrack.common.io import readers
 from codedtrack.common.io.mqtt.address import BrokerAccess, BrokerAddress, is_broker
-from codedtrack.common.models.fleet.scenario import SimulatedFleet
+from codedtrack.common.models.cooperative.convoy import simulate
 from codedtrack.common.options import Filtering, Network, Scenario
 from codedtrack.common.roles import runtime
 from codedtrack.common.run import with_model
+from codedtrack.common.sensing import Sensing
 from codedtrack.common.settings import choice, number, setting, text
 from codedtrack.services.observer import reports, service
 from codedtrack.services.observer.playback import CLOCKS
@@ -50,7 +51,7 @@ class Playing:
     )
 
 
-GROUPS = (Playing, Scenario, Filtering, readers.InputSettings, BrokerAccess, Network)
+GROUPS = (Playing, Scenario, Filtering, Sensing, readers.InputSettings, BrokerAccess, Network)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -67,7 +68,7 @@ def _simulate(uplink: service.Uplink, settings: Settings, filtering: Filtering) 
     playing = settings[Playing]
     if filtering.model is not None:
         raise InputError("--model needs a log: only fleets are simulated")
-    fleet = SimulatedFleet(settings[Scenario], filtering)
+    fleet = simulate(settings[Scenario], filtering, settings[Sensing])
     part, parts = map(int, playing.part.split("/"))
     if parts > 1 and playing.start_at is None:
         raise InputError("--part needs --start-at, so that the observers agree on when each step happens")
@@ -134,7 +135,7 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
             _play_prepared(uplink, args, settings)
         elif is_live:
             with _live_source(sources, uplink, settings, filtering) as source:
-                service.relay(uplink, source, filtering.dt, settings[Playing].clock)
+                service.relay(uplink, source, filtering.dt, settings[Playing].clock, reading.angles)
         elif sources:
             with tempfile.TemporaryDirectory(prefix="codedtrack-") as folder:
                 recording = readers.prepare(
@@ -144,6 +145,7 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
                     dt=filtering.dt,
                     forget=filtering.forget,
                     observers=observers,
+                    anchors=settings[Sensing].loaded(reading).fixed_ids,
                 )
                 _play(uplink, recording, args, settings)
         else:

@@ -50,6 +50,8 @@ def settle(
     """Fill in the defaults of `simulate`, and refuse what cannot be run."""
     if filtering.model is not None:
         raise InputError("simulate has only the simulated fleet; run a --model with `codedtrack track`")
+    if scenario.layout == "convoy":
+        raise InputError("simulate has only linear fleets; run a convoy with `codedtrack demo` or `generate`")
     schemes.check_name(coding.scheme)
     refuse_changing(scenario, coding.scheme)
     filtering = replace(filtering, gate=GATE_OFF if filtering.gate is None else filtering.gate)
