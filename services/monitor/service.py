@@ -23,7 +23,7 @@ from codedtrack.common.rows import Reference
 from codedtrack.common.settings import setting, text
 from codedtrack.services.monitor.checkpoint import Store
 from codedtrack.services.monitor.core import MonitorCore
-from codedtrack.services.monitor.summary import SummaryFile
+from codedtrack.services.monitor.summary_file import SummaryFile
 
 _MAX_TOPICS = 1_000
 _READING = 0.004  # seconds for which waiting messages may hold up an estimate that is due
