@@ -7,6 +7,7 @@ x-credentials: &credentials
 # Devices report every few seconds or minutes, not ten times a second as the simulated fleet does.
 x-pace: &pace
   CODEDTRACK_DT: ${CODEDTRACK_DT:-1}
+  CODEDTRACK_LAG: ${CODEDTRACK_LAG:-30}
   CODEDTRACK_FORGET: ${CODEDTRACK_FORGET:-300}
 
 x-confined: &confined

@@ -5,6 +5,7 @@ import secrets
 import ssl
 import sys
 import threading
+import time
 from collections.abc import Callable
 
 from paho.mqtt.client import Client, ConnectFlags, DisconnectFlags
@@ -67,6 +68,7 @@ class Connection:
         self._complaints = Complaints(log)
         self._error: str | None = None
         self._has_connected = False
+        self._connected_at = 0.0
         self._was_refused = False
         self._is_closing = False
         self.is_up = threading.Event()
@@ -129,6 +131,7 @@ class Connection:
         else:
             log.info("connected to %s%s", self._address, " again" * self._has_connected)
             self._has_connected = True
+            self._connected_at = time.monotonic()
             self._on_connect(client)
             self.is_up.set()
 
@@ -151,7 +154,9 @@ class Connection:
             return
         if self.is_up.is_set():
             self.is_up.clear()
-            doubt = "; does another process have this --mqtt-client-id?" if self._is_named else ""
+            # Two clients of one name throw each other out as fast as they reconnect.
+            has_twin = self._is_named and time.monotonic() - self._connected_at < 3.0
+            doubt = "; does another process have this --mqtt-client-id?" if has_twin else ""
             self._complaints.warn("lost", f"lost the broker at {self._address}; reconnecting{doubt}")
         else:
             wanted = "--mqtt-certificate" if self._tls else "mqtts://"
