@@ -158,8 +158,9 @@ def _candidates(names: Sequence[str], chosen: Mapping[str, str], notes: Notes) -
             known = meaning(names[found[0]])
             unit = known[1].unit if known and known[0] == role else _named_unit(role, names[found[0]])
             candidates[role] = [Column(found[0], names[found[0]], unit, -1)]
-        elif name and not notes.live:
-            raise notes.error(f"--columns names {name!r} for {role}, but the columns are {listing(names)}")
+        elif name:
+            cause = f"--columns names {name!r} for {role}, but the columns are {listing(names)}"
+            notes.supply.refuse(notes.error(cause))
     taken = {columns[0].index for columns in candidates.values()}
     for index, name in enumerate(names):
         if (known := meaning(name)) and known[0] not in chosen and index not in taken:
@@ -216,7 +217,7 @@ def _choose_position(roles: dict[str, Column], has_values: Sequence[bool], notes
             )
     for pair in (plane, ("vx", "vy"), ("dx", "dy"), ("dvx", "dvy")):
         for one, other in (pair, pair[::-1]):
-            if one in roles and other not in roles and not notes.live:
+            if one in roles and other not in roles and notes.supply.is_whole:
                 notes.warn(
                     f"has a column for {one} but none for {other}. Name it with --columns {other}=NAME."
                 )

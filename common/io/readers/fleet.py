@@ -164,7 +164,8 @@ class FleetConverter:
             return np.full(len(batch), np.nan), np.ones(len(batch), bool)
         time = self._clock.read(batch, self._roles, _numeric(self._roles))
         timed = ~np.isnan(time)
-        if self._notes.live and not batch.saved_as_text:
+        # A live record without a time is of now.
+        if not self._notes.supply.is_whole and not batch.saved_as_text:
             timed |= ~cells.present(batch.columns[self._roles["time"].index])
         return time, timed
 

@@ -44,13 +44,16 @@ class GeneralConverter:
     ) -> None:
         self.steps = 0  # up to the last row that is more than padding
         self.seen: set[str] = set()  # the model's columns that this source has
-        self._notes, self._observers, self._dt = notes, observers, dt or 1.0
+        self._notes = notes
+        self._observers = observers
+        self._dt = dt or 1.0
         self._numbers = numbers.Numbers(settings.decimal, notes)
         self._sigma_names = {name for observer in observers for name in observer.sigma_columns}
         self._width = max(len(observer.columns) for observer in observers)
         # Rows are padded to the widest observer, so a batch can grow far beyond its text.
         self.most_rows = max(_BATCH_VALUES // (len(observers) * self._width), 1)
-        self._rows, self._is_first = 0, True
+        self._rows = 0
+        self._is_first = True
         self._names: tuple[str, ...] | None = None
         self._where: dict[str, int] = {}
 
@@ -101,14 +104,16 @@ class GeneralConverter:
             if found:
                 where[name] = found[0]
         missing = [name for name in wanted if name not in where]
-        if missing and self._notes.live and batch.saved_as_text and where:
+        # Files are judged together, once all are read.
+        if missing and not self._notes.supply.is_whole and batch.saved_as_text and where:
             self._notes.warn(f"lacks the model's columns {columns.listing(missing)}")
         if not where and batch.saved_as_text:
             raise self._notes.error(
                 f"has none of the model's columns {columns.listing(wanted)}. "
                 f"Its columns are {columns.listing(batch.names)}."
             )
-        self._names, self._where = batch.names, where
+        self._names = batch.names
+        self._where = where
         self.seen |= where.keys()
         ignored = [name for i, name in enumerate(batch.names) if name.strip() and i not in where.values()]
         self._notes.understood.update(
@@ -146,9 +151,11 @@ class GeneralConverter:
     ) -> tuple[Floats, Bools]:
         if name in self._sigma_names:
             values = np.where(values >= UNUSED_VARIANCE**0.5, np.inf, values)
-            bad, due = bad | (values < 0), "a number from 0 up, so the model's R applies"
+            bad = bad | (values < 0)
+            due = "a number from 0 up, so the model's R applies"
         else:
-            bad, due = bad | (np.abs(values) > MAX_MAGNITUDE), "a finite number"
+            bad = bad | (np.abs(values) > MAX_MAGNITUDE)
+            due = "a finite number"
         bad &= is_step
         cell = batch.cell(self._where[name])
         self._notes.leave_out_rows(None, f"values of {name!r} that are not {due}", bad, batch.lines, cell)

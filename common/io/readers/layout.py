@@ -100,16 +100,15 @@ class Layout:
                 f"no column is a position or a velocity. {found} "
                 "Name them, as in --columns lat=NAME,lon=NAME or x=NAME,y=NAME, or pass --model."
             )
-        if "time" in roles or self._notes.live:
+        if "time" in roles:
             return
         flag = "--columns time=NAME"
         if self.other_times:
             flag += f", as in {columns.flag(time=self.other_times[0])}"
         elif frames := next(filter(columns.counts_frames, batch.names), None):
             flag += f", as in {columns.flag(time=frames)} --frame-rate HZ"
-        raise self._notes.error(
-            f"no column is the time. {found} Name it with {flag}. {self._length_advice()}".strip()
-        )
+        cause = f"no column is the time. {found} Name it with {flag}. {self._length_advice()}"
+        self._notes.supply.refuse(self._notes.error(cause.strip()))
 
     def _length_advice(self) -> str:
         usual = self.dialect.length_unit

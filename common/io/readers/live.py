@@ -26,24 +26,15 @@ class LiveConverter:
         observers: "Sequence[SensorColumns] | None",
         dt: float | None,
     ) -> None:
-        from codedtrack.common.io.readers import cells, fleet, formats, general
+        from codedtrack.common.io.readers import cells, formats, subjects
 
         cells.from_values([0])  # PyArrow may import pandas now, and must not when a report waits
         self._notes = notes
+        self._subject = subjects.subject_of(settings, observers, dt)
         vehicle = settings.vehicle_id or "vehicle"
-        wanted = general.wanted_columns(observers) if observers else None
-        self.context = formats.Context(settings, notes, wanted, vehicle, True)
-        self._settings = settings
-
-        def make(settings: InputSettings) -> general.GeneralConverter | fleet.FleetConverter:
-            if observers:
-                return general.GeneralConverter(settings, notes, observers, dt)
-            return fleet.FleetConverter(settings, notes, vehicle)
-
-        self._make = make
-        self._converter = self._make(settings)
-        width = max(len(observer.columns) for observer in observers) if observers else 4
-        self._widths = (width, width if observers else 2)
+        self.context = formats.Context(settings, notes, self._subject.model_columns, vehicle, True)
+        self._converter = self._subject.begin(self.context)
+        self._has_begun = False
 
     @property
     def time_format(self) -> TimeFormat:
@@ -51,9 +42,10 @@ class LiveConverter:
 
     def convert(self, batch: "RawRows") -> Rows | None:
         """None if no row of it is usable."""
-        if (settings := self.context.format_settings) != self._settings:
-            self._settings = settings
-            self._converter = self._make(settings)
+        if not self._has_begun:
+            # Only now is the format known, which decides whether the flags for units apply.
+            self._converter = self._subject.begin(self.context)
+            self._has_begun = True
         pieces = batch.split(self._converter.most_rows)
         parts = [rows for piece in pieces for rows in self._convert(piece) if len(rows)]
         return Rows.join([self._in_frame(rows) for rows in parts]) if parts else None
@@ -79,7 +71,7 @@ class LiveConverter:
         return replace(rows, geodetic=bool(self._converter.geodetic))
 
     def nothing(self) -> Rows:
-        values, sigmas = (np.empty((0, width)) for width in self._widths)
+        values, sigmas = (np.empty((0, width)) for width in self._subject.widths)
         none = np.empty(0, np.int64)
         return self._in_frame(Rows(np.empty(0, "U1"), np.empty(0), none, none, values, sigmas))
 

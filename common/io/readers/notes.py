@@ -10,6 +10,7 @@ import numpy as np
 
 from codedtrack.common.arrays import Bools, Ints
 from codedtrack.common.errors import InputError
+from codedtrack.common.io.readers.supply import LiveSupply, Supply
 
 log = logging.getLogger(__package__)
 _MOST_MESSAGES = 200
@@ -32,11 +33,10 @@ def quoted(value: object) -> str:
 
 
 class Notes:
-    """A file's faults are told once, with their totals; a live one's at the 1st, 10th, 100th..."""
-
     def __init__(self, name: str, *, live: bool = False, quiet: bool = False) -> None:
         self.name = name
         self.live = live
+        self.supply = LiveSupply() if live else Supply()
         self.unit = "line"  # what a position in this source is called
         self.counts: Counter[str] = Counter()  # observations left out, by reason
         self.understood: dict[str, Any] = {}
@@ -71,8 +71,8 @@ class Notes:
         if what not in self._faults and len(self._faults) >= _MOST_MESSAGES:
             what = "other faults"
         fault = self._faults.setdefault(what, _Fault(f"{self.unit} {line}", example))
-        before, fault.count = fault.count, fault.count + count
-        if self.live and (not before or len(str(fault.count)) > len(str(before))):
+        fault.count += count
+        if self.supply.is_worth_telling(fault.count - count, fault.count):
             self._tell(what, fault)
 
     def leave_out_rows(

@@ -132,6 +132,17 @@ def sensors(table: Table, always: bool) -> tuple[str, ...]:
 
 def linked(table: Table, is_vehicle: Bools) -> int:
     """The most vehicles that ever measure each other, directly or through others."""
+    return int(np.bincount(_groups(table, is_vehicle)).max())
+
+
+def linked_at_once(table: Table, names: int, memory: float) -> int:
+    """The most of the largest such group that are heard of within `memory` seconds."""
+    groups = _groups(table, np.ones(names, bool))
+    is_member = groups == np.argmax(np.bincount(groups))
+    return load(table, names, table.time(table.first), memory, memory, is_member)[0]
+
+
+def _groups(table: Table, is_vehicle: Bools) -> Ints:
     leader = list(range(len(is_vehicle)))
 
     def lead(vehicle: int) -> int:
@@ -146,10 +157,12 @@ def linked(table: Table, is_vehicle: Bools) -> int:
             (reporter * MAX_NAMES + target)[is_vehicle[reporter] & is_vehicle[target]]
         ).tolist():
             leader[lead(key // MAX_NAMES)] = lead(key % MAX_NAMES)
-    return int(np.bincount([lead(vehicle) for vehicle in range(len(leader))]).max())
+    return np.array([lead(vehicle) for vehicle in range(len(leader))])
 
 
-def load(table: Table, names: int, start: float, dt: float, memory: float) -> tuple[int, int]:
+def load(
+    table: Table, names: int, start: float, dt: float, memory: float, among: Bools | None = None
+) -> tuple[int, int]:
     """The most vehicles heard of within `memory` seconds, and the most rows in one step."""
     last_heard = np.full(names, -np.inf)
     vehicles = most_rows = open_rows = 0
@@ -159,13 +172,16 @@ def load(table: Table, names: int, start: float, dt: float, memory: float) -> tu
         steps = step_of(time, start, dt)
         sizes = np.diff(np.flatnonzero(np.diff(steps, prepend=-2, append=-2)))
         sizes[0] += open_rows if steps[0] == open_step else 0
-        most_rows, open_rows, open_step = max(most_rows, int(sizes.max())), int(sizes[-1]), int(steps[-1])
+        most_rows = max(most_rows, int(sizes.max()))
+        open_rows = int(sizes[-1])
+        open_step = int(steps[-1])
         if vehicles == names:
             continue
         earlier = np.flatnonzero(last_heard >= time[0] - memory)
         who = rows[:, REPORTER : TARGET + 1].astype(np.int64).ravel()
-        when = np.concatenate([last_heard[earlier], np.repeat(time, 2)[who >= 0]])
-        who = np.concatenate([earlier, who[who >= 0]])
+        counts = who >= 0 if among is None else (who >= 0) & among[who]
+        when = np.concatenate([last_heard[earlier], np.repeat(time, 2)[counts]])
+        who = np.concatenate([earlier, who[counts]])
         np.maximum.at(last_heard, who, when)
         if (last_heard >= time[0] - memory).sum() > vehicles:
             vehicles = max(vehicles, _most_at_once(who, when, memory))

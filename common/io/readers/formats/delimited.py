@@ -18,7 +18,6 @@ from codedtrack.common.io.readers.formats.lines import BLOCK_BYTES, MAX_LINE_BYT
 from codedtrack.common.io.readers.notes import NoRows, quoted
 
 _SEPARATORS = ",;\t| "
-_MOST_LINES_IN_A_CELL = 100
 # What Markdown and database shells draw around a table's cells, and the count that they put below it.
 _DRAWN = re.compile("[│┃┆]|(?:[─━═╌┌┬┐├┼┤└┴┘╞╪╡])+")
 _RULE = re.compile(rb"(?m)^(?:[ |+:]*[-=]{3}[-=|+: ]*|\(\d+ rows?\)|\d+ rows? in set.*)$")
@@ -46,9 +45,8 @@ def read(blocks: Iterator[bytes], context: Context) -> Iterator[RawRows]:
         if is_all or numbered or (header and context.is_header(header.names)):
             break
     if header is None:
-        if context.notes.live:
-            return
-        raise NoRows(f"{context.notes.name}: is empty")
+        context.notes.supply.refuse(NoRows(f"{context.notes.name}: is empty"))
+        return
     if not context.numbered:
         context.refuse_headless(header.names)
     if len(header.names) == 1 and not context.settings.separator:
@@ -56,7 +54,7 @@ def read(blocks: Iterator[bytes], context: Context) -> Iterator[RawRows]:
     context.notes.understood.update(separator=header.separator, header_line=header.line + 1)
     body = b"".join(head.split(b"\n", header.line + 1)[header.line + 1 :])
     parser = _Parser(header, context)
-    for block in _whole_records(itertools.chain([body], blocks), context.notes.live):
+    for block in _whole_records(itertools.chain([body], blocks), context.notes.supply.most_lines_in_a_cell):
         yield parser.parse(block)
 
 
@@ -130,14 +128,15 @@ def _find_header(lines: list[str], context: Context) -> _Header | None:
     return best
 
 
-def _whole_records(blocks: Iterator[bytes], live: bool) -> Iterator[bytes]:
+def _whole_records(blocks: Iterator[bytes], most_lines: int) -> Iterator[bytes]:
     """Blocks that do not end inside a quoted cell."""
     rest = b""
     for block in blocks:
-        block, rest = rest + block, b""
-        if not live and b'"' in block and block.count(b'"') % 2:
+        block = rest + block
+        rest = b""
+        if b'"' in block and block.count(b'"') % 2:
             end = len(block)
-            for _ in range(_MOST_LINES_IN_A_CELL):
+            for _ in range(most_lines - 1):
                 end = block.rfind(b"\n", 0, max(end - 1, 0)) + 1
                 if block.count(b'"', end) % 2:
                     if len(block) - end < MAX_LINE_BYTES:
@@ -219,7 +218,8 @@ class _Parser:
         width = len(self._names)
         rows, lines = [], []
         for index, fields in self._records(texts):
-            line, text = self._line + index, texts[index].strip()
+            line = self._line + index
+            text = texts[index].strip()
             is_remark = text.startswith("```") or (
                 text.startswith("#") and (len(fields) < width or text[1:2] == " ")
             )
@@ -245,19 +245,22 @@ class _Parser:
 
     def _records(self, texts: list[str]) -> Iterator[tuple[int, list[str]]]:
         """Each record's first line and fields. A quote that is never closed spoils only its own line."""
+        most_lines = self._notes.supply.most_lines_in_a_cell
         index = 0
         while index < len(texts):
-            text, used = texts[index], 1
+            text = texts[index]
+            used = 1
             if '"' not in text:
                 fields = text.split(self._separator)
             else:
                 fields = _fields(text, self._separator)
-                if text.count('"') % 2 and not self._notes.live:
-                    ahead = (line + "\n" for line in texts[index : index + _MOST_LINES_IN_A_CELL])
+                if text.count('"') % 2:
+                    ahead = (line + "\n" for line in texts[index : index + most_lines])
                     reader = csv.reader(ahead, delimiter=self._separator, skipinitialspace=True, strict=True)
                     try:
                         if len(whole := next(reader)) == len(self._names):
-                            fields, used = whole, reader.line_num
+                            fields = whole
+                            used = reader.line_num
                     except csv.Error:
                         pass
                 if not fields:

@@ -22,7 +22,9 @@ def count_lines(block: bytes) -> int:
 
 def blocks(file: BinaryIO, encoding: str | None, notes: Notes) -> Iterator[bytes]:
     """Every block ends in a line feed, except the last if the text does not."""
-    rest, line, skipping, after_return = b"", 1, False, False
+    rest = b""
+    line = 1
+    skipping = after_return = False
     decoder = _Legacy(notes)
     for data in _chunks(file, encoding, notes):
         if after_return and data.startswith(b"\n"):
@@ -33,7 +35,8 @@ def blocks(file: BinaryIO, encoding: str | None, notes: Notes) -> Iterator[bytes
         if skipping:
             if b"\n" not in data:
                 continue
-            data, skipping = data[data.index(b"\n") :], False
+            data = data[data.index(b"\n") :]
+            skipping = False
         end = data.rfind(b"\n") + 1
         if end:
             block, rest = rest + data[:end], data[end:]
@@ -43,7 +46,8 @@ def blocks(file: BinaryIO, encoding: str | None, notes: Notes) -> Iterator[bytes
             rest += data
         if len(rest) > MAX_LINE_BYTES:
             notes.leave_out("damaged", f"lines longer than {MAX_LINE_BYTES:,} bytes", line)
-            rest, skipping = b"", True
+            rest = b""
+            skipping = True
     # DOS ends a file with ^Z, and a logger that loses power with zeros.
     if rest := rest.rstrip(b"\x1a\0"):
         yield decoder.to_utf8(rest)
@@ -51,7 +55,8 @@ def blocks(file: BinaryIO, encoding: str | None, notes: Notes) -> Iterator[bytes
 
 def texts(file: BinaryIO, encoding: str | None, notes: Notes) -> Iterator[str]:
     """The text in pieces, for formats in which a line may be of any length."""
-    legacy, rest = _Legacy(notes), b""
+    legacy = _Legacy(notes)
+    rest = b""
     for data in _chunks(file, encoding, notes):
         # Cut after a byte that is part of no longer character, in any code page.
         data = rest + data
@@ -63,7 +68,7 @@ def texts(file: BinaryIO, encoding: str | None, notes: Notes) -> Iterator[str]:
 
 def _chunks(file: BinaryIO, encoding: str | None, notes: Notes) -> Iterator[bytes]:
     """The bytes as they arrive, in UTF-8 if the encoding is given or marked."""
-    read = file.read1 if notes.live and hasattr(file, "read1") else file.read
+    read = notes.supply.reader(file)
     data = read(BLOCK_BYTES)
     while 0 < len(data) < 4 and b"\n" not in data and (more := read(BLOCK_BYTES)):
         data += more
@@ -111,11 +116,12 @@ class _Legacy:
         text = block.decode(errors="replace")
         broken = text.count("\ufffd")
         is_mostly_utf8 = len(re.findall(r"[^\x00-\x7f]", text)) > 3 * broken
-        if is_mostly_utf8 or self._notes.live or self._notes.understood.get("format") == "nmea":
+        most_lines = self._notes.supply.lines_to_guess_a_code_page
+        if is_mostly_utf8 or not most_lines or self._notes.understood.get("format") == "nmea":
             if self._notes.understood.get("format") != "nmea":
                 self._notes.warn("has bytes that are not UTF-8. If names look wrong, pass --encoding.")
             return None
-        sample = b"\n".join([line for line in block.split(b"\n") if not line.isascii()][:200])
+        sample = b"\n".join([line for line in block.split(b"\n") if not line.isascii()][:most_lines])
         # Western text has single accented letters among plain ones, too few for statistics to go by.
         encoding = "cp1252"
         if (

@@ -27,7 +27,6 @@ _QUALITY_BY_MODE = {"D": "2", "R": "4", "F": "5", "E": "6"}
 _TIME_FIELD = {"GGA": 1, "GNS": 1, "RMC": 1, "GST": 1, "ZDA": 1, "GLL": 5}
 _MODE_FIELD = {"GNS": 6, "RMC": 12, "GLL": 7, "VTG": 9}
 _LEAST_FIELDS = {"GGA": 9, "GNS": 9, "RMC": 10, "GST": 8, "ZDA": 5, "GLL": 7, "VTG": 6, "GSA": 17}
-_MOST_UNDATED = 20_000
 
 
 @dataclass
@@ -179,7 +178,7 @@ class Receiver:
                 self._damaged(text)
             start += len(text) + 1
             self._line += 1
-        if self._notes.live and self._fix and self._expected <= self._fix.kinds:
+        if not self._notes.supply.is_whole and self._fix and self._expected <= self._fix.kinds:
             self._send(self._fix)
 
     def _damaged(self, text: bytes) -> None:
@@ -255,7 +254,7 @@ class Receiver:
         if self._is_dated is None:
             if any(fix.day is not None for fix in self._done):
                 self._is_dated = True
-            elif is_last or len(self._done) > (1 if self._notes.live else _MOST_UNDATED):
+            elif is_last or len(self._done) > self._notes.supply.most_fixes_before_a_date:
                 self._is_dated = False
         ready = [] if self._is_dated is None else self._done
         self._done = self._done[len(ready) :]
@@ -296,6 +295,7 @@ def read(blocks: Iterator[bytes], context: Context) -> Iterator[RawRows]:
         yield batch
     receiver.finish()
     batch = receiver.batch(is_last=True)
-    if not (count or len(batch) or context.notes.counts or context.notes.live):
-        raise NoRows(f"{context.notes.name}: has no GGA, RMC, GNS or GLL sentence, so no positions")
+    if not (count or len(batch) or context.notes.counts):
+        cause = "has no GGA, RMC, GNS or GLL sentence, so no positions"
+        context.notes.supply.refuse(NoRows(f"{context.notes.name}: {cause}"))
     yield batch

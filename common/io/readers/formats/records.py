@@ -34,7 +34,8 @@ def read_lines(blocks: Iterator[bytes], context: Context) -> Iterator[RawRows]:
     first = 1
     for block in blocks:
         texts = block.removesuffix(b"\n").split(b"\n")
-        records, places = [], []
+        records = []
+        places = []
         for line, text in enumerate(texts, first):
             record = decode(text)
             if not isinstance(record, dict):
@@ -158,7 +159,7 @@ def flattened(record: dict[str, Any], depth: int = 0) -> dict[str, Any]:
 
 
 class Batcher:
-    """A file's keys add up, so that a stretch of lines without a key is a stretch of empty cells."""
+    """Turns records into columns."""
 
     def __init__(self, context: Context) -> None:
         self._notes = context.notes
@@ -173,12 +174,10 @@ class Batcher:
             places = list(compress(places, is_report))
         if dict in map(type, chain.from_iterable(map(dict.values, records))):
             records = [flattened(record) for record in records]
-        keys = ({} if self._notes.live else self._keys) | dict.fromkeys(chain.from_iterable(records))
+        keys = self._notes.supply.carried_over(self._keys) | dict.fromkeys(chain.from_iterable(records))
         if len(keys) > _MOST_KEYS:
-            if not self._notes.live:
-                raise self._notes.error(
-                    f"has more than {_MOST_KEYS:,} different keys. Write one object per report."
-                )
+            cause = f"has more than {_MOST_KEYS:,} different keys. Write one object per report."
+            self._notes.supply.refuse(self._notes.error(cause))
             if len(records) == 1:
                 self._notes.leave_out("damaged", f"lines with more than {_MOST_KEYS:,} keys", places[0])
             else:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from codedtrack.common.errors import InputError
-from codedtrack.common.io.readers import InputSettings, intake, prepare, spool, survey
+from codedtrack.common.io.readers import InputSettings, prepare, spool, subjects, survey
 
 NOW, YEAR = 1.7e9, 365 * 86400
 
@@ -33,7 +33,7 @@ def test_files_merge_by_time_and_identical_rows_count_once(read):
 @pytest.mark.parametrize("order", ["sorted", "reversed", "shuffled", "by vehicle"])
 def test_sorting_on_disk_loses_nothing(read, monkeypatch, order):
     monkeypatch.setattr(spool, "_RUN_VALUES", 3_000)
-    monkeypatch.setattr(intake.FleetConverter, "most_rows", 300)
+    monkeypatch.setattr(subjects.FleetConverter, "most_rows", 300)
     random = np.random.default_rng(0)
     serial = np.sort(np.concatenate([np.arange(6000), random.integers(6000, size=500)]))
     serial = {
@@ -135,7 +135,7 @@ def test_vehicles_at_once_and_rows_per_step(read, monkeypatch, chunk):
 def test_limits(read, monkeypatch):
     with pytest.raises(InputError, match="20,001 vehicles at once, and the limit is 20,000"):
         read(fleet([0], [str(i) for i in range(20_001)]))
-    monkeypatch.setattr(intake, "MAX_ROWS_PER_STEP", 100)
+    monkeypatch.setattr(subjects, "MAX_ROWS_PER_STEP", 100)
     with pytest.raises(InputError, match="shorter --dt"):
         read(fleet(range(50)), dt=100)
 
