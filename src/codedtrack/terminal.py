@@ -96,7 +96,10 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
     statuses = ", ".join(
         f"{summary[key]} {key}" for key in ("complete", "partial", "predicted") if summary[key]
     )
-    kind = f"by {summary['scheme']}, {summary['settings']['dt']:g} s apart"
+    how = f"by {summary['scheme']}"
+    if summary.get("ran") == "as a whole":
+        how = "smoothed" if summary["smoothed"] else "filtered"
+    kind = f"{how}, {summary['settings']['dt']:g} s apart"
     rows = {"steps": f"{steps} {kind}: {statuses or 'none'}"}
     if summary["on_time"] is not None and steps:
         latency = f"median latency {1000 * summary['latency_p50']:.0f} ms"
@@ -105,10 +108,11 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
     if summary["rmse_p90"] is not None:
         rows["error (p90)"] = _error(summary)
     if summary["nees"] is not None:
-        rows["NEES"] = f"{summary['nees']:.2f} (1 is an honest covariance)"
+        before = ", before --gnss-bias" if summary["settings"].get("gnss_bias") else ""
+        rows["NEES"] = f"{summary['nees']:.2f} (1 is an honest covariance{before})"
     if fits := summary["innovations"]:
         shown = ", ".join(f"{kind} {fit['nis']:.2f}" for kind, fit in list(fits.items())[:8])
-        rows["innovations"] = f"{shown} (1 means that the noise settings fit)"
+        rows["innovations"] = f"{shown} (up to 1 is as set; errors that last show as less)"
     for number, (name, found) in enumerate(list(summary.get("calibration", {}).items())[:8]):
         shown = ", ".join(f"{key} {each['value']:.3f} ± {each['sigma']:.3f}" for key, each in found.items())
         rows[" " * number or "calibration"] = f"{name}: {shown}"
@@ -118,7 +122,8 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
     if not summary["exact"] and (exact := summary.get("exact_steps")):
         lines.append(f"{exact} of the {steps} estimates are exact; the output's last column says which.")
     elif not summary["exact"]:
-        lines.append("These estimates are approximate: even complete ones differ from the central filter's.")
+        central = "a smoother's without shards" if summary.get("smoothed") else "the central filter's"
+        lines.append(f"These estimates are approximate: even complete ones differ from {central}.")
     if doubts := summary.get("doubts"):
         # No setting of the noise mends a misreading.
         return [printable(line) for line in (*lines, *(f"Probably misread: {doubt}" for doubt in doubts[:8]))]
