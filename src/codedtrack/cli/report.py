@@ -27,7 +27,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     raw.add_argument(
         "--log", type=Path, nargs="+", action="extend", help="the tracked logs, if no fixes file was kept"
     )
-    parser.add_argument("--truth", type=Path, metavar="LOG", help="true positions, to show the error")
+    parser.add_argument(
+        "--truth", type=Path, metavar="LOG", help="true positions, to show the error and the coverage"
+    )
+    parser.add_argument(
+        "--filtered", type=Path, metavar="FILE", help="the same run without --smooth, to draw beside it"
+    )
     parser.add_argument("--summary", type=Path, metavar="FILE", help="what `track --summary` wrote")
     parser.add_argument("--close-up", metavar="ID", help="the vehicle to magnify (default: a busy one)")
     parser.add_argument("--run", metavar="ID", help="which run of a .sqlite history (default: the latest)")
@@ -45,6 +50,7 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
         reading=settings[InputSettings],
         close_up=args.close_up,
         run=args.run,
+        filtered=args.filtered,
     )
     log.info("wrote %s", destination)
     return 0

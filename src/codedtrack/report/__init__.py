@@ -34,10 +34,11 @@ def draw(
     reading: InputSettings | None = None,
     close_up: str | None = None,
     run: str | None = None,
+    filtered: Path | None = None,
 ) -> None:
     """Draw the estimates in `output`. `reading` says how to read `logs` and `truth`.
 
-    `run` picks one from an SQLite history.
+    `run` picks one from an SQLite history. `filtered` is drawn beside an `output` that was smoothed.
     """
     check_destination(destination)
     # Matplotlib and PyArrow take a second to load.
@@ -48,9 +49,11 @@ def draw(
     if table.column_names[0] == "step":
         if fixes or truth or logs or close_up:
             log.warning("the report of a general model shows its states only, without fixes or truth")
-        report = general.report(output, table, facts)
+        report = general.report(output, table, facts, filtered)
     else:
-        tracked = inputs.fleet_run(output, table, facts, fixes, truth, logs, reading or InputSettings())
+        tracked = inputs.fleet_run(
+            output, table, facts, fixes, truth, logs, reading or InputSettings(), filtered
+        )
         report = fleet.report(tracked, close_up)
     for hint in report.hints:
         log.info("%s", hint)

@@ -8,7 +8,7 @@ from codedtrack.common.arrays import Floats, Ints
 from codedtrack.report import maps, timelines
 from codedtrack.report.layout import Listing, Page, Panel, count, short, summary_tables
 from codedtrack.report.timelines import Timeline
-from codedtrack.report.tracks import FleetRun, bounds, errors, rms
+from codedtrack.report.tracks import FleetRun, bounds, coverage, errors, rms
 
 _MOST_ROWS = 500
 
@@ -26,7 +26,7 @@ def report(run: FleetRun, close_up: str | None) -> Page:
         _close_up(run, rows, timeline),
         Panel(
             "Uncertainty",
-            "The filter's standard deviation of position, for the median vehicle.",
+            "The published standard deviation of position, for the median vehicle.",
             partial(timelines.draw_uncertainty, run, timeline),
         ),
         Panel(
@@ -73,6 +73,7 @@ def _facts(run: FleetRun, error: Floats | None, raw: Floats | None, timeline: Ti
         count(len(tracks.steps), "step") + (f" of {tracks.dt:.4g} s" if run.is_dated else ""),
         f"{timeline.text(tracks.steps[0])} to {timeline.text(tracks.steps[-1])}{' UTC' * run.is_dated}",
     ]
+    facts += ["smoothed"] * run.is_smoothed
     if fixes is not None:
         rejected = "" if fixes.rejected is None else f", {fixes.rejected.sum():,} rejected"
         facts.append(count(len(fixes.time), "fix", "fixes") + rejected)
@@ -83,6 +84,11 @@ def _facts(run: FleetRun, error: Floats | None, raw: Floats | None, timeline: Ti
         if np.isfinite(error[tracks.coasting]).any() and np.isfinite(error[~tracks.coasting]).any():
             facts[-1] += f" in all, {rms(error[~tracks.coasting]):.3g} m when just measured"
         facts[-1] += beside
+        facts.append(f"the 95% circle holds {coverage(error, tracks.spread):.0%} of the truth")
+        if run.filtered is not None and run.truth is not None:
+            before = errors(run.filtered, run.truth)
+            held = coverage(before, run.filtered.spread)
+            facts.append(f"filtered: RMS error {rms(before):.3g} m, coverage {held:.0%}")
     return facts
 
 
@@ -92,6 +98,8 @@ def _hints(run: FleetRun) -> list[str]:
         hints.append("To see raw fixes, add --log LOG, or --fixes FILE from `track --fixes FILE`.")
     elif run.fixes.rejected is None:
         hints.append("To see which fixes were rejected, add --fixes FILE from `track --fixes FILE`.")
+    if run.is_smoothed and run.filtered is None:
+        hints.append("To see the filter's tracks too, add --filtered FILE from `track` without --smooth.")
     if run.truth is None:
         hints.append("To see the error, add --truth LOG.")
     return hints
@@ -125,9 +133,12 @@ def _vehicles(run: FleetRun, error: Floats | None, timeline: Timeline) -> Listin
         row = [name, timeline.text(time[0]), timeline.text(time[-1]), f"{len(time):,}", f"{measured.sum():,}"]
         row.append(f"{np.median(tracks.spread[mine][measured]):,.2f}")
         if error is not None:
-            row.append(f"{rms(error[mine]):,.2f}" if np.isfinite(error[mine]).any() else "")
+            scores = [f"{rms(error[mine]):,.2f}", f"{coverage(error[mine], tracks.spread[mine]):.0%}"]
+            row += scores if np.isfinite(error[mine]).any() else ["", ""]
         rows.append(tuple(row))
     header = ("Vehicle", "First", "Last", "Steps", "Measured", "Median σ when measured (m)")
     return Listing(
-        _titled("Vehicles", len(tracks.names)), header + ("RMS error (m)",) * (error is not None), rows
+        _titled("Vehicles", len(tracks.names)),
+        header + ("RMS error (m)", "Coverage of the 95% circle") * (error is not None),
+        rows,
     )

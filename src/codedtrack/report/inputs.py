@@ -33,6 +33,13 @@ def read_estimates(path: Path, run: str | None = None) -> Any:
     return table
 
 
+def read_filtered(path: Path, smoothed: Any) -> Any:
+    table = read_estimates(path)
+    if table.num_rows != smoothed.num_rows or table.column_names != smoothed.column_names:
+        raise InputError(f"{path}: not the same log's run without --smooth: its rows or columns differ")
+    return table
+
+
 def read_summary(path: Path | None) -> dict[str, Any]:
     if path is None:
         return {}
@@ -86,7 +93,11 @@ def _tracks(path: Path, table: Any) -> Tracks:
     if not len(order):
         raise InputError(f"{path}: has no finite estimates to draw")
     xy, velocity, sigma = np.hsplit(values[order, 1:], 3)
-    return Tracks(names, vehicle[order], values[order, 0], xy, velocity, sigma, statuses(path, table)[order])
+    status = statuses(path, table)[order]
+    silent_for = numbers(path, table, "silent_for")[order, 0] if "silent_for" in table.column_names else None
+    if silent_for is not None and not np.isfinite(silent_for).all():
+        silent_for = None
+    return Tracks(names, vehicle[order], values[order, 0], xy, velocity, sigma, status, silent_for)
 
 
 def _origin(path: Path, table: Any, summary: dict[str, Any]) -> tuple[float, float] | None:
@@ -177,10 +188,13 @@ def fleet_run(
     truth: Path | None,
     logs: Sequence[Path],
     reading: InputSettings,
+    filtered: Path | None = None,
 ) -> FleetRun:
     is_dated = pa.types.is_timestamp(table["time"].type)
     origin = _origin(output, table, summary)
     run = FleetRun(title(output, summary), _tracks(output, table), is_dated, origin, summary, None, None)
+    if filtered:
+        run = replace(run, filtered=_tracks(filtered, read_filtered(filtered, table)))
     if fixes:
         run = replace(run, fixes=_fixes_file(fixes, is_dated))
     elif logs:

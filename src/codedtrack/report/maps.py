@@ -1,7 +1,5 @@
 """The map of all tracks, and the close-up of one."""
 
-import math
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection, LineCollection
@@ -10,12 +8,11 @@ from matplotlib.ticker import FuncFormatter
 from codedtrack.common.arrays import Floats, Ints
 from codedtrack.common.errors import InputError
 from codedtrack.report.layout import AMBER, BLUE, GREEN, GREY, INK, RED, count, short
-from codedtrack.report.tracks import FleetRun, Tracks, bounds, stretches
+from codedtrack.report.tracks import SIGMAS_95, FleetRun, Tracks, bounds, stretches
 
 _MOST_POINTS = 300_000  # of one kind; more add time and no detail
 _MOST_LABELS = 20
 _COLOURS = (BLUE, GREEN, AMBER, "#7a4fc9", "#1596b8", "#c2459a", "#5f8a12", "#27408b")
-_95_PERCENT = math.sqrt(-2 * math.log(0.05))
 
 
 def _stride(points: int) -> int:
@@ -43,10 +40,11 @@ def _lines(tracks: Tracks) -> tuple[list[Floats], list[str]]:
 
 
 def _coasts(tracks: Tracks) -> list[Floats]:
-    """Predictions are straight, so two points draw each."""
+    """A few points draw each: predictions are straight, and a smoother's bridges gently curved."""
     edges = np.diff(tracks.coasting.astype(np.int8), append=0)
     ends = np.column_stack([np.flatnonzero(edges > 0), np.flatnonzero(edges < 0)])
-    return list(tracks.xy[ends[:: _stride(10 * len(ends))]])
+    some = ends[:: _stride(10 * len(ends))]
+    return list(tracks.xy[np.linspace(some[:, 0], some[:, 1], 8, axis=1).round().astype(np.int64)])
 
 
 def _rejected(axes: Axes, xy: Floats, low: Floats, high: Floats) -> None:
@@ -74,16 +72,20 @@ def draw_map(run: FleetRun, close_up: Ints, axes: Axes) -> None:
         used = fixes.xy if fixes.rejected is None else fixes.xy[~fixes.rejected]
         axes.plot(*used[:: _stride(len(used))].T, ".", color="#b9c0ca", markersize=4, mew=0, zorder=1)
         axes.plot([], [], ".", color="#b9c0ca", markersize=7, label="raw fix")
+    if run.filtered is not None:
+        beside = _lines(run.filtered)[0]
+        axes.add_collection(LineCollection(beside, colors=GREY, linewidths=0.5, zorder=2, label="filtered"))
     lines, colours = _lines(tracks)
     axes.add_collection(
         LineCollection(lines, colors=colours, linewidths=0.9 if len(lines) < 300 else 0.3, zorder=3)
     )
     ends = np.array([line[-1] for line in lines])
     axes.scatter(ends[:, 0], ends[:, 1], s=12 if len(ends) < 300 else 3, c=colours, linewidths=0, zorder=4)
-    label = "track, with a dot at its end"
+    label = f"{'smoothed ' * run.is_smoothed}track, with a dot at its end"
     axes.plot([], [], "o-", color=BLUE, markersize=3.5, linewidth=0.9, label=label)
     if coasts := _coasts(tracks):
-        label, width = "predicted while silent", 0.7 if len(coasts) < 300 else 0.4
+        label = "while silent" if run.is_smoothed else "predicted while silent"
+        width = 0.7 if len(coasts) < 300 else 0.4
         axes.add_collection(
             LineCollection(coasts, colors=GREY, lw=width, linestyles=":", zorder=2, label=label)
         )
@@ -137,14 +139,19 @@ def draw_close_up(run: FleetRun, rows: Ints, axes: Axes) -> None:
         if len(points):
             away = np.hypot(*(points - xy.mean(axis=0)).T)
             shown.append(points[away <= 3 * np.median(away)])
-    axes.plot(*xy.T, ".-", color=BLUE, linewidth=1.2, markersize=3, label="estimate", zorder=3)
+    if (filtered := run.filtered) is not None:
+        mine = filtered.rows_of(name)
+        points = filtered.xy[mine][(filtered.time[mine] > first) & (filtered.time[mine] <= last)]
+        axes.plot(*points.T, ".-", color=GREEN, linewidth=0.8, markersize=2, label="filtered", zorder=3)
+    label = "smoothed" if run.is_smoothed else "estimate"
+    axes.plot(*xy.T, ".-", color=BLUE, linewidth=1.2, markersize=3, label=label, zorder=3)
     some = rows[:: 1 + len(rows) // 16]
-    width, height = 2 * _95_PERCENT * tracks.sigma[some].T
+    width, height = 2 * SIGMAS_95 * tracks.sigma[some].T
     regions = EllipseCollection(width, height, 0, units="xy", offsets=tracks.xy[some])
     regions.set(offset_transform=axes.transData, facecolor=BLUE + "22", edgecolor=BLUE + "99", linewidth=0.6)
     axes.add_collection(regions)
     axes.plot([], [], "o", color=BLUE + "99", markerfacecolor=BLUE + "22", markersize=9, label="95% region")
     points = np.concatenate(shown)
-    margin = 1.3 * _95_PERCENT * np.median(tracks.spread[rows]) + 0.05 * np.ptp(points, axis=0).max() + 1e-3
+    margin = 1.3 * SIGMAS_95 * np.median(tracks.spread[rows]) + 0.05 * np.ptp(points, axis=0).max() + 1e-3
     _frame(axes, points.min(axis=0) - margin, points.max(axis=0) + margin)
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))

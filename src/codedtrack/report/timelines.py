@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from codedtrack.common.arrays import Floats, Ints
 from codedtrack.report.layout import AMBER, BLUE, GREEN, GREY, INK, RED, STATUSES, Panel
-from codedtrack.report.tracks import FleetRun, rms, stretches
+from codedtrack.report.tracks import FleetRun, errors, rms, stretches
 
 _dates: Any = dates  # It has no type annotations.
 _COLUMNS = 300
@@ -96,11 +96,15 @@ def draw_uncertainty(run: FleetRun, timeline: Timeline, axes: Axes) -> None:
     tracks = run.tracks
     for rows, style, colour, label in (
         (~tracks.coasting, "-", BLUE, "just measured"),
-        (tracks.coasting, ":", GREY, "silent, so\npredicted"),
+        (tracks.coasting, ":", GREY, "silent" if run.is_smoothed else "silent, so\npredicted"),
     ):
         if rows.any():
             median = timeline.gather(tracks.time[rows], tracks.spread[rows], np.median)
             timeline.plot(axes, median, style, colour, label)
+    if (filtered := run.filtered) is not None:
+        rows = ~filtered.coasting
+        median = timeline.gather(filtered.time[rows], filtered.spread[rows], np.median)
+        timeline.plot(axes, median, "-", GREEN, "filtered, just\nmeasured")
     _in_metres(axes, timeline)
 
 
@@ -108,9 +112,13 @@ def draw_error(run: FleetRun, error: Floats, raw: Floats | None, timeline: Timel
     tracks = run.tracks
     if run.fixes is not None and raw is not None:
         timeline.plot(axes, timeline.gather(run.fixes.time, raw, rms), ":", AMBER, "raw fixes")
-    timeline.plot(axes, timeline.gather(tracks.time, error, rms), "-", BLUE, "estimates")
+    if run.filtered is not None and run.truth is not None:
+        beside = timeline.gather(run.filtered.time, errors(run.filtered, run.truth), rms)
+        timeline.plot(axes, beside, "-", GREEN, "filtered")
+    label = "smoothed" if run.is_smoothed else "estimates"
+    timeline.plot(axes, timeline.gather(tracks.time, error, rms), "-", BLUE, label)
     claimed = np.where(np.isfinite(error), tracks.spread, np.nan)
-    timeline.plot(axes, timeline.gather(tracks.time, claimed, rms), "--", INK, "as the filter\nexpected")
+    timeline.plot(axes, timeline.gather(tracks.time, claimed, rms), "--", INK, "as the sigmas\nsay")
     _in_metres(axes, timeline)
 
 

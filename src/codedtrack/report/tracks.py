@@ -1,5 +1,6 @@
 """A finished fleet run as arrays, and what can be worked out from them."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,6 +9,9 @@ from typing import Any
 import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Ints, Texts
+
+# The radius, in sigmas, of the circle that holds 95% of a round Gaussian.
+SIGMAS_95 = math.sqrt(-2 * math.log(0.05))
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class Tracks(Positions):
     velocity: Floats
     sigma: Floats  # (rows, 2)
     status: Ints  # positions in STATUSES
+    silent_for: Floats | None = None  # None in an output from before that column
 
     @cached_property
     def steps(self) -> Floats:
@@ -62,7 +67,10 @@ class Tracks(Positions):
 
     @cached_property
     def coasting(self) -> Bools:
-        """Whether a row is a pure prediction: the same speed as before, and less certain."""
+        """Whether a row has no measurement of its own. Without `silent_for`, a pure prediction shows it:
+        the same speed as before, and less certain."""
+        if self.silent_for is not None:
+            return np.append(False, self.follows[1:] & (np.diff(self.silent_for) > 0))
         speed = np.hypot(*self.velocity.T)
         # Far from the origin of a projection, true speed drifts a little even so.
         is_held = np.abs(np.diff(speed)) <= 1e-4 * speed[1:] + 1e-8
@@ -83,6 +91,11 @@ class FleetRun:
     summary: dict[str, Any]
     fixes: Fixes | None
     truth: Positions | None
+    filtered: Tracks | None = None  # to draw beside smoothed tracks
+
+    @property
+    def is_smoothed(self) -> bool:
+        return self.filtered is not None or self.summary.get("smoothed") is True
 
 
 def stretches(label: Ints) -> Iterator[Ints]:
@@ -125,6 +138,12 @@ def errors(positions: Positions, truth: Positions) -> Floats:
         error = np.hypot(*(positions.xy[mine] - true).T) / np.sqrt(2)
         found[mine] = np.where(is_on | is_between, error, np.nan)
     return found
+
+
+def coverage(error: Floats, spread: Floats) -> float:
+    """The share of these `errors` that lie within the 95% circle; NaN if none is known."""
+    known = np.isfinite(error)
+    return float(np.mean(error[known] * np.sqrt(2) <= SIGMAS_95 * spread[known])) if known.any() else np.nan
 
 
 def rms(values: Floats) -> float:
