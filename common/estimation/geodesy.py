@@ -16,6 +16,8 @@ from codedtrack.common.rows import SENSED, Rows
 
 Complexes = NDArray[np.complex128]
 
+_ECCENTRICITY = 0.08181919084262149  # of WGS 84
+
 
 def definition(origin: tuple[float, float]) -> str:
     return f"+proj=stere +lat_0={origin[0]:.9g} +lon_0={origin[1]:.9g} +ellps=WGS84 +units=m"
@@ -30,9 +32,25 @@ def centre(lon: Floats, lat: Floats) -> tuple[float, float]:
     )
 
 
+def _conformal(lat: Floats) -> tuple[Floats, Floats, Floats]:
+    """sin χ and cos χ of the latitude on a sphere conformal to the Earth, and that map's scale ρ."""
+    angle = np.radians(lat)
+    sin = np.sin(angle)
+    flattened = _ECCENTRICITY * sin
+    # Isometric latitudes on the ellipsoid and on the sphere differ by g = e·atanh(e·sin φ).
+    sinh = np.sinh(_ECCENTRICITY * np.arctanh(flattened))
+    cosh = np.sqrt(1 + sinh * sinh)
+    divisor = cosh - sin * sinh
+    return (sin * cosh - sinh) / divisor, np.cos(angle) / divisor, np.sqrt(1 - flattened**2) / divisor
+
+
 def _turn(pairs: Floats, factor: Complexes) -> Floats:
     """Rotate and scale (east, north) pairs. Half a pair survives only where the rotation is slight."""
     missing = np.isnan(pairs)
+    if missing.all():
+        return pairs
+    if not missing.any():
+        return (np.ascontiguousarray(pairs).view(np.complex128) * factor[:, None]).view(np.float64)
     filled = np.where(missing, 0.0, pairs)
     turned = (filled[:, 0] + 1j * filled[:, 1]) * factor
     lost = missing | (missing.any(axis=1) & (np.abs(factor.imag) > 0.02))[:, None]
@@ -79,17 +97,25 @@ class Plane:
         from pyproj import Proj
 
         self._projection = Proj(definition(origin))
+        self._origin = origin
+        self._conformal_origin = _conformal(np.array(float(origin[0])))
         self._ids = no_texts()
         self._factors: Complexes = np.empty(0, np.complex128)
 
     def _factor(self, lon: Floats, lat: Floats) -> Complexes:
         """What multiplies east + i·north to give x + i·y at these points."""
-        if not len(lon):
-            return np.empty(0, np.complex128)
-        found = self._projection.get_factors(lon, np.clip(lat, -89.999, 89.999))
-        with np.errstate(invalid="ignore"):
-            north = np.asarray(found.dy_dphi) - 1j * np.asarray(found.dx_dphi)
-            factor = np.asarray(found.meridional_scale) * north / np.abs(north)
+        # With χ the conformal latitude, ₀ the origin's and λ the longitude from it, the scale is
+        # 2·ρ / (ρ₀·D), where D = 1 + sin χ₀·sin χ + cos χ₀·cos χ·cos λ. East points along
+        # cos χ₀·cos χ + (1 + sin χ₀·sin χ)·cos λ + i·(sin χ₀ + sin χ)·sin λ, whose length is D.
+        sin0, cos0, ratio0 = self._conformal_origin
+        factor = np.empty(len(lon), np.complex128)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            sin, cos, ratio = _conformal(lat)
+            angle = np.radians(lon - self._origin[1])
+            along = np.cos(angle)
+            scale = 2 / ratio0 * ratio / np.square(1 + sin0 * sin + cos0 * cos * along)
+            factor.real = scale * (cos0 * cos + (1 + sin0 * sin) * along)
+            factor.imag = scale * (sin0 + sin) * np.sin(angle)
         return np.where(np.isfinite(factor), factor, 1.0)
 
     def _remember(self, ids: NDArray[np.str_], factors: Complexes) -> None:
@@ -105,8 +131,8 @@ class Plane:
         """
         values = rows.values.copy()
         own = rows.target < 0
-        fixed = own & np.isfinite(values[:, :2]).all(axis=1)
-        lon, lat = values[fixed, 0], values[fixed, 1]
+        fixed = own & np.isfinite(values[:, 0] + values[:, 1])
+        lon, lat = values[:, 0][fixed], values[:, 1][fixed]
         at_fix = self._factor(lon, lat)
         factor = np.append(self._factors, 1.0)[locate(self._ids, rows.ids)][rows.reporter]
         factor[fixed] = at_fix
@@ -118,8 +144,9 @@ class Plane:
         latest = np.full(len(rows.ids), -1)
         latest[rows.reporter[fixed]] = np.arange(len(at_fix))
         self._remember(rows.ids[latest >= 0], at_fix[latest[latest >= 0]])
-        values[:, :2] = np.where(own[:, None], np.nan, _turn(values[:, :2], factor))
-        values[fixed, :2] = np.column_stack(self._projection(lon, lat))
+        if not fixed.all():
+            values[:, :2] = np.where(own[:, None], np.nan, _turn(values[:, :2], factor))
+        values[:, 0][fixed], values[:, 1][fixed] = self._projection(lon, lat)
         values[:, 2:] = _turn(values[:, 2:], factor)
         values[~np.isfinite(values)] = np.nan
         sigmas = rows.sigmas * np.abs(factor)[:, None]
