@@ -11,7 +11,6 @@ import numpy as np
 
 from codedtrack.common.counts import GIVEN_UP, Counts, Tally, add
 from codedtrack.common.estimate import Estimate, Points
-from codedtrack.common.estimation import geodesy
 from codedtrack.common.limits import MAX_OBSERVERS
 from codedtrack.common.net.messages import MAX_COUNTS, Handover, Prior, Progress
 from codedtrack.common.pipeline.sliced import ledger_for
@@ -23,6 +22,7 @@ from codedtrack.services.monitor.gauges import Gauges
 from codedtrack.services.monitor.portraits import portrait_of
 from codedtrack.services.monitor.roll import Roll
 from codedtrack.services.monitor.silence import Silence
+from codedtrack.services.monitor.summary import sum_up
 from codedtrack.services.monitor.timetable import ON_TIME, LiveTimetable, ReplayTimetable
 
 log = logging.getLogger(__name__)
@@ -213,30 +213,9 @@ class Publisher:
         )
 
     def summary(self) -> dict[str, Any]:
-        run = self.run
-        origin = run.feed.origin
         link = self.ledger.link(self.ledger.settled(self.published))
-        return {
-            "version": 1,
-            "run": run.id,
-            "scheme": run.scheme,
-            **{key: self.steps[key] for key in ("steps", "complete", "partial", "predicted", "gap")},
+        return sum_up(self.run, self._portrait, self.steps, self._scores, self.tally(), self.finished) | {
             "on_time": self.timetable.punctual(self.steps["on_time"]),
-            **self._scores.summary(self.finished),
             "exact": self.exact,
-            "exact_steps": self.steps["exact"],
-            "observations": self.observations(),
-            **self._portrait.summary(self.finished),
-            "innovations": self._portrait.innovations(self.tally()),
             "events": {key: round(value) for key, value in link.events.items()},
-            "origin": origin and list(origin),
-            "projection": origin and geodesy.definition(origin),
-            "settings": {
-                **run.model.settings(),
-                "rate": run.rate,
-                "decoder": run.decoder,
-                "lag": run.lag * run.dt,
-                "gate": run.gate if run.gate < 1 else "off",
-                "shard_size": run.shard_size,
-            },
         }
