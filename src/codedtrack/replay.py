@@ -1,5 +1,6 @@
 """Track recorded logs: what `codedtrack track` and `codedtrack.track` both do."""
 
+import importlib
 import logging
 import tempfile
 import time
@@ -7,21 +8,20 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
-from codedtrack import ways
-from codedtrack.cluster import cores
-from codedtrack.common import schemes
+from codedtrack import idle, ways
 from codedtrack.common.errors import InputError
 from codedtrack.common.io import readers, writers
 from codedtrack.common.io.writers.files import Files
 from codedtrack.common.options import Coding, Filtering, Safety, Workers
+from codedtrack.common.roles.runtime import cores
 from codedtrack.common.run import choice_of_model, plan_run, with_model
 from codedtrack.common.sensing import Sensing
 from codedtrack.common.settings import integer, setting, switch, text
 from codedtrack.drafts import Drafts, write_json
 from codedtrack.services.encoder.settings import EncoderSettings, Pacing
-from codedtrack.services.observer import reports
 
 log = logging.getLogger(__name__)
 
@@ -67,7 +67,7 @@ class _Subject:
 _FLEET = _Subject(
     True,
     "check the times, the ids and the units of speed and course; if they are right, raise "
-    "--sigma-accel, --sigma-drift or --sigma-gnss",
+    "--sigma-accel or --sigma-drift, or else --sigma-gnss with --gnss-bias auto",
     "no vehicle has a position: the logs need x and y, or lat and lon, for at least one",
 )
 _COOPERATIVE = _Subject(
@@ -82,11 +82,19 @@ def default_workers() -> int:
     return min(cores(), 8)
 
 
+def _schemes() -> ModuleType:
+    """They take longer to load than a small log takes to track, and that needs none."""
+    return importlib.import_module("codedtrack.common.schemes")
+
+
 def _settings(job: Request, workers: int) -> EncoderSettings:
     tracking = job.tracking
     filtering = with_model(job.filtering)
     coding = replace(job.coding, scheme=job.coding.scheme or "replication", rate=job.coding.rate or 1.0)
-    schemes.check_name(coding.scheme)
+    if job.coding.scheme is not None:
+        _schemes().check_name(coding.scheme)
+    if tracking.smooth and coding.scheme != "central":
+        coding = Coding("replication", 1.0, shard_size=coding.shard_size)  # A smoother needs only its shards.
     bare = not (job.files.fixes or tracking.report or tracking.truth)
     sensing = job.sensing.loaded(job.reading)
     if tracking.realtime:
@@ -174,7 +182,9 @@ def _ideal(
         return None  # No filter is a smoother's ideal.
     if logs.truth is None or (summary["exact"] and summary["on_time"] is None):
         return found
-    if logs.recording.feed.vehicles > reports.MAX_IDEAL_VEHICLES:
+    from codedtrack.services.observer.reports import MAX_IDEAL_VEHICLES
+
+    if logs.recording.feed.vehicles > MAX_IDEAL_VEHICLES:
         return None
     central = replace(settings, coding=Coding("central"), safety=Safety(horizon=0.0), pacing=Pacing(1, True))
     way = ways.ThroughCores(central, Files())
@@ -211,12 +221,15 @@ def run(job: Request, progress: Progress = lambda what, share: None) -> dict[str
         filtered = str(folder / "filtered.parquet") if picture and tracking.smooth else None
         files = replace(job.files, output=estimates, output_format=format, fixes=fixes, warnings=warnings)
         way = _choose_way(job, settings, files, filtered)
-        schemes.set_up(settings.filtering, settings.coding, progress)
+        if job.coding.scheme is not None:
+            _schemes().set_up(settings.filtering, settings.coding, progress)
         way.begin(folder, stack)
         logs = _read(job, settings, folder, progress)
         writers.check_format(format, logs.run.feed.origin is not None, subject.has_map)
         summary = way.track(logs, progress) | {"smoothed": tracking.smooth}
         _doubt(summary["observations"], _COOPERATIVE if summary["model"] == "cooperative" else subject)
+        for note in idle.notes(job, logs.run, logs.recording, summary):
+            log.warning("%s", note)
         summary["ideal_rmse_p90"] = _ideal(logs, settings, summary, progress)
         summary |= {"input": logs.recording.understood, "seconds": round(time.monotonic() - began, 3)}
         write_json(summary_path := Path(summary_file or folder / "summary.json"), summary)
@@ -224,6 +237,7 @@ def run(job: Request, progress: Progress = lambda what, share: None) -> dict[str
             from codedtrack.report import draw
 
             progress("drawing", 1.0)
-            truth = Path(tracking.truth) if tracking.truth else None
-            draw(Path(estimates), Path(picture), Path(fixes) if fixes else None, truth, summary_path)
+            raw, truth, beside = (Path(name) if name else None for name in (fixes, tracking.truth, filtered))
+            reading = replace(job.reading, input_format=None)
+            draw(Path(estimates), Path(picture), raw, truth, summary_path, reading=reading, filtered=beside)
     return summary

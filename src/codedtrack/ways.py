@@ -155,7 +155,8 @@ class Fastest(Way):
         method = offline.method_for(logs.run)
         whole = self._whole(logs, progress)
         # Only the monitor gives collision warnings.
-        if method is not None and not self.files.warnings and method.suits(whole):
+        may_warn = self.files.warnings and len(logs.recording.names) > 1
+        if method is not None and not may_warn and method.suits(whole):
             return _as_a_whole(method.filter, whole, self.files)
         if cores() == 1 or (logs.steps < _FEW_STEPS and logs.recording.rows < _FEW_ROWS):
             return ThroughCores(self.settings, self.files).track(logs, progress)

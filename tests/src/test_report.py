@@ -5,9 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from logs import drive
 from matplotlib.image import imread
 from pyproj import Proj
 
+import codedtrack
 from codedtrack.cli import main
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimate import Estimate
@@ -162,3 +164,22 @@ def test_bad_input_is_named_and_nothing_is_written(tmp_path, argument, content, 
     with pytest.raises(InputError, match=f"bad.csv.*{cause}"):
         draw(**{"output": track(tmp_path), "destination": tmp_path / "r.png", argument: bad})
     assert {path.name for path in tmp_path.iterdir()} <= {"bad.csv", "out.csv"}
+
+
+def test_a_smoothed_run_is_drawn_beside_the_filtered_one_with_the_coverage_of_each(tmp_path):
+    log, truth = drive(100)
+    truth.assign(x=truth["x"] + 500 * (truth.index >= 75)).to_csv(tmp_path / "truth.csv", index=False)
+    codedtrack.track(
+        log.drop(range(40, 50)), smooth=True, truth=tmp_path / "truth.csv", report=tmp_path / "r.html"
+    )
+    page = (tmp_path / "r.html").read_text()
+    assert "the 95% circle holds 75% of the truth" in page
+    assert re.search(r"filtered: RMS error [\d.]+ m, coverage 75%", page)
+    assert "<td>100</td><td>90</td>" in page
+
+
+def test_the_filtered_run_must_be_of_the_same_log(tmp_path):
+    for name, steps in (("a.csv", 10), ("b.csv", 11)):
+        codedtrack.track(drive(steps)[0], output=tmp_path / name)
+    with pytest.raises(InputError, match=r"b\.csv: not the same log"):
+        draw(tmp_path / "a.csv", tmp_path / "r.png", filtered=tmp_path / "b.csv")
