@@ -7,6 +7,7 @@ from typing import Any
 
 from codedtrack.common import schemes
 from codedtrack.common.catalogue import traits
+from codedtrack.common.counts import Counts, add
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimate import SourceStatus
 from codedtrack.common.limits import MAX_LINKED_VEHICLES, MAX_LISTED_SOURCES
@@ -149,14 +150,25 @@ class EncoderCore(Core):
             *(self._becomes.scheme, feed.vehicles, feed.rows_per_step, run.scheme),
         )
 
-    def _misled(self, feed: Feed) -> dict[str, SourceStatus]:
-        """The devices whose clock the run had guessed to be right, if this feed shows that it was not."""
+    def _legacy(self, feed: Feed) -> Handover:
+        """What a new run keeps of the present one, if that only began on a wrong guess at the clock.
+
+        To the user they are one, so the counts go on, and the devices that misled it are named.
+        """
         tracking = self.tracking
         if tracking is None or not (tracking.run.feed.provisional and is_unix(feed)):
-            return {}
+            return Handover(self.epoch)
         offset = -clocks.skew(feed, tracking.run)
-        status = SourceStatus("ahead" if offset > 0 else "behind", offset)
-        return dict.fromkeys(sorted(tracking.devices.names)[:MAX_LISTED_SOURCES], status)
+        known = tracking.intake.sources.statuses()[0]
+        sources = {}
+        for name in sorted(tracking.devices.names)[:MAX_LISTED_SOURCES]:
+            left_out = known.get(name, SourceStatus()).left_out
+            sources[name] = SourceStatus("ahead" if offset > 0 else "behind", offset, left_out=left_out)
+        counts = Counts.of(tracking.intake.counts)
+        used = counts.used + counts.planned
+        unsealed = counts.read - used - counts.all_left_out
+        tally = add({"read": counts.read, "used": used, "before_start": unsealed}, counts.left_out)
+        return Handover(self.epoch, counts=tally, sources=sources)
 
     def _begin(self, feed: Feed, now: float) -> Tracking:
         self._runs += 1
@@ -170,7 +182,7 @@ class EncoderCore(Core):
             # The observer began long ago. Start at its present step, not with a flood of overdue ones.
             step = run.step_at(now)
             run = replace(run, feed=replace(feed, start=run.time(step), wall=run.wall(step)))
-        tracking = self._track(run, Handover(self.epoch, sources=self._misled(feed)))
+        tracking = self._track(run, self._legacy(feed))
         tracking.intake.count_unseen("before_start", self._unplaced)
         self._unplaced = 0
         return tracking

@@ -15,6 +15,7 @@ from codedtrack.common.limits import MAX_BUFFERED_ROWS, MAX_ROWS_PER_STEP
 from codedtrack.common.models.base import Belief
 from codedtrack.common.rows import Reference, Rows, step_of
 from codedtrack.common.run import Run
+from codedtrack.common.stamps import PUNCTUAL
 from codedtrack.services.encoder.admission import Admission, LiveAdmission
 from codedtrack.services.encoder.clocks import has_positions
 from codedtrack.services.encoder.gauges import HeldGauges
@@ -103,8 +104,10 @@ class Intake:
 
     def recover(self, rows: Rows, now: float, arrival: float) -> None:
         """Rows that an earlier encoder read. Those of steps that it never sealed were given up as lost."""
-        time = np.where(np.isnan(rows.time), self.present(arrival), rows.time)
-        rows = rows.take(self.in_steps(time) > self._first - 1)
+        present = self.present(arrival)
+        time = np.where(np.isnan(rows.time), present, rows.time)
+        # A stamp from the future had an offset that is no longer known, and so was sealed long ago.
+        rows = rows.take((self.in_steps(time) > self._first - 1) & (time <= present + PUNCTUAL))
         if 0 < len(rows) <= self.counts.get(GIVEN_UP, 0.0):
             for count in ("read", "planned", GIVEN_UP):
                 self.counts[count] -= len(rows)
