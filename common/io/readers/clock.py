@@ -114,7 +114,7 @@ class Clock:
         size = 1 / self._settings.frame_rate if self._settings.frame_rate else units.SIZE[self._unit]
         with np.errstate(over="ignore"):
             seconds = values * size if size >= 1 else values / (self._settings.frame_rate or round(1 / size))
-        if self.assumed_unit and self._notes.live:
+        if self.assumed_unit and not self._notes.supply.is_whole:
             # The first device may have had no clock, or count in another unit than the rest.
             for ticks in _TICKS.values():
                 seconds = np.where((values >= 1e9 * ticks) & (values < 4e9 * ticks), values / ticks, seconds)
@@ -335,7 +335,10 @@ class _Table:
 
 
 def _ticks(column: Cells) -> Floats:
-    return cells.to_floats(column.cast(pa.int64())) / _TICKS[column.type.unit]
+    """In seconds. A count of nanoseconds has more digits than a float, so it is divided first."""
+    per_second = round(_TICKS[column.type.unit])
+    whole, rest = np.divmod(cells.to_ints(column, 0), per_second)
+    return np.where(cells.present(column), whole + rest / per_second, np.nan)
 
 
 def _counts_from(midnight: Floats, clock: Floats, elapsed: Floats, is_counter: bool) -> str | None:
@@ -356,7 +359,10 @@ def _counts_from(midnight: Floats, clock: Floats, elapsed: Floats, is_counter: b
 
 def _are_day_numbers(values: Floats) -> bool:
     """Numbers of the years 1982 to 2064 whose long fractions are whole milliseconds of a day."""
+    if not 3e4 < np.median(values) < 6e4:
+        return False
+    values = values[values < 1e6]
     fractions = values[np.abs(values * 1e5 - np.round(values * 1e5)) > 1e-3] % 1 * dates.DAY * 1e3
-    if not len(fractions) or not 3e4 < np.median(values) < 6e4:
+    if not len(fractions):
         return False
     return bool((np.abs(fractions - np.round(fractions)) < 0.05).all() and len(np.unique(fractions)) > 2)

@@ -180,7 +180,8 @@ class Sorter:
         shared = ordered[1:][ordered[1:] == ordered[:-1]]
         if not len(shared):
             return rows
-        suspects = np.flatnonzero(np.isin(hashes, shared))
+        # The table that NumPy 2.0.0 would choose overflows above 2⁶³.
+        suspects = np.flatnonzero(np.isin(hashes, shared, kind="sort"))
         _, firsts = np.unique(keys[suspects].view(f"V{8 * self._width}")[:, 0], return_index=True)
         self.duplicates += len(suspects) - len(firsts)
         return np.delete(rows, np.delete(suspects, firsts), axis=0)

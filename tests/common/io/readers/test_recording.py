@@ -167,3 +167,8 @@ def test_replaying_does_not_load_pyarrow(read):
         "15",
         "False",
     ]
+
+
+@pytest.mark.parametrize("x", range(8))
+def test_one_repeated_row_whatever_its_hash(read, x):
+    assert read({"time": [0, 1, 1, 2], "x": [0, x, x, 3], "y": [0] * 4}).counts == {"duplicate": 1}
