@@ -103,6 +103,8 @@ class SteadyGain:
 def scale_of(variances: Floats) -> Floats:
     """Standard deviations, with a small one in place of each zero."""
     positive = variances > 0
+    if positive.all():
+        return np.sqrt(variances)
     return np.sqrt(np.where(positive, variances, 1e-6 * variances.min(initial=1.0, where=positive)))
 
 

@@ -49,6 +49,10 @@ class ThinBelief(Belief):
         root, probes = (part if H is None else times(H, part) for part in (self.root, self.probes))
         return band_of_root(root) + _SAFETY / PROBES * band_of_root(probes)
 
+    def band(self, steady: Floats) -> Floats:
+        """The band of the whole covariance, or of a bound on it, given P's."""
+        return steady + self.excess() if self.root.size or self.probes.size else steady
+
     def remainder(self, variances: Floats) -> float:
         """About the largest share that E adds to a variance, given the steady ones."""
         if not self.probes.size:
@@ -175,6 +179,8 @@ def finish(pending: PendingUpdate, product: Floats) -> tuple[ThinBelief, bool]:
     scale = scale_of(pending.steady[0])
     axes = prior.mean.shape[1]
     change, root = product * scale[:, None], prior.root
+    if pending.columns is None and not prior.probes.size:
+        return replace(prior, mean=prior.mean + change), prior.step >= prior.exact_from
     if pending.columns is not None and pending.read is not None:
         change, root = _with_root(root, pending.read, pending.columns, change, axes + prior.probes.shape[1])
         root = _trimmed(root, scale)

@@ -113,7 +113,9 @@ class SparseModel(NamedModel[MarginalBelief]):
 
     @cached_property
     def _names(self) -> Texts:
-        return np.array(self.states)
+        names = np.array(self.states)
+        names.flags.writeable = False
+        return names
 
     @cached_property
     def _magnitudes(self) -> Csr:

@@ -254,14 +254,22 @@ class Inbox:
 
 class Subscription(Inbox):
     def __init__(self, owner: "Transport", kinds: tuple[type, ...]) -> None:
-        self._owner, self._kinds = owner, kinds
+        self._owner = owner
+        self._chosen = kinds
         super().__init__(owner, self._open(), kinds, MAX_MESSAGE_BYTES)
 
     def _open(self) -> Socket:
         socket = self._owner.connect(zmq.SUB, BROADCAST)
-        for kind in self._kinds:
+        for kind in self._chosen:
             socket.subscribe(wire.topic(kind))
         return socket
+
+    def choose(self, *kinds: type) -> None:
+        """Hear only these from now on. One that is already on its way may still come."""
+        if kinds != self._chosen:
+            for kind in set(self._chosen) ^ set(kinds):
+                (self.socket.subscribe if kind in kinds else self.socket.unsubscribe)(wire.topic(kind))
+            self._chosen = kinds
 
     def refresh(self) -> None:
         """A SUB cannot tell a dead connection from a quiet one, and some errors stop it reconnecting."""

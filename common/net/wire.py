@@ -37,6 +37,7 @@ _SENT_DTYPES = {name: np.dtype(name) for name in _DTYPES.values()}
 # The same names come step after step, and are slow to check and convert, so the latest are remembered.
 _NAMES: dict[tuple[str, ...], Texts] = {}
 _MAX_NAME_LISTS, _MAX_NAME_BYTES = 256, 32 * 1024
+_SPELLED: list[tuple[Texts | None, list[str]]] = [(None, [])]
 
 T = TypeVar("T")
 
@@ -69,10 +70,22 @@ def _fields(value: Any) -> dict[str, Any]:
     return {name: getattr(value, name) for name in _field_names(value.__class__)}
 
 
+def _spelled(texts: Texts) -> list[str]:
+    """Thousands of states have the same names in every estimate, so the last long list is remembered."""
+    if texts.flags.writeable or texts.nbytes <= _MAX_NAME_BYTES:
+        items: list[str] = texts.tolist()
+        return items
+    known, items = _SPELLED[0]
+    if known is not texts:
+        items = texts.tolist()
+        _SPELLED[0] = (texts, items)
+    return items
+
+
 def _flatten(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         if value.dtype.kind == "U":
-            return {"$": "texts", "items": value.tolist()}
+            return {"$": "texts", "items": _spelled(value)}
         dtype = _DTYPES[value.dtype.kind]
         data = np.ascontiguousarray(value, dtype).data
         return {"$": "array", "dtype": dtype, "shape": value.shape, "data": data}
@@ -235,6 +248,7 @@ def opened(value: Any) -> Any:
     return loads(value.data) if isinstance(value, Packed) else value
 
 
+@cache
 def topic(cls: type) -> bytes:
     """The bytes with which every message of this class starts, for a subscription."""
     return b"\x93" + dumps(cls.wire_name)  # type: ignore[attr-defined]
@@ -247,7 +261,15 @@ def pack(message: Any) -> bytes:
     return data
 
 
+@cache
+def _usual_heads(records: int) -> frozenset[bytes]:
+    """The bytes up to its fields of each message, as we write them, while there are this many records."""
+    return frozenset(topic(cls) + dumps(PROTOCOL_VERSION) for cls in list(_RECORDS.values())[:records])
+
+
 def _check_head(data: bytes | memoryview) -> None:
+    if len(data) > 2 and bytes(data[: 3 + (data[1] & 31)]) in _usual_heads(len(_RECORDS)):
+        return
     head = msgpack.Unpacker(max_buffer_size=_HEAD_BYTES)
     head.feed(data[:_HEAD_BYTES])
     try:

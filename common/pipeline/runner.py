@@ -19,6 +19,8 @@ class Stream:
 
 
 class Runner:
+    listens = True  # to the monitor's broadcast
+
     def __init__(self, scheme: Scheme, name: str, priors: Priors | None = None) -> None:
         self.scheme, self.name = scheme, name
         self.priors = priors or Priors(scheme.run, scheme.run.lag + 2)

@@ -19,6 +19,8 @@ _MOST_SLICES = 4  # Two are needed at once, and the word to drop others may stil
 class SliceRunner(Runner):
     """Holds slices. They never change, so its tasks need no order, and it never sees an estimate."""
 
+    listens = False
+
     def __init__(self, scheme: Scheme, name: str) -> None:
         super().__init__(scheme, name)
         self.stateful = False
@@ -68,6 +70,9 @@ class ChainLedger(Ledger):
         super().__init__(scheme, base)
         self._announced = -1
         importlib.import_module("scipy.sparse")  # Too slow to load within a step.
+
+    def _count_streams(self, link: Link, entry: Entry) -> Link:
+        return super()._count_streams(link, replace(entry, results={}))  # Workers leave nothing out.
 
     def _is_finished(self, job: Job, results: dict[int, Result]) -> bool:
         return self.scheme.enough(job.notes, job.shares, results)

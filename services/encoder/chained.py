@@ -16,6 +16,7 @@ _SHORT = 0.75  # of the last step's rows
 
 class ChainTracking(Tracking):
     coder: ChainCoder
+    dispatcher: SliceDispatcher
 
     def __init__(
         self, scheme: Scheme, epoch: int, settings: EncoderSettings, handover: Handover | None
@@ -41,6 +42,9 @@ class ChainTracking(Tracking):
         if self.coder.waits(self._pace.overdue(now)) or self._lacks_rows(now):
             return False  # A message or the next heartbeat wakes the encoder.
         return super()._is_due(now)
+
+    def advance(self, live: Live, now: float) -> Outgoing:
+        return self.dispatcher.hurry(live, now) + super().advance(live, now)
 
     def _encode(self, sealed: Sealed, live: Live, now: float) -> Outgoing:
         self._usual_rows = len(sealed.rows)

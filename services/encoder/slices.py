@@ -15,8 +15,8 @@ from codedtrack.services.encoder.dispatch import Dispatcher, Live
 log = logging.getLogger(__name__)
 
 # A slice goes in pieces, few of them at once, so that a worker needs little more memory than the slice.
-_PIECE_BYTES = 2**19
-_PIECES_UNDER_WAY = 8
+_PIECE_BYTES = 2**18
+_PIECES_UNDER_WAY = 4
 
 
 @dataclass
@@ -33,6 +33,7 @@ class SliceDispatcher(Dispatcher):
         self._slicing = Slicing(self.run)
         self._loading: dict[tuple[str, int], _Loading] = {}  # by worker and share
         self._ready: dict[str, int] = {}  # the share of each worker that can take the step
+        self._unfinished = False  # whether any slice is still loading
         self._task: Task | None = None
         self._given: dict[tuple[str, int], tuple[float, int]] = {}  # when each last got it, and how often
 
@@ -88,6 +89,10 @@ class SliceDispatcher(Dispatcher):
                 out += [(name, piece) for piece in self._pieces(matrix, share, loading)]
         return out
 
+    def hurry(self, live: Live, now: float) -> Outgoing:
+        """While slices are loading, go on as soon as a worker has taken some in, not at a heartbeat."""
+        return self._mend(live, now) if self._unfinished else []
+
     def _mend(self, live: Live, now: float) -> Outgoing:
         if (gain := self._coder.chain.gain) is None:
             return []
@@ -102,4 +107,5 @@ class SliceDispatcher(Dispatcher):
         if slicing.blocks != blocks:
             log.info("dealt the gain to %d workers; any %d complete a step", len(live), slicing.blocks)
         self._ready = {name: share for name, share in slicing.working.items() if share in whole[name]}
+        self._unfinished = any(share not in whole[name] for name in live for share in slicing.shares(name))
         return self._hand_out(live, now) + self._load(gain.matrix, held, now)

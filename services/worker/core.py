@@ -68,7 +68,14 @@ class WorkerCore(Core):
         self._busy = False
         self._remind = Every(10.0)
 
-    def hello(self) -> Hello:
+    @property
+    def interests(self) -> tuple[type, ...]:
+        """What it needs of the monitor's broadcast. Whatever else it heard would cost both of them time."""
+        if self._runner is not None and not self._runner.listens:
+            return ()
+        return (Prior, Progress) if self.lull.wait else (Prior,)
+
+    def hello(self, port: int = 0, address: str | None = None) -> Hello:
         streams = []
         if self._runner is not None:
             for share in self._runner.streams.keys() | self._queues.keys():
@@ -80,6 +87,8 @@ class WorkerCore(Core):
         run = self._runner.scheme.run if self._runner else None
         return Hello(
             self.name,
+            port,
+            address,
             run=run.id if run else None,
             epoch=self._epoch,
             streams=streams,

@@ -10,7 +10,7 @@ from dataclasses import replace
 import zmq
 
 from codedtrack.common.net import transport, wire
-from codedtrack.common.net.messages import Assignment, Hello, Piece, Prior, Progress, Snapshot, Start, Task
+from codedtrack.common.net.messages import Assignment, Hello, Piece, Snapshot, Start, Task
 from codedtrack.common.net.transport import Outbox, Transport
 from codedtrack.common.options import Network
 from codedtrack.common.roles.core import HEARTBEAT, MONITOR
@@ -55,11 +55,12 @@ def serve(core: WorkerCore, network: Network, stop: threading.Event) -> None:
     with Transport(network, "worker", core.dropped) as sockets:
         tasks = sockets.listen(transport.TASKS, Start, Assignment, Task, Snapshot, Piece)
         port = int(tasks.socket.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
-        inboxes = [tasks, sockets.subscribe(Prior, *[Progress] * bool(core.lull.wait))]
+        broadcast = sockets.subscribe(*core.interests)
+        inboxes = [tasks, broadcast]
         monitor, encoder = sockets.push(transport.RESULTS), sockets.push(transport.HELLOS)
 
         def hello() -> Hello:
-            return replace(core.hello(), port=port, address=network.advertise)
+            return core.hello(port, network.advertise)
 
         greeter = _Greeter(sockets.push(transport.HELLOS), hello())
         greeter.start()
@@ -72,6 +73,7 @@ def serve(core: WorkerCore, network: Network, stop: threading.Event) -> None:
                 for inbox in inboxes:
                     for message, _ in inbox.drain():
                         core.receive(message, time.time())
+                broadcast.choose(*core.interests)
                 greeter.say(hello())
                 for name, message in core.tick(time.time()):
                     sockets.post(monitor if name == MONITOR else encoder, message)

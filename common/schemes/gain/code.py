@@ -69,7 +69,7 @@ def decode(results: Mapping[int, Floats], states: int) -> tuple[Floats, Bools]:
     shares, enough = best(results)
     blocks = blocks_of(shares[0])
     shape = height(states, blocks), results[shares[0]].shape[1]
-    if any(results[share].shape != shape or not np.isfinite(results[share]).all() for share in shares):
+    if any(results[share].shape != shape for share in shares):
         raise ValueError("a result does not fit its task")
     product, known = np.zeros((blocks, shape[0] * shape[1])), np.zeros(blocks, bool)
     for share in (given := plain(shares)):
@@ -81,6 +81,8 @@ def decode(results: Mapping[int, Floats], states: int) -> tuple[Floats, Bools]:
         rest = np.array([results[share].ravel() for share in mixed]) - C @ product
         product[~known] = _inverse(tuple(mixed), tuple(np.flatnonzero(~known).tolist())) @ rest
         known[:] = True
+    if not np.isfinite(product).all():
+        raise ValueError("a result is not finite")
     return product.reshape(-1, shape[1])[:states], known.repeat(shape[0])[:states]
 
 

@@ -78,11 +78,9 @@ class Gain(Scheme):
             return Decoded(notes.early, notes.early, exact=False)
         product, known = code.decode(results, len(update.prior.mean))
         posterior, exact = thin.finish(update, product)
+        updated = self._published(notes, posterior, posterior.band(update.steady))
         if known.all():
-            return Decoded(
-                self._published(notes, posterior, update.steady + posterior.excess()), posterior, exact
-            )
-        updated = self._published(notes, posterior, update.steady + posterior.excess())
+            return Decoded(updated, posterior, exact)
         return Decoded(self._mixed(updated, known, prior, notes), memory, exact=False)
 
 
