@@ -59,7 +59,7 @@ class Sensing:
     sigma_range_scale: float | None = _amount("how far off the ranges' scale may be (default: 0.05)", "SHARE")
     sigma_range_offset: float | None = _amount("how far off their zero may be, m (default: 0.2)")
     sigma_speed_scale: float | None = _amount("how far off forward_speed may be (default: 0.1)", "SHARE")
-    sigma_turn_scale: float | None = _amount("how far off turn_rate's scale may be (default: 0.05)", "SHARE")
+    sigma_turn_scale: float | None = _amount("how far off turn_rate's scale may be (default: 0)", "SHARE")
     sigma_turn_bias: float | None = _amount("how far off its zero may be, degrees/s (default: 0.5)")
     drift_along: float | None = _amount("odometry's error along the path, m per √s (default: 0.02)")
     drift_across: float | None = _amount("across the path, m per √s (default: 0.01)")

@@ -28,7 +28,7 @@ class Equipment:
     sigma_range_scale: float = 0.05
     sigma_range_offset: float = 0.2
     sigma_speed_scale: float = 0.1
-    sigma_turn_scale: float = 0.05
+    sigma_turn_scale: float = 0.0  # on a noisy gyro it would learn to shrink the noise
     sigma_turn_bias: float = 0.5
     # With odometry: its error per √s, per √m driven, and per √radian turned.
     drift_along: float = 0.02

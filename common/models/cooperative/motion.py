@@ -32,6 +32,7 @@ TURN_FADE = 2.0  # seconds in which an unreported turn rate is forgotten
 # Calibration wanders by its prior sigma in this many seconds, so that it never stops learning.
 _CALIBRATION_TIME = 36_000.0
 _OVERDUE_TURN = 0.15  # rad/s per √s by which a turn rate changes while none is reported
+_SHORTEST_AVERAGE = 0.1  # seconds over which a reported speed is taken to be an average
 _IDENTITY = np.eye(SIZE)[None]
 
 
@@ -144,7 +145,7 @@ class VehicleMotion(Motion):
         speed, driven, steered, travelled, swept, overdue = u.T[3:9]
         yaw = math.radians(e.drift_yaw) ** 2 * dt + math.radians(e.slip_yaw) ** 2 * swept
         along = e.drift_along**2 * dt + e.slip_along**2 * travelled
-        velocity = e.drift_along**2 + e.slip_along**2 * np.abs(speed)
+        velocity = (e.drift_along**2 + e.slip_along**2 * np.abs(speed)) / np.maximum(dt, _SHORTEST_AVERAGE)
         across = e.drift_across**2 * dt + yaw * travelled * travelled / 3
         if np.count_nonzero(overdue):
             # The held values go wrong as random walks do, so their integrals' variances grow as t³.

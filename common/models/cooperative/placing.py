@@ -47,12 +47,20 @@ _LONGEST_PAUSE = 2.0  # seconds between fits
 _AUDIT_SECONDS, _AUDIT_RANGES = 2.0, 12
 _FASTEST = 100.0  # m/s: the prior sigma of a velocity, where fixes will soon give it
 _UNKNOWN_HEIGHT = 10.0  # the prior sigma of a height about the anchors'
-_LOOSEST_START_HEIGHT = 1.5
+_LOOSEST_START_HEIGHT, _CLEAR_OF_PLANE = 1.5, 6.0
 
 
 def usual_rate(walk: float, fade: float) -> float:
     """The sigma that a fading random walk settles at."""
     return walk * math.sqrt(fade / 2)
+
+
+def climbing(world: World, z: float) -> float:
+    """The share of the vertical noise for a height that only ranges tell of. Near a plane of anchors they
+    say nothing of it, and a height left free there would wander off and take x and y along."""
+    if world.anchors.height is None or world.anchors.thickness >= world.equipment.sigma_range:
+        return 1.0
+    return min(((z - world.anchors.height) / _CLEAR_OF_PLANE) ** 4 + 0.001, 1.0)
 
 
 def spin_sigma(world: World, vehicle: Vehicle) -> float:
@@ -164,6 +172,7 @@ def _guess(scene: Scene, vehicle: Vehicle, clues: Clues) -> Guess:
     if HEIGHT not in clues.kinds:
         if e.height is None and world.anchors.height is not None and RANGE in clues.kinds:
             mean[Z], sigmas[Z] = world.anchors.height, _UNKNOWN_HEIGHT
+            sigmas[VZ] *= math.sqrt(climbing(world, mean[Z]))
         else:
             mean[Z], sigmas[Z], sigmas[VZ] = e.height or 0.0, 0.0, 0.0
     driven = vehicle.odometer.speed is not None and not vehicle.odometer.overdue(scene.now)

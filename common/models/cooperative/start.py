@@ -14,7 +14,7 @@ import numpy as np
 from codedtrack.common.arrays import Bools, Floats, Ints, Texts, expect, expect_indices, no_ints, no_texts
 from codedtrack.common.estimation.sensor import wrap
 from codedtrack.common.models.cooperative import odometer
-from codedtrack.common.models.cooperative.motion import PLACE, SIZE, VX, VY, YAW, VehicleMotion, X, Y, Z
+from codedtrack.common.models.cooperative.motion import SIZE, VX, VY, YAW, VehicleMotion, X, Y, Z
 from codedtrack.common.models.cooperative.odometer import Mark
 from codedtrack.common.models.cooperative.sensors import (
     AZIMUTH,
@@ -40,6 +40,7 @@ _RIVAL = 14.0  # a solution whose χ² is within this of the best is as good
 _AGREEING = 0.7  # the least share of the clues that must be within 3 sigma
 _WIDEST = 0.2  # the largest sigma of position, as a share of the distance to what was sighted
 _WIDEST_YAW = 0.25
+_STRAINED, _PLENTY = 5.0, 12  # the χ² of a fit against its priors, and a number of clues
 CAUTION = 3.0  # a nonlinear fit's sigmas are multiplied by this, since its errors are not independent
 _ROUNDS, _TRIAL_ROUNDS = 25, 5  # of the fit, and of those, before any start is given up
 
@@ -273,6 +274,26 @@ def _is_sighted(clues: Clues, oriented: bool) -> bool:
     )
 
 
+def _is_conditioned(clues: Clues, state: Floats, cov: Floats) -> bool:
+    """Whether the doubt is small beside the lines of sight, so that a linearised filter can go on."""
+    sighted = clues.table[clues.kinds >= RANGE]
+    flat = np.linalg.norm((sighted[:, _OTHER] - state)[:, :2], axis=1)
+    distance = np.where(clues.kinds[clues.kinds >= RANGE] == RANGE, sighted[:, VALUE], flat)
+    return bool(np.linalg.eigvalsh(cov[:2, :2])[1] < (_WIDEST * np.median(distance)) ** 2)
+
+
+def _objection(problem: _Problem, state: Floats, squares: Floats, outright: bool) -> str | None:
+    """An unlikely speed or calibration can explain away a wrong row, so it needs plenty of clean evidence."""
+    kinds = problem.clues.kinds
+    agreeing = squares[(kinds != HEIGHT) & (kinds != COMPASS)] < 9
+    if not agreeing.mean() >= _AGREEING:
+        return CONTRADICTED
+    strain = np.square(state - problem.guess.mean) @ problem.information
+    if not outright and strain > _STRAINED and not (agreeing.all() and len(agreeing) >= _PLENTY):
+        return CONTRADICTED if len(agreeing) >= _PLENTY else TOO_FEW
+    return None
+
+
 def fit(motion: VehicleMotion, suite: Suite, clues: Clues, guess: Guess) -> Fit | str:
     """The vehicle's state now, or why the clues do not give it."""
     places, outright = _places(clues)
@@ -283,31 +304,22 @@ def fit(motion: VehicleMotion, suite: Suite, clues: Clues, guess: Guess) -> Fit 
     states, costs = problem.solve(_starts(clues, guess, places))
     best = states[np.argmin(costs)]
     y, J, other, own, common = (array[0] for array in problem.evaluate(best[None]))
-    placing = (clues.kinds != HEIGHT) & (clues.kinds != COMPASS)
-    if not np.mean((y * y < 9 * (own + common))[placing]) >= _AGREEING:
-        return CONTRADICTED
+    if objection := _objection(problem, best, y * y / (own + common), outright):
+        return objection
     weighted = J.T * problem.weights(y, own, common)[0]
     prior = np.diag(problem.information + 1e-9)
     prior[YAW, YAW] = 1 / math.pi**2
     cov = np.linalg.inv(weighted @ J + prior)
     off = states[costs < costs.min() + _RIVAL] - best
     oriented = cov[YAW, YAW] < _WIDEST_YAW**2 and np.abs(wrap(off[:, YAW])).max() < 4 * _WIDEST_YAW
-    if not outright:
-        sighted = clues.table[clues.kinds >= RANGE, _OTHER]
-        distance = np.median(np.linalg.norm((sighted - best)[:, PLACE[:2]], axis=1))
-        distance = max(
-            distance, np.median(clues.table[clues.kinds == RANGE, VALUE]) if RANGE in clues.kinds else 0
-        )
-        if not (
-            _is_sighted(clues, oriented) or np.linalg.eigvalsh(cov[:2, :2])[1] < (_WIDEST * distance) ** 2
-        ):
-            return TOO_FEW
+    if not (outright or _is_sighted(clues, oriented) or _is_conditioned(clues, best, cov)):
+        return TOO_FEW
     if (np.vecdot(off[:, :2] @ np.linalg.inv(cov[:2, :2]), off[:, :2]) > _RIVAL + 4).any():
         return MIRRORED
     gain = cov @ weighted
     helpers = np.unique(clues.sources[clues.table[:, _SPREAD][:, 0] > 0]).tolist()
     follows = {name: -gain[:, clues.sources == name] @ other[clues.sources == name] for name in helpers}
-    caution = 1.0 if outright and not guess.driven and len(places) == 1 else CAUTION**2
+    caution = 1.0 if outright and len(places) == 1 else CAUTION**2
     given = caution * (gain * own) @ gain.T + cov @ prior @ cov
     if guess.driven:
         # It coasts until its yaw is known, so it needs a velocity of its own.

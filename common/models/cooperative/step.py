@@ -99,7 +99,8 @@ def _climbs(scene: Scene, vehicle: Vehicle, joint: Joint, at: int) -> float:
         return float(vehicle.gauged)
     if scene.world.equipment.height is not None:
         return 0.0
-    return max(1 - float(joint.cov[at * SIZE + Z, at * SIZE + Z]) / _LOOSEST_HEIGHT**2, 0.0)
+    room = max(1 - float(joint.cov[at * SIZE + Z, at * SIZE + Z]) / _LOOSEST_HEIGHT**2, 0.0)
+    return room * placing.climbing(scene.world, float(joint.mean[at, Z]))
 
 
 def _predict(scene: Scene, joint: Joint, starts: dict[str, Mark]) -> Floats:
