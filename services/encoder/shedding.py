@@ -5,25 +5,32 @@ are shed, and counted. The rest go with the next step that is not skipped. No ra
 whenever the workers still have enough to do, so they get as many as they can take.
 """
 
+import logging
 import math
 
 from codedtrack.common.pipeline.coder import Coder
+from codedtrack.common.roles.patience import Complaints
 from codedtrack.common.rows import Rows
 from codedtrack.common.run import Run
 from codedtrack.services.encoder.dispatch import Dispatcher, Live
 from codedtrack.services.encoder.intake import Intake, Sealed
 
-SHED = "shed"
+log = logging.getLogger(__name__)
 
 _QUEUED = 2  # unfinished steps that keep the workers busy
 _SWAMPED_FOR = 2.0  # seconds for which a worker counts as swamped once it has looked so
 _CATCHING_UP = 1.0  # seconds for which the encoder itself may be behind the clock
+_WARNING = (
+    "the cluster is overloaded, so some steps are predicted and their relative rows are shed; "
+    "add cores or workers, or raise --dt"
+)
 
 
 class Shedding:
     def __init__(self, run: Run, intake: Intake) -> None:
         self._run = run
         self._intake = intake
+        self._complaints = Complaints(log)
         self._carried: list[Rows] = []
         self._given = -1  # the last step that was not skipped
         self._swamped = -math.inf  # when a worker last was
@@ -49,7 +56,8 @@ class Shedding:
         may_wait = sealed.step != last and sealed.step - self._given <= self._run.lag // 2
         is_wanted = self._is_overloaded(sealed.step, dispatcher, live, now) and may_wait
         if is_wanted and (dispensable := coder.dispensable(sealed.rows)) is not None:
-            self._intake.leave_out(SHED, int(dispensable.sum()))
+            self._intake.leave_out("shed", int(dispensable.sum()))
+            self._complaints.warn("shed", _WARNING)
             self._carried.append(sealed.rows.take(~dispensable))
             return None
         self._given = sealed.step

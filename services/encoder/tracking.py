@@ -26,6 +26,7 @@ from codedtrack.services.encoder.growth import growth_of
 from codedtrack.services.encoder.intake import Intake, Sealed
 from codedtrack.services.encoder.observers import Observers
 from codedtrack.services.encoder.sealing import LiveSealing, ReplaySealing
+from codedtrack.services.encoder.shedding import Shedding
 from codedtrack.services.encoder.streams import StreamDispatcher
 
 log = logging.getLogger(__name__)
@@ -63,6 +64,7 @@ class Tracking:
         self.devices = DeviceClocks(self.intake.sources, run.lag * run.dt, handover.sources)
         self.observers = Observers(handover.observers)
         self._sealing = self._pace.pick(LiveSealing, ReplaySealing)(run, self.intake, self.observers)
+        self._shedding = Shedding(run, self.intake)
         self._needs_workers = traits(run.scheme).needs_workers
         self.wants: int | None = None  # the estimate that the sealed step waits for
         self.error: str | None = None
@@ -208,7 +210,10 @@ class Tracking:
             if not ((live or not self._needs_workers) and self.dispatcher.accepts()):
                 break
             if self._sealed is None and self._is_due(now):
-                self._sealed = self.intake.seal(now)
+                sealed = self.intake.seal(now)
+                self._sealed = self._shedding.sift(sealed, self.last, self.coder, self.dispatcher, live, now)
+                if self._sealed is None:
+                    continue
                 if self._growth is not None:
                     self.outgrown = self._growth.outgrown(self._sealed.rows, self._sealed.step)
             if self._sealed is None or self.outgrown:

@@ -15,7 +15,7 @@ from codedtrack.common.pipeline.ledger import BadResult
 from codedtrack.common.roles.core import BROADCAST, DISK, HEARTBEAT, Core, Outgoing
 from codedtrack.common.roles.patience import Every
 from codedtrack.common.rows import Reference
-from codedtrack.common.run import Run
+from codedtrack.common.run import LULL, Run
 from codedtrack.services.monitor.answers import STEPS, Answers
 from codedtrack.services.monitor.checkpoint import Checkpoint
 from codedtrack.services.monitor.publisher import Publisher
@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 
 _ENCODER_SILENCE = 1.0
 _DATA = "observations"  # what it waits for when all is connected, yet nothing comes
+_REMIND = LULL - 0.15  # of a step
 _MAX_RESULTS = 8_192  # per step
 
 
@@ -50,6 +51,7 @@ class MonitorCore(Core):
         self._lament = Every(60.0)
         self._logged: Counter[str] = Counter()
         self._again = False
+        self._reminded = ("", -1)  # the run and step of the last `_reminder`
         self._saved: Checkpoint | None = None
         if saved is not None:
             self._resume(saved, now)
@@ -238,9 +240,10 @@ class MonitorCore(Core):
         if (step := publisher.due(now)) is None:
             publisher.tidy(now)
             return
+        lateness = now - publisher.deadline()
         estimate = publisher.prepare(step)
         estimate = publisher.stamp(estimate, ready := self._clock() if self._clock else now)
-        publisher.note_decoding(ready - now)
+        publisher.note_decoding(ready - now, lateness)
         self._answers.published(step, self._pulse.workers)
         out += [(DISK, publisher.cursor()), (BROADCAST, estimate)]
         self._again = True
@@ -250,6 +253,13 @@ class MonitorCore(Core):
             publisher.tidy(now)
         if math.isfinite(publisher.run.pace.window) or publisher.ledger.scheme.stateful:
             self._beat.hurry()  # It opens a replay's window, and live it releases the spare copies.
+
+    def _reminder(self, publisher: Publisher) -> float:
+        """When to say which results the coming step still lacks, so that only their spare copies wake."""
+        entry = publisher.ledger.entries.get(publisher.next)
+        if not (entry and entry.results) or self._reminded == (publisher.run.id, publisher.next):
+            return math.inf
+        return publisher.run.pace.moment(publisher.next + _REMIND)
 
     def _tell(self, now: float, out: Outgoing) -> None:
         """What the encoder and the workers need."""
@@ -266,6 +276,9 @@ class MonitorCore(Core):
             out.append((BROADCAST, publisher.prior))
         if publisher and (prior := publisher.ledger.announcement(repeat)):
             out.append((BROADCAST, prior))
+        if publisher and now >= self._reminder(publisher):
+            self._reminded = (publisher.run.id, publisher.next)
+            self._beat.hurry()
         if self._beat.due(now):
             out.append((BROADCAST, publisher.progress() if publisher else Progress(None, 0)))
 
@@ -315,6 +328,6 @@ class MonitorCore(Core):
     def wake(self) -> float:
         if self._again:
             return -math.inf
-        return min(
-            self._beat.next, self._report.next, self.publisher.deadline() if self.publisher else math.inf
-        )
+        publisher = self.publisher
+        due = min(publisher.deadline(), self._reminder(publisher)) if publisher else math.inf
+        return min(self._beat.next, self._report.next, due)

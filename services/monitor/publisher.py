@@ -2,8 +2,7 @@
 
 import logging
 import math
-import statistics
-from collections import Counter, deque
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -19,11 +18,12 @@ from codedtrack.common.schemes import Scheme
 from codedtrack.services.monitor import scores
 from codedtrack.services.monitor.checkpoint import Checkpoint, Cursor
 from codedtrack.services.monitor.gauges import Gauges
+from codedtrack.services.monitor.lead import Lead
 from codedtrack.services.monitor.portraits import portrait_of
 from codedtrack.services.monitor.roll import Roll
 from codedtrack.services.monitor.silence import Silence
 from codedtrack.services.monitor.summary import sum_up
-from codedtrack.services.monitor.timetable import ON_TIME, LiveTimetable, ReplayTimetable
+from codedtrack.services.monitor.timetable import LiveTimetable, ReplayTimetable
 
 log = logging.getLogger(__name__)
 
@@ -44,8 +44,7 @@ class Publisher:
         self._skipped_to = self.published
         self._references: dict[int, Reference] = {}
         self._scores = scores.Scores()
-        self._decodes: deque[float] = deque([0.0] * 9, 9)  # seconds that the latest estimates took to make
-        self._lead = 0.0
+        self._lead = Lead(self.run.dt)
         self.timetable = self.run.pace.pick(LiveTimetable, ReplayTimetable)(self.ledger)
         self._portrait = portrait_of(self.run)
         self.gauges = Gauges(self.run, saved.gauges if saved else None)
@@ -98,10 +97,12 @@ class Publisher:
         self.skip_to(self.timetable.earliest(now, self.next))
         return self.timetable.due(self.next, now >= self.deadline())
 
-    def note_decoding(self, seconds: float) -> None:
-        """Stop waiting for results early enough to be on time. Partial steps take up to twice as long."""
-        self._decodes.append(seconds)
-        self._lead = min(max(2 * statistics.median(self._decodes) - ON_TIME, 0.0), self.run.dt / 4)
+    def note_decoding(self, seconds: float, lateness: float = 0.0) -> None:
+        """How long the last estimate took to make, and how long after `deadline` that began."""
+        ledger = self.ledger
+        oldest_lacking = ledger.settled(self.published) + 1
+        is_behind = oldest_lacking < self.published and oldest_lacking <= ledger.last_planned
+        self._lead.note(seconds, lateness, is_behind and ledger.scheme.stateful)
 
     def _fixes(self, step: int) -> Points | None:
         entry = self.ledger.entries.get(step)
@@ -151,7 +152,7 @@ class Publisher:
         ledger.link(settled)
 
     def deadline(self) -> float:
-        return math.inf if self.finished else self.run.pace.moment(self.next + 1) - self._lead
+        return math.inf if self.finished else self.run.pace.moment(self.next + 1) - self._lead.seconds
 
     def progress(self) -> Progress:
         ledger = self.ledger
