@@ -20,7 +20,7 @@ from codedtrack.common.errors import cause_of
 from codedtrack.common.io.mqtt.address import BrokerAddress
 from codedtrack.common.io.readers import InputSettings, cells, columns
 from codedtrack.common.io.readers.cells import RawRows
-from codedtrack.common.io.readers.formats import nmea, records
+from codedtrack.common.io.readers.formats import nmea, records, with_points
 from codedtrack.common.io.readers.formats.lines import MAX_LINE_BYTES
 from codedtrack.common.io.readers.general import SensorColumns
 from codedtrack.common.io.readers.live import LiveConverter
@@ -42,10 +42,6 @@ _NMEA = re.compile(rb"\$[A-Z]{5},")
 _NMEA_TIME = re.compile(rb"(GGA|GNS|RMC|GST|ZDA),\d|GLL,\d")
 # The rest would mislead: `_id` numbers the messages, `t` is a trigger, and phones may share a `tid`.
 _OWNTRACKS = ("_type", "tst", "lat", "lon", "alt", "acc", "vel", "cog", "id")
-_OWNTRACKS_OTHERS = (
-    *("beacon", "card", "cmd", "configuration", "dump", "encrypted", "lwt", "msg", "request", "status"),
-    *("steps", "transition", "waypoint", "waypoints"),
-)
 
 
 @dataclass(frozen=True)
@@ -199,7 +195,7 @@ class PayloadReader:
     def _report(self, found: Record) -> Record | None:
         """The flat record, if it is a device's report."""
         kind = found.get("_type")
-        if kind in _OWNTRACKS_OTHERS:
+        if kind in records.OWNTRACKS_OTHERS:
             # Waypoints have a latitude too, which is not the phone's.
             self._leave_out("not_a_report", f"OwnTracks messages of the type {kind!r}")
             return None
@@ -278,7 +274,11 @@ class PayloadReader:
         batches = batcher.batches([entry.record for entry in entries], range(len(entries)))
         counts = self._notes.counts.copy()
         try:
-            parts = [rows for batch in batches if (rows := converter.convert(batch)) is not None]
+            parts = [
+                rows
+                for batch in with_points(batches, converter.context)
+                if (rows := converter.convert(batch)) is not None
+            ]
         except Exception as error:  # Anyone may publish, and a retained message would end each restart too.
             self._notes.counts = counts
             if len(entries) == 1:

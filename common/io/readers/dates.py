@@ -95,7 +95,25 @@ def split(column: Cells) -> Parts:
     clock = np.where(possible, hours * 3600 + minutes * 60 + seconds + np.nan_to_num(elapsed), np.nan)
     zones, zone_of = cells.distinct(zone_name)
     offset = np.array([_offset(name) for name in zones])[zone_of]
-    return Parts(*cells.distinct(day), clock, has_clock, offset, cells.matches(zone_name, "."))
+    days, day_of = cells.distinct(day)
+    return Parts(
+        [text and _as_date(text) for text in days],
+        day_of,
+        clock,
+        has_clock,
+        offset,
+        cells.matches(zone_name, "."),
+    )
+
+
+def _as_date(text: str) -> str:
+    """A date that was saved as a number: 250617.0, 250,617, or a spreadsheet's day 45825."""
+    if not (number := re.fullmatch(r"(\d{5,8}|\d{2,3}[,. \u00a0]\d{3})([.,]0+)?", text)):
+        return text
+    digits = re.sub(r"\D", "", number[1])
+    # From 2017 on, its middle digits are no month.
+    is_day_number = len(digits) == 5 and 43_000 <= int(digits) < 50_000
+    return str(_EPOCH.date() + timedelta(days=int(digits) - 25_569)) if is_day_number else digits
 
 
 def _offset(name: str | None) -> float:

@@ -157,6 +157,9 @@ class FleetConverter:
             self._notes.doubt(
                 "has no id column, so it is one vehicle, yet many rows share a time. "
                 "If a column tells vehicles apart, name it with --columns id=NAME."
+                + "".join(
+                    f" For another time, pass {columns.flag(time=n)}." for n in self._layout.other_times[:1]
+                )
             )
 
     def _times(self, batch: RawRows) -> tuple[Floats, Bools]:

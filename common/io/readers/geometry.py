@@ -162,6 +162,7 @@ def _shapes(column: Cells) -> tuple[np.ndarray, Ints]:
 
     with np.errstate(all="ignore"):
         if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+            column = pc.replace_substring(column, "\u00a0", " ")
             bare = pc.utf8_trim_whitespace(pc.replace_substring_regex(column, rf"{_SRID}|^\s*\\x", ""))
             parse(shapely.from_wkt, bare, is_short & cells.matches(column, _WKT))
             parse(shapely.from_wkb, bare, is_short & cells.matches(column, _HEX))

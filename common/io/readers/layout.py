@@ -51,6 +51,14 @@ class Layout:
         if "lat" in self.roles and not self.roles.keys() >= set(coordinates.SIDES.values()):
             sides = coordinates.find_sides(batch, self.roles)
             self.roles |= {role: column for role, column in sides.items() if role not in chosen}
+            if (
+                len(sides) == 1
+                and len(missing := set(coordinates.SIDES.values()) - {*self.roles, *chosen}) == 1
+            ):
+                self._notes.warn(
+                    "has a column of hemispheres for only one coordinate. "
+                    f"If another says it for the other, pass --columns {missing.pop()}=NAME."
+                )
         return batch
 
     def _assign(self, batch: RawRows) -> RawRows:

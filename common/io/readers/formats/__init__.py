@@ -107,6 +107,7 @@ def _detect(head: bytes, context: Context) -> str:
         raise notes.error("is an old or encrypted Excel workbook. Save it as xlsx or CSV.")
     text = head.decode(context.settings.encoding or marked_encoding(head) or "utf-8", "replace")
     text = re.sub(r"\A(```\w*|(//.*\s+)+)", "", text.lstrip("\ufeff \t\r\n")).strip()
+    text = re.sub(r"\r\n?", "\n", text)
     if not text:
         raise NoRows(f"{notes.name}: is empty")
     roots = {known.root: name for name, known in CATALOGUE.items() if known.root}

@@ -1,5 +1,6 @@
 """GeoLife's .plt trajectories: six lines that say nothing, and then one fix per line, in UTC."""
 
+import csv
 import re
 from collections.abc import Iterator
 
@@ -15,7 +16,8 @@ _NO_ALTITUDE = re.compile(r"-777([.,]0*)?")
 
 def _fields(text: str) -> list[str]:
     separator = next((mark for mark in ";\t|" if mark in text), ",")
-    return [field.strip(' "\u00a0') for field in text.rstrip(separator + " ").split(separator)]
+    fields = next(csv.reader([text[:1000]], delimiter=separator, skipinitialspace=True), [])
+    return [field.strip() for field in fields]
 
 
 def read(blocks: Iterator[bytes], context: Context) -> Iterator[RawRows]:

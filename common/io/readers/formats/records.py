@@ -22,7 +22,8 @@ MAX_DOCUMENT_VALUES = 12_000_000
 _MOST_KEYS = 5_000
 _BATCH_CELLS = 2_000_000
 _DEEPEST = 4
-_OWNTRACKS_OTHERS = (
+_FEATURE_KEYS = {"type", "id", "geometry", "properties", "bbox"}
+OWNTRACKS_OTHERS = (
     *("beacon", "card", "cmd", "configuration", "dump", "encrypted", "lwt", "msg", "request", "status"),
     *("steps", "transition", "waypoint", "waypoints"),
 )
@@ -138,12 +139,14 @@ def _point(shape: object) -> dict[str, Any]:
 
 def _is_report(record: dict[str, Any]) -> bool:
     """OwnTracks and gpsd send much besides fixes, and some of it has a position: a waypoint, say."""
-    return record.get("_type") not in _OWNTRACKS_OTHERS and record.get("class") not in _GPSD_OTHERS
+    return record.get("_type") not in OWNTRACKS_OTHERS and record.get("class") not in _GPSD_OTHERS
 
 
 def flattened(record: dict[str, Any], depth: int = 0) -> dict[str, Any]:
     """{"position": {"lat": 1}} as {"position.lat": 1}, and a GeoJSON point as its properties, lon and lat."""
-    if record.get("type") == "Feature" and "geometry" in record:
+    if "geometry" in record and (
+        record.get("type") == "Feature" or {"properties"} <= record.keys() <= _FEATURE_KEYS
+    ):
         properties = record.get("properties")
         own = {FEATURE_ID: record["id"]} if "id" in record else {}
         record = (properties if isinstance(properties, dict) else {}) | own | _point(record["geometry"])

@@ -243,3 +243,16 @@ def test_a_bad_address_is_explained_without_its_password(url, cause):
     with pytest.raises(InputError, match=cause) as refusal:
         BrokerAddress.to_read(url)
     assert "secret" not in str(refusal.value)
+
+
+def test_payloads_get_the_readers_care_for_points_hemispheres_void_fixes_and_row_numbers():
+    source = reader()
+    payloads = (
+        {"at": "SRID=4326;POINT (9 47)"},
+        {"lat": 31, "ns": "S", "lon": 61, "ew": "W"},
+        {"lat": 1, "lon": 2, "valid": False},
+        {"id": 7, "user_id": "ann", "lat": 3, "lon": 4},
+    )
+    rows = read(source, *map(message, payloads))
+    assert rows == [("van", None, 9, 47), ("van", None, -61, -31), ("ann", None, 4, 3)]
+    assert source.counts == {"no_fix": 1}

@@ -91,6 +91,8 @@ def test_hhmmss_within_one_minute_needs_a_name_or_the_flag(either, caplog):
         ("Date (ddmmyy);Time (hhmmss)", "170625;93040", {}),
         ("date;time", "20250617;093040", {}),
         ("date;time", "250617;09:30:40", {}),
+        ("date;time", "250617.0;093040.0", {}),
+        ("date;time", "45825;09:30:40", {}),
         ("time", "250617093040", {}),
         ("time", "250617_093040", {}),
         ("time", "2025-06-17 09:30:40:000", {}),

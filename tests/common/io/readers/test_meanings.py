@@ -227,6 +227,9 @@ GREETING = '{"class":"VERSION"}\n{"class":"DEVICES","devices":[{"class":"DEVICE"
 def test_gpsd_in_nmea_and_in_json(either, sentence):
     log = either(GREETING + sentence("GPRMC,000001,A,4830.0,N,01115.0,E,0,0,010124,,"))
     assert (log.values[0, :2].tolist(), log.counts) == ([11.25, 48.5], {})
+    assert (
+        either((GREETING + sentence("GPGLL,4830.0,N,01115.0,E,000002,A")).replace("}\n", "}\r")).counts == {}
+    )
     fix = {"class": "TPV", "lat": 5, "lon": 6, "speed": 10, "track": 90}
     log = either(GREETING + json_lines([fix | {"time": 0, "mode": 1}, fix | {"time": 1, "mode": 3}]))
     assert_allclose(log.values, [[6, 5, 10, 0]], atol=1e-12)
