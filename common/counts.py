@@ -14,6 +14,8 @@ _SEPARATOR = ":"
 # Planned rows that were given up before the present encoder took over. A monitor that resumes from an older
 # checkpoint could not know.
 GIVEN_UP = f"planned{_SEPARATOR}lost"
+# The first step that the encoder has neither sealed nor given up, for one that takes over.
+UNSEALED = f"planned{_SEPARATOR}next"
 # Rows that were used, and that later ones showed to be outliers. Users see them as rejected.
 WITHDRAWN = f"used{_SEPARATOR}rejected"
 _NOT_REASONS = ("read", "used", "planned", "pending")

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats
-from codedtrack.common.counts import GIVEN_UP, Tally, as_reason
+from codedtrack.common.counts import GIVEN_UP, UNSEALED, Tally, as_reason
 from codedtrack.common.estimate import SourceStatus
 from codedtrack.common.estimation.geodesy import Plane
 from codedtrack.common.limits import MAX_BUFFERED_ROWS, MAX_ROWS_PER_STEP
@@ -44,7 +44,7 @@ class Intake:
     ) -> None:
         """All but `run` are what an earlier encoder left."""
         self._run = run
-        self._first = first
+        self._unsealed = (counts or {}).get(UNSEALED, first)
         self.next = first  # the next step to seal
         self.counts: dict[str, float] = defaultdict(float, counts or {})
         self.sources = Sources(sources, run.pace.pick(_GATHER, 0.0))
@@ -107,7 +107,7 @@ class Intake:
         present = self.present(arrival)
         time = np.where(np.isnan(rows.time), present, rows.time)
         # A stamp from the future had an offset that is no longer known, and so was sealed long ago.
-        rows = rows.take((self.in_steps(time) > self._first - 1) & (time <= present + PUNCTUAL))
+        rows = rows.take((self.in_steps(time) > self._unsealed - 1) & (time <= present + PUNCTUAL))
         if 0 < len(rows) <= self.counts.get(GIVEN_UP, 0.0):
             for count in ("read", "planned", GIVEN_UP):
                 self.counts[count] -= len(rows)
@@ -182,12 +182,13 @@ class Intake:
                 rows = Rows.join(self._buckets.pop(step))
                 self.buffered -= len(rows)
                 self._without(rows, np.ones(len(rows), bool), "lost")
-            self.next = last + 1
+            self.counts[UNSEALED] = self.next = last + 1
             self._admission.close(self.next - self._run.lag)
 
     def seal(self, now: float = 0.0) -> Sealed:
         step = self.next
         self.next += 1
+        self.counts[UNSEALED] = self.next
         self._admission.close(self.next - self._run.lag)
         rows = self._nothing
         if parts := self._buckets.pop(step, None):

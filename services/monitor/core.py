@@ -129,14 +129,18 @@ class MonitorCore(Core):
             if publisher.ledger.add_plan(message):
                 publisher.note_counts(message.counts, message.observers)
                 publisher.gauges.note(message)
+                publisher.note_rejected(step)
                 self._answers.asked(step, message.workers)
         elif message.error is not None:
             self._fail(message.error)
         else:
             if recent:
                 self._answers.answered(step, message.worker, now <= run.pace.moment(step + 1))
-            if not publisher.ledger.add_result(message) and expired:
-                self.dropped["stale"] += 1
+            if not publisher.ledger.add_result(message):
+                if expired:
+                    self.dropped["stale"] += 1
+            elif message.rejected.size:
+                publisher.note_rejected(step)
 
     @property
     def _survives_failure(self) -> bool:

@@ -115,13 +115,15 @@ class Publisher:
             return entry.plan.fixes
         return replace(entry.plan.fixes, rejected=np.isin(entry.plan.fix_rows, np.concatenate(rejected)))
 
+    def note_rejected(self, step: int) -> None:
+        self.roll.note_fixes(step, self._fixes(step), self.ledger.closed)
+
     def prepare(self, step: int) -> Estimate:
         """Decode a step for publication. Raises BadResult, after which it can be tried again."""
         outcome = self.ledger.estimate(step)
         reference = self._references.get(step)
         self._references = {at: kept for at, kept in self._references.items() if at > step}
         estimate = self.gauges.added_to(self._portrait.estimate(step, outcome, self._fixes(step), reference))
-        self.roll.note_fixes(estimate.fixes)
         self.published = step
         self.exact &= outcome.exact
         if not self.ledger.scheme.stateful or outcome.status == "complete":

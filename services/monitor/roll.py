@@ -3,6 +3,9 @@
 from collections import Counter
 from dataclasses import replace
 
+import numpy as np
+
+from codedtrack.common.arrays import Bools
 from codedtrack.common.estimate import Points, SourceStatus
 from codedtrack.common.limits import MAX_LISTED_SOURCES, MAX_VEHICLES
 
@@ -12,16 +15,22 @@ class Roll:
         self.told: dict[str, SourceStatus] = {}
         self._more = 0
         self._rejected: Counter[str] = Counter()  # Only here, since some schemes gate on the workers.
+        self._counted: dict[int, Bools] = {}  # by step
 
     def hear(self, sources: dict[str, SourceStatus], more: int) -> None:
         self.told = dict(list(sources.items())[:MAX_LISTED_SOURCES])
         self._more = more
 
-    def note_fixes(self, fixes: Points | None) -> None:
-        if fixes is not None and fixes.rejected.any():
-            self._rejected.update(fixes.ids[fixes.rejected].tolist())
-            if len(self._rejected) > 2 * MAX_VEHICLES:
-                self._rejected = Counter(dict(self._rejected.most_common(MAX_VEHICLES)))
+    def note_fixes(self, step: int, fixes: Points | None, closed: int) -> None:
+        """A step's fixes, as often as more verdicts on them come. None come for `closed` steps."""
+        if fixes is None or not fixes.rejected.any():
+            return
+        self._counted = {at: which for at, which in self._counted.items() if at > closed}
+        counted = self._counted.get(step, np.zeros(len(fixes.ids), bool))
+        self._rejected.update(fixes.ids[fixes.rejected & ~counted].tolist())
+        self._counted[step] = counted | fixes.rejected
+        if len(self._rejected) > 2 * MAX_VEHICLES:
+            self._rejected = Counter(dict(self._rejected.most_common(MAX_VEHICLES)))
 
     def statuses(self) -> tuple[dict[str, SourceStatus], int]:
         """Those listed, and how many more there are."""
