@@ -54,11 +54,11 @@ class EncoderCore(Core):
         self._strangers = clocks.Strangers()
         self._monitor_run: str | None = None
         self._error: str | None = None
-        self._pulse, self._mend, self._introduce = (
-            Every(HEARTBEAT),
-            Every(HEARTBEAT / 2),
-            Every(5 * HEARTBEAT),
-        )
+        self._pulse = Every(HEARTBEAT)
+        self._mend = Every(HEARTBEAT / 2)
+        self._introduce = Every(5 * HEARTBEAT)
+        self._reassign = Every(5 * HEARTBEAT)
+        self._assigned: dict[str, Assignment] = {}  # what each worker was last told
         self._told: tuple[int | None, int | None] = (None, None)
         self._remind = Every(10.0)
         self._list = Every(5 * HEARTBEAT)
@@ -304,11 +304,17 @@ class EncoderCore(Core):
         )
         if self.joining:
             return [(MONITOR, pulse)]
+        return [(MONITOR, pulse), *self._assignments(tracking, list(live), now)]
+
+    def _assignments(self, tracking: Tracking, workers: list[str], now: float) -> Outgoing:
+        """Each one wakes a worker, so one that says nothing new goes only now and then."""
+        run, dispatcher = tracking.run, tracking.dispatcher
         closed = dispatcher.expired(now)
-        return [
-            (MONITOR, pulse),
-            *((n, Assignment(run.id, self.epoch, dispatcher.streams_of(n), closed)) for n in live),
-        ]
+        # A worker can tell for itself what is overdue.
+        news = closed if closed > run.pace.overdue(now) else -1
+        before = {} if self._reassign.due(now) else self._assigned
+        self._assigned = {n: Assignment(run.id, self.epoch, dispatcher.streams_of(n), news) for n in workers}
+        return [(name, told) for name, told in self._assigned.items() if told != before.get(name)]
 
     def _introductions(self, run: Run) -> Outgoing:
         ready = self.roster.ready(run.id)
@@ -339,4 +345,4 @@ class EncoderCore(Core):
 
     def wake(self) -> float:
         sealing = self.tracking.wake if self.tracking and not self.tracking.outgrown else math.inf
-        return min(self._pulse.next, self._mend.next, sealing)
+        return min(self._mend.next, sealing)  # The pulse goes with every other mend.

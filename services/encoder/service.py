@@ -71,7 +71,8 @@ def serve(settings: EncoderSettings, network: Network, stop: threading.Event) ->
             urgent = [broadcast, *([observations] if observations and core.listening else [])]
             # Waking costs more than a hello does, and the core wakes twice per heartbeat anyway.
             transport.wait(urgent, [monitor, *workers.outboxes.values()], core.wake() - time.time())
-            for inbox in (hellos, *urgent):
+            # Hellos last, or workers would look silent for as long as a backlog of rows took to read.
+            for inbox in (*urgent, hellos):
                 for message, frame in inbox.drain():
                     try:
                         message = (

@@ -130,14 +130,18 @@ def play(uplink: Uplink, feed: Feed, reports: Iterable[Report], wall: float | No
     uplink.feed = replace(feed, wall=wall)
     uplink.send(Report())
     log.info("reporting a step every %g s", feed.dt)
+    began = time.time()
     for report in reports:
+        making = time.time() - began
         uplink.idle(moment := wall + (report.until or 0.0) - (feed.start or 0.0))
         if uplink.stopped:
             uplink.send(Report(final=True))
             return
         uplink.send(report)
         if report.references and not report.final:  # Simulating the next step could delay this one.
-            uplink.idle(moment + LULL * min(feed.dt or 0.0, _KEEP_ALIVE))
+            span = min(feed.dt or 0.0, _KEEP_ALIVE)
+            uplink.idle(moment + min(LULL * span, span - 1.5 * making))
+        began = time.time()
     uplink.drain()
     log.info("all is sent")
 

@@ -15,6 +15,7 @@ from codedtrack.common.net.transport import Outbox, Transport
 from codedtrack.common.options import Network
 from codedtrack.common.roles.core import HEARTBEAT, MONITOR
 from codedtrack.common.roles.liveness import HealthFile
+from codedtrack.common.roles.patience import Every
 from codedtrack.services.worker.core import WorkerCore
 from codedtrack.services.worker.names import nickname
 
@@ -66,6 +67,7 @@ def serve(core: WorkerCore, network: Network, stop: threading.Event) -> None:
         greeter.start()
         log.info("%s listens on port %d", core.name, port)
         alive = HealthFile(network.health_file)
+        news = Every(HEARTBEAT / 5)
         try:
             while not stop.is_set():
                 alive.touch()
@@ -74,9 +76,10 @@ def serve(core: WorkerCore, network: Network, stop: threading.Event) -> None:
                     for message, _ in inbox.drain():
                         core.receive(message, time.time())
                 broadcast.choose(*core.interests)
-                greeter.say(hello())
                 for name, message in core.tick(time.time()):
                     sockets.post(monitor if name == MONITOR else encoder, message)
+                if core.wake() > time.time() or news.due(time.monotonic()):  # Not after every task.
+                    greeter.say(hello())
         finally:
             greeter.say(replace(hello(), leaving=True))
             greeter.join()

@@ -41,6 +41,8 @@ _START_TIMEOUT = 120.0
 _MAX_REPLACEMENTS = 100
 # Workers yield the cores to the encoder and the monitor, whose lateness no redundancy makes up for.
 _NICENESS = {"worker": 5, "dashboard": 10}
+# A large fleet may want more than the cores have. The monitor must still publish, and the encoder shed work.
+CROWDED_NICENESS = {"observer": 4, "encoder": 4, "worker": 8, "dashboard": 12}
 # Without deadlines the workers set the pace.
 _REPLAY_NICENESS = {"observer": 5, "encoder": 5, "monitor": 5}
 
@@ -114,6 +116,7 @@ class Cluster:
         hear: Sequence[type] = (),
         usual_ports: bool = False,
         replace_workers: bool = True,
+        niceness: dict[str, int] | None = None,
     ) -> None:
         self._settings, self._stragglers, self._seed = settings, stragglers, seed
         self._size = workers if traits(settings.coding.scheme).needs_workers else 0
@@ -121,6 +124,7 @@ class Cluster:
         self._worker_flags, self._replace_workers = worker_flags, replace_workers
         model = settings.filtering.model
         self._trust = Trust(settings.coding.scheme, model and model.import_name())
+        self._niceness = niceness or (_REPLAY_NICENESS if settings.pacing.replay else _NICENESS)
         self._started = 0
         self._staffed = time.monotonic()
         self._stack = contextlib.ExitStack()
@@ -181,8 +185,7 @@ class Cluster:
             self.children.append(child := Child(role, process))
             with contextlib.suppress(OSError):
                 ours = os.getpriority(os.PRIO_PROCESS, 0)
-                niceness = _REPLAY_NICENESS if self._settings.pacing.replay else _NICENESS
-                os.setpriority(os.PRIO_PROCESS, process.pid, ours + niceness.get(role, 0))
+                os.setpriority(os.PRIO_PROCESS, process.pid, ours + self._niceness.get(role, 0))
             child.listener = threading.Thread(target=child.listen, daemon=True)
             child.listener.start()
             return child

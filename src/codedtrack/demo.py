@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from codedtrack.cluster import Child, Cluster, cores, is_free
+from codedtrack.cluster import CROWDED_NICENESS, Child, Cluster, cores, is_free
 from codedtrack.common import schemes
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimate import Health
@@ -190,8 +190,9 @@ def run(demo: Demo, view: View) -> dict[str, Any]:
         0.1 if demo.workers.stragglers is None else demo.workers.stragglers,
     )
     web = None if showing.headless else _free_port(demo.web)
+    sharded = 0 < settings.coding.shard_size < demo.scenario.vehicles
     # Shards keep the cores busy, and a spare copy that shares one delays the first.
-    crowded = size >= cores() and not stragglers and 0 < settings.coding.shard_size < demo.scenario.vehicles
+    crowded = size >= cores() and not stragglers and sharded
     cluster = Cluster(
         settings,
         size,
@@ -200,6 +201,7 @@ def run(demo: Demo, view: View) -> dict[str, Any]:
         worker_flags=[f"--spare-wait={LULL}"] * crowded,
         usual_ports=True,
         replace_workers=False,
+        niceness=CROWDED_NICENESS if sharded else None,
     )
     with Drafts() as drafts, contextlib.ExitStack() as stack:
         summary_file = drafts.of(showing.summary) if showing.summary else None
