@@ -12,12 +12,12 @@ const PAN_KEYS = { ArrowLeft: [60, 0], ArrowRight: [-60, 0], ArrowUp: [0, 60], A
 const clamp = (value, [low, high]) => Math.min(Math.max(value, low), high);
 
 // The middle and length of what most values span, so that a stray vehicle does not shrink the rest to a dot.
-function span(values) {
+function span(values, shortest) {
   const [low, high] = [quantile(values, 0.1), quantile(values, 0.9)];
   const room = 2 * (high - low) + 100;
   const kept = values.filter((value) => value >= low - room && value <= high + room);
   const [least, most] = [quantile(kept, 0), quantile(kept, 1)];
-  return [(least + most) / 2, Math.max(most - least, 30)];
+  return [(least + most) / 2, Math.max(most - least, shortest)];
 }
 
 export class FleetMap {
@@ -100,13 +100,18 @@ export class FleetMap {
     const { vehicles } = this.#scene;
     const { clientWidth: width, clientHeight: height } = this.#canvas;
     if (!vehicles.length || !width) return;
-    const [[x, across], [y, down]] = ["x", "y"].map((axis) => span(vehicles.map((vehicle) => vehicle[axis])));
+    // A lone vehicle spans nothing, and is shown with its 95% region.
+    const shortest = clamp(2.5 * quantile(vehicles.map(({ major }) => major), 0.5), [30, 1000]);
+    const [[x, across], [y, down]] = ["x", "y"].map((axis) => span(vehicles.map((vehicle) => vehicle[axis]), shortest));
     // On a wide map, keep the fleet clear of the close-up.
     const covered = width > 600 ? 210 : 0;
     const scale = clamp(0.82 * Math.min((width - covered) / across, height / down), SCALES);
     const goal = { x: x + covered / 2 / scale, y, scale };
     this.#camera ??= { ...goal };
     for (const key in goal) this.#camera[key] += share * (goal[key] - this.#camera[key]);
+    // With long steps, a glide would let the vehicles drive out of the view.
+    const slack = (0.09 * Math.min(width - covered, height)) / this.#camera.scale;
+    for (const axis of ["x", "y"]) this.#camera[axis] = clamp(this.#camera[axis], [goal[axis] - slack, goal[axis] + slack]);
   }
 
   #draw() {
