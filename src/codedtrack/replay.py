@@ -11,7 +11,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from codedtrack import idle, ways
+from codedtrack import idle, vetting, ways
 from codedtrack.common.errors import InputError
 from codedtrack.common.io import readers, writers
 from codedtrack.common.io.writers.files import Files
@@ -60,13 +60,13 @@ class _Subject:
     """What differs, outside the filter, between a fleet's run and a general model's."""
 
     has_map: bool
-    if_gated: str  # what to do when the gate rejects too much
+    if_gated: str  # what to do when the gate rejects too much; {suspects} is what may have been misread
     if_unused: str | None  # why a log of which nothing was used is refused
 
 
 _FLEET = _Subject(
     True,
-    "check the times, the ids and the units of speed and course; if they are right, raise "
+    "{suspects}. If the log was read rightly, raise "
     "--sigma-accel or --sigma-drift, or else --sigma-gnss with --gnss-bias auto",
     "no vehicle has a position: the logs need x and y, or lat and lon, for at least one",
 )
@@ -158,6 +158,7 @@ def _read(job: Request, settings: EncoderSettings, folder: Path, progress: Progr
         workers=replay or 1,
         sensing=settings.sensing,
     )
+    vetting.refuse_too_many_linked(run, recording, filtering.forget)
     if choice := choice_of_model(run):
         log.info("%s", choice)
     truth = None
@@ -192,13 +193,13 @@ def _ideal(
     return found
 
 
-def _doubt(counts: dict[str, int], subject: _Subject) -> None:
+def _doubt(counts: dict[str, int], subject: _Subject, recording: readers.Recording) -> None:
     if subject.if_unused and not counts["used"]:
         raise InputError(subject.if_unused)
     rejected = counts.get("rejected", 0)
     if rejected > max(5, 0.1 * (judged := rejected + counts["used"])):
         what = f"the gate rejected {rejected:,} of {judged:,} observations, too many to be outliers"
-        log.warning("%s: %s", what, subject.if_gated)
+        log.warning("%s: %s", what, subject.if_gated.format(suspects=vetting.suspects(recording)))
 
 
 def run(job: Request, progress: Progress = lambda what, share: None) -> dict[str, Any]:
@@ -227,17 +228,25 @@ def run(job: Request, progress: Progress = lambda what, share: None) -> dict[str
         logs = _read(job, settings, folder, progress)
         writers.check_format(format, logs.run.feed.origin is not None, subject.has_map)
         summary = way.track(logs, progress) | {"smoothed": tracking.smooth}
-        _doubt(summary["observations"], _COOPERATIVE if summary["model"] == "cooperative" else subject)
+        subject = _COOPERATIVE if summary["model"] == "cooperative" else subject
+        _doubt(summary["observations"], subject, logs.recording)
         for note in idle.notes(job, logs.run, logs.recording, summary):
             log.warning("%s", note)
         summary["ideal_rmse_p90"] = _ideal(logs, settings, summary, progress)
         summary |= {"input": logs.recording.understood, "seconds": round(time.monotonic() - began, 3)}
+        if doubts := vetting.doubts(logs.recording):
+            summary["doubts"] = doubts
         write_json(summary_path := Path(summary_file or folder / "summary.json"), summary)
-        if picture and estimates:
-            from codedtrack.report import draw
+        if tracking.report and picture and estimates:
+            with drafts.last(tracking.report):
+                from codedtrack.report import draw
 
-            progress("drawing", 1.0)
-            raw, truth, beside = (Path(name) if name else None for name in (fixes, tracking.truth, filtered))
-            reading = replace(job.reading, input_format=None)
-            draw(Path(estimates), Path(picture), raw, truth, summary_path, reading=reading, filtered=beside)
+                progress("drawing", 1.0)
+                raw, truth, beside = (
+                    Path(name) if name else None for name in (fixes, tracking.truth, filtered)
+                )
+                reading = replace(job.reading, input_format=None)
+                draw(
+                    Path(estimates), Path(picture), raw, truth, summary_path, reading=reading, filtered=beside
+                )
     return summary

@@ -124,8 +124,7 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
     elif not summary["exact"]:
         central = "a smoother's without shards" if summary.get("smoothed") else "the central filter's"
         lines.append(f"These estimates are approximate: even complete ones differ from {central}.")
-    if doubts := summary.get("doubts"):
-        # No setting of the noise mends a misreading.
-        return [printable(line) for line in (*lines, *(f"Probably misread: {doubt}" for doubt in doubts[:8]))]
+    # First, since no setting of the noise mends a misreading.
+    lines += [f"Check {doubt}" for doubt in summary.get("doubts", [])[:8]]
     lines += [f"Hint: {fit['advice']}." for fit in list(fits.values())[:8] if fit["advice"]]
     return [printable(line) for line in lines]

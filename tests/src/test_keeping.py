@@ -9,6 +9,8 @@ import sys
 
 import pytest
 
+import codedtrack
+from codedtrack import report
 from codedtrack.common import settings
 from codedtrack.common.errors import CodedTrackError, InputError
 from codedtrack.common.io.destinations import open_destination
@@ -54,18 +56,18 @@ def test_one_full_device_does_not_cost_the_other_files(tmp_path):
 
 def test_a_terminal_gets_no_escape_codes_and_a_file_gets_the_id_as_it_is(tmp_path):
     write_log(tmp_path, 2, HOSTILE)
-    screen, terminal = pty.openpty()
-    done = command(tmp_path, "track", "log.csv", "--output", "-", "--scheme", "central", stdout=terminal)
+    screen, device = pty.openpty()
+    done = command(tmp_path, "track", "log.csv", "--output", "-", "--scheme", "central", stdout=device)
     assert done.returncode == 0, done.stderr
     assert "a\\u001b[2J\\u009b31m\\u202eb" in os.read(screen, 65536).decode()
-    for name in (os.ttyname(terminal), tmp_path / "file"):
+    for name in (os.ttyname(device), tmp_path / "file"):
         with open_destination(name) as file:
             file.write(json.dumps(HOSTILE, ensure_ascii=False).encode())
     shown = os.read(screen, 65536).decode()
     assert (shown.isascii(), json.loads(shown)) == (True, HOSTILE)
     assert "\x9b" in (tmp_path / "file").read_text()
     os.close(screen)
-    os.close(terminal)
+    os.close(device)
 
 
 @pytest.mark.parametrize(
@@ -77,3 +79,22 @@ def test_a_deeply_nested_config_names_the_limit(tmp_path, text):
     (path := tmp_path / "deep.toml").write_text(text)
     with pytest.raises(InputError, match=r"deep\.toml: nests past the limit of 100"):
         settings.read_file(str(path), ["dt"])
+
+
+@pytest.mark.parametrize(
+    "failure", [MemoryError(), OSError(28, "No space left on device"), KeyboardInterrupt()]
+)
+def test_a_failed_report_keeps_the_output_and_the_summary(tmp_path, monkeypatch, failure):
+    def fail(*args, **options):
+        raise failure
+
+    monkeypatch.setattr(report, "draw", fail)
+    monkeypatch.chdir(tmp_path)
+    write_log(tmp_path, 5)
+    with pytest.raises(
+        (CodedTrackError, KeyboardInterrupt), match=r"^$|cannot make r\.png.*Kept: o\.csv, s\.json"
+    ):
+        codedtrack.track("log.csv", output="o.csv", summary="s.json", report="r.png", scheme="central")
+    assert sorted(os.listdir()) == ["log.csv", "o.csv", "s.json"]
+    assert json.loads((tmp_path / "s.json").read_text())["steps"] == 5
+    assert len((tmp_path / "o.csv").read_text().splitlines()) == 6
