@@ -245,7 +245,12 @@ class MonitorCore(Core):
             publisher.tidy(now)
             return
         lateness = now - publisher.deadline()
-        estimate = publisher.prepare(step)
+        estimate = publisher.prepare(step, lateness)
+        if estimate.is_fleet and publisher.run.safety.horizon and estimate.warnings is None:
+            self.dropped["shed_warnings"] += 1
+            self.complaints.warn(
+                "shed", "the monitor is behind, so some estimates have no collision warnings"
+            )
         estimate = publisher.stamp(estimate, ready := self._clock() if self._clock else now)
         publisher.note_decoding(ready - now, lateness)
         self._answers.published(step, self._pulse.workers)

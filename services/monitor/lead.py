@@ -16,6 +16,10 @@ class Lead:
         self._delays: deque[float] = deque([0.0], _WARY_STEPS)  # the same, with the wait for a core
         self._wary = 0  # for this many more steps
 
+    def is_too_late(self, lateness: float) -> bool:
+        """Whether an estimate that is begun this long after its time would miss the deadline."""
+        return lateness + statistics.median(self._decodes) > self.seconds + ON_TIME
+
     def note(self, decoding: float, lateness: float, workers_are_behind: bool) -> None:
         """After each estimate. `lateness` is how long after its time the monitor began on it."""
         self._decodes.append(decoding)

@@ -24,12 +24,15 @@ from codedtrack.services.monitor import scores
 if TYPE_CHECKING:  # A log that is tracked as a whole needs portraits, but no ledger and no scheme.
     from codedtrack.common.pipeline.ledger import Outcome
 
+_SLOW_TO_WARN = 500  # vehicles, beyond which collision warnings are half of the monitor's work
+
 
 class Portrait:
     """Of a model that has named states and nothing more."""
 
     def __init__(self, run: Run) -> None:
         self._run = run
+        self.hurried = False  # whether the next estimate would be late, and should leave out what is slow
 
     def estimate(
         self, step: int, outcome: "Outcome", fixes: Points | None, reference: Reference | None
@@ -93,7 +96,7 @@ class FleetPortrait(Portrait):
         if unseen is not None:
             estimate = replace(estimate, cov=estimate.cov + unseen[:, None, None] * np.diag([1.0, 1.0, 0, 0]))
         # Neighbours share most of the bias, so it does not blur the distance between them.
-        if self._run.safety.horizon:
+        if self._run.safety.horizon and not (self.hurried and len(belief.ids) > _SLOW_TO_WARN):
             estimate = replace(estimate, warnings=collisions.assess(belief, self._run.safety, self._model))
         return scored(estimate, belief, reference)
 

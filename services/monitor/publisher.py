@@ -118,8 +118,12 @@ class Publisher:
     def note_rejected(self, step: int) -> None:
         self.roll.note_fixes(step, self._fixes(step), self.ledger.closed)
 
-    def prepare(self, step: int) -> Estimate:
-        """Decode a step for publication. Raises BadResult, after which it can be tried again."""
+    def prepare(self, step: int, lateness: float = -math.inf) -> Estimate:
+        """Decode a step for publication. Raises BadResult, after which it can be tried again.
+
+        `lateness` is how long ago `deadline` was.
+        """
+        self._portrait.hurried = self._lead.is_too_late(lateness)
         outcome = self.ledger.estimate(step)
         reference = self._references.get(step)
         self._references = {at: kept for at, kept in self._references.items() if at > step}

@@ -42,7 +42,7 @@ _MAX_REPLACEMENTS = 100
 # Workers yield the cores to the encoder and the monitor, whose lateness no redundancy makes up for.
 _NICENESS = {"worker": 5, "dashboard": 10}
 # A large fleet may want more than the cores have. The monitor must still publish, and the encoder shed work.
-CROWDED_NICENESS = {"observer": 4, "encoder": 4, "worker": 8, "dashboard": 12}
+CROWDED_NICENESS = {"observer": 2, "encoder": 2, "worker": 6, "dashboard": 10}
 # Without deadlines the workers set the pace.
 _REPLAY_NICENESS = {"observer": 5, "encoder": 5, "monitor": 5}
 

@@ -1,11 +1,17 @@
 """When the monitor stops waiting for results."""
 
+from dataclasses import replace
+
+import numpy as np
 import pytest
 from fleets import make_run
 
 from codedtrack.common.estimate import Estimate
-from codedtrack.common.net.messages import Start
+from codedtrack.common.models.fleet.belief import FleetBelief
+from codedtrack.common.net.messages import Job, Plan, Result, Start
+from codedtrack.common.options import Safety
 from codedtrack.services.monitor.core import MonitorCore
+from codedtrack.services.monitor.lead import Lead
 
 
 def published(decoding):
@@ -29,3 +35,29 @@ def test_slow_decoding_begins_early_enough_to_be_on_time(seconds, latency):
 def test_one_stall_cuts_no_later_step_short():
     found = published(lambda step: 0.08 * (step == 10))
     assert [estimate.latency for estimate in found[11:]] == pytest.approx([0.1] * 19)
+
+
+def test_while_workers_are_behind_the_lead_covers_the_worst_wait_for_a_core():
+    lead, found = Lead(0.1), []
+    for step in range(45):
+        lead.note(0.008, 0.03 * (step % 10 == 0), workers_are_behind=step < 11)
+        found.append(lead.seconds)
+    assert found[:40] == pytest.approx([2 * 0.038 - 0.02] * 40)
+    assert found[40:] == [0.0] * 5
+
+
+@pytest.mark.parametrize(("vehicles", "shed"), [(50, 0), (600, 3)])
+def test_overdue_estimates_of_a_large_fleet_go_without_warnings_and_say_so(vehicles, shed, caplog):
+    run = replace(make_run(lag=5), safety=Safety())
+    core = MonitorCore(0.0)
+    core.receive(Start(1, run), 0.0)
+    ids = np.char.mod("v%03d", np.arange(vehicles))
+    belief = FleetBelief.fresh(0, ids, 100.0 * np.arange(2 * vehicles).reshape(-1, 2))
+    core.receive(Plan(run.id, 1, 0, -1, [Job(0, 1, [0], {"streams": 1, "exact": True})]), 0.0)
+    core.receive(Result(run.id, 1, 0, 0, 0, "w", belief), 0.0)
+    sent = [message for now in (0.01, *[0.5] * 4) for _, message in core.tick(now)]
+    found = [message for message in sent if isinstance(message, Estimate)]
+    assert [estimate.on_time for estimate in found] == [True, False, False, False, True]
+    assert [estimate.warnings is None for estimate in found] == [False, *[bool(shed)] * 3, False]
+    assert core.dropped["shed_warnings"] == shed
+    assert ("no collision warnings" in caplog.text) == bool(shed)
