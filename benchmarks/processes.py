@@ -63,6 +63,7 @@ class Watched:
     roles: dict[int, str] = field(default_factory=dict)  # by process id
     samples: list[Sample] = field(default_factory=list)
     published: list[tuple[int, str, float]] = field(default_factory=list)  # step, status and latency
+    exact: list[int] = field(default_factory=list)  # the steps whose estimates said that they were
     killed_at: int | None = None  # the last step published before a worker was killed
     summary: dict[str, Any] = field(default_factory=dict)
 
@@ -147,6 +148,7 @@ def _follow(process: "subprocess.Popen[bytes]", mishap: Mishap | None) -> Watche
             if (estimate := subscriber.receive(0.1)) is None:
                 continue
             watched.published.append((estimate.step, estimate.status, estimate.latency or 0.0))
+            watched.exact += [estimate.step] * estimate.exact
             members = members or _members(parent)
             if time.monotonic() > sampled + _SAMPLE_EVERY:
                 sampled = time.monotonic()

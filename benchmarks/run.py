@@ -8,7 +8,7 @@ import time
 
 import psutil
 
-from benchmarks import accuracy, filters, live, phones, replay, stepping, stragglers
+from benchmarks import accuracy, filters, gain, gain_pauses, live, phones, replay, stepping, stragglers
 from benchmarks.processes import machine_clock, stolen
 from benchmarks.tables import Target, show
 from codedtrack.common.options import DEFAULT_SHARD_SIZE
@@ -24,6 +24,11 @@ PARTS = {
     "live": live.measure,
     "phones": phones.measure,
     "capacity": live.measure_capacity,
+    "gain-exact": gain.measure_exactness,
+    "gain-cost": gain.measure_cost,
+    "gain-ring": gain.measure_simulated_ring,
+    "gain-live": gain.measure_live_ring,
+    "gain-pauses": gain_pauses.measure,
     "growth": replay.measure_growth,
     "accuracy": accuracy.measure,
     "accuracy-large": lambda: accuracy.measure(1_000, (DEFAULT_SHARD_SIZE,)),
