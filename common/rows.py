@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -107,13 +107,16 @@ class Rows:
         return ~filled if self.sensed is None else ~(filled | any_finite(self.sensed))
 
     def take(self, which: Bools | Ints | slice) -> "Rows":
+        is_places = isinstance(which, np.ndarray) and which.dtype.kind == "i"
+        # For whole lines, `take` is several times as fast as indexing.
+        places: Any = which
         return Rows(
             self.ids,
             self.time[which],
             self.reporter[which],
             self.target[which],
-            self.values[which],
-            self.sigmas[which],
+            self.values.take(places, 0) if is_places else self.values[which],
+            self.sigmas.take(places, 0) if is_places else self.sigmas[which],
             self.geodetic,
             None if self.sensed is None else self.sensed[which],
         )

@@ -15,6 +15,7 @@ from codedtrack.common.io.readers.settings import InputSettings
 from codedtrack.common.io.readers.sources import Source, list_sources
 from codedtrack.common.io.readers.spool import VALUES, Sorter
 from codedtrack.common.io.readers.subjects import SortedLog, subject_of
+from codedtrack.common.overlap import Behind
 from codedtrack.common.rows import TimeFormat
 
 _READING_SHARE = 0.8  # of the progress bar; the rest is sorting
@@ -64,15 +65,16 @@ class LogReader:
         ahead = replace(context, notes=Notes(source.name, quiet=True))
         converter = None
         rows = 0
-        for batch in source.batches(context, progress):
-            if len(batch):
-                converter = converter or self._subject.begin(
-                    context, batch.names, lambda: source.batches(ahead)
-                )
-                for piece in batch.split(converter.most_rows):
-                    converted = converter.convert(piece)
-                    self._sorter.add(converted)
-                    rows += len(converted)
+        with Behind() as spooling:
+            for batch in source.batches(context, progress):
+                if len(batch):
+                    converter = converter or self._subject.begin(
+                        context, batch.names, lambda: source.batches(ahead)
+                    )
+                    for piece in batch.split(converter.most_rows):
+                        converted = converter.convert(piece)
+                        spooling.call(self._sorter.add, converted)
+                        rows += len(converted)
         has_steps = converter is not None and self._subject.end(notes)
         self._counts.update(notes.counts)
         self._understood[source.name] = notes.understood | {"observations": rows}

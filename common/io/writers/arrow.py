@@ -5,7 +5,6 @@ import math
 import os
 import zlib
 from collections.abc import Iterable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -27,6 +26,7 @@ from codedtrack.common.io.writers.table import (
     split_seconds,
 )
 from codedtrack.common.io.writers.text import unescape
+from codedtrack.common.overlap import Behind
 from codedtrack.common.trajectory import Trajectory
 
 _ROW_GROUP_BYTES = 8 * 2**20
@@ -120,8 +120,7 @@ class ParquetWriter(_Collector):
         super().__init__()
         self._file = file
         self._parquet: Any = None
-        self._encoder = ThreadPoolExecutor(1)
-        self._writing: Future[None] | None = None
+        self._encoder = Behind()
 
     def _emit(self, trajectory: Trajectory) -> None:
         super()._emit(self._as_first(trajectory))
@@ -137,18 +136,12 @@ class ParquetWriter(_Collector):
             self._parquet = pq.ParquetWriter(
                 self._file, table.schema, use_dictionary=["time", "id", "status"]
             )
-        self._wait()
-        self._writing = self._encoder.submit(self._parquet.write_table, table)
-
-    def _wait(self) -> None:
-        if self._writing is not None:
-            self._writing.result()
+        self._encoder.call(self._parquet.write_table, table)
 
     def _finish(self) -> None:
         with self._encoder:
             if self.tables or self._parquet is None:
                 self._write_group()
-            self._wait()
         self._parquet.close()
         self._file.flush()
 

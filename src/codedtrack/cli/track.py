@@ -1,6 +1,7 @@
-"""Track recorded logs on a local cluster. No deadline applies, so timing and failures change nothing."""
+"""Filter or smooth recorded logs, the fastest way. Name --workers or a --scheme for a local cluster."""
 
 import argparse
+import gc
 import sys
 
 from codedtrack import replay, terminal
@@ -14,6 +15,7 @@ from codedtrack.common.sensing import Sensing
 from codedtrack.replay import Replaying
 
 GROUPS = (Files, Replaying, Filtering, Coding, Workers, InputSettings, Safety, Sensing)
+_GARBAGE = 100_000  # objects made between two collections
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,6 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, settings: Settings) -> int:
     runtime.tune()
+    # What was imported lives for ever, and much more is to come. Scanning it takes a tenth of a short run.
+    gc.freeze()
+    gc.set_threshold(_GARBAGE)
     runtime.interrupt_on_termination()
     if settings[Files].output is None and sys.stdout.isatty():
         raise InputError("name a file for the estimates with --output, or use --output - to print them")
@@ -32,4 +37,5 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
         summary = replay.run(job, progress)
     if not args.quiet:
         print("\n".join(terminal.summary_lines(summary)), file=sys.stderr)
+    gc.freeze()  # Nor need Python scan it on its way out.
     return 0

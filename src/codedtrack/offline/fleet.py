@@ -8,6 +8,7 @@ import numpy as np
 from codedtrack.common.arrays import Floats
 from codedtrack.common.counts import WITHDRAWN, Tally
 from codedtrack.common.models.fleet import FleetModel
+from codedtrack.common.overlap import ahead
 from codedtrack.offline import Findings, Write
 from codedtrack.offline.log import WholeLog
 from codedtrack.offline.reweighting import Reweighter, smoother_model
@@ -30,7 +31,7 @@ def filter(log: WholeLog, write: Write) -> Findings:
     finisher = Finisher(log, _model(log), write)
     if log.has_links:
         return _filter_linked(log, finisher)
-    for filtered in (vehicles := UnlinkedFilter(log, _model(log))):
+    for filtered in ahead(vehicles := UnlinkedFilter(log, _model(log))):
         finisher.write(filtered.sheet)
     return Findings(vehicles.tally, nees=finisher.nees)
 
