@@ -12,12 +12,14 @@ import ctypes
 import hashlib
 import inspect
 import logging
+import math
 import os
 import platform
 import secrets
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from types import FunctionType
 from typing import Any, Protocol
@@ -73,7 +75,7 @@ class Loop:
         if (stored := _stored(name)) is not None:
             self._owner, address = _load(stored)
         elif rounds >= _WORTH_COMPILING:
-            log.info("compiling for long logs, which takes a few seconds, once")
+            _announce()
             self._owner, address = self._compile(name)
         else:
             return
@@ -134,9 +136,20 @@ class Loop:
                 function.linkage = "internal"
         _optimise(module)
         # Code that needs Numba's own library, as for raising an error, cannot be loaded without it.
-        if all(each.name.startswith("llvm.") for each in module.functions if each.is_declaration):
+        if all(_is_at_hand(each.name) for each in module.functions if each.is_declaration):
             _store(name, compiled.native_name.encode() + b"\n" + _target().emit_object(module))
         return compiled, compiled.address
+
+
+@cache
+def _announce() -> None:
+    log.info("compiling for long logs, which takes a few seconds, once")
+
+
+def _is_at_hand(symbol: str) -> bool:
+    """Whether any Python process has it: LLVM's own, or a function of C's maths library."""
+    is_maths = hasattr(math, symbol) and os.name == "posix" and hasattr(ctypes.CDLL(None), symbol)
+    return symbol.startswith("llvm.") or is_maths
 
 
 def _target() -> Any:

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 import numpy as np
 
@@ -30,6 +31,7 @@ _NOT_NUMBERS = ("time", "date", "id", "target", "fix", "north_south", "east_west
 _OF_THE_RECEIVER = ("x", "y", "z", "lat", "lon", "vx", "vy", "speed", "course")
 # Our CSV output puts an apostrophe before an id that a spreadsheet would run as a formula.
 _ESCAPED = re.compile(r"'+[=+\-@\t\r]")
+_RELATIVE = ("dx", "dy", "dvx", "dvy")
 _AIS_NO_SPEED = 102.3
 
 
@@ -96,8 +98,12 @@ class FleetConverter:
         if is_first:
             self._doubt_ids(batch, reporter, time, own[:, :2])
         self._plausibility.see(ids, reporter, time, own, self._reading())
-        relative = np.stack([read.measure(role) for role in ("dx", "dy", "dvx", "dvy")], axis=1)
         has_own = _any_value(own) & usable
+        if has_own.all() and not roles.keys() & {"target", *_RELATIVE, *SENSED}:
+            # As in most logs, each row is one vehicle's own measurement, and nothing need be moved.
+            sigmas = np.stack([self._sigma_gnss(read), read.sigma("sigma_speed")], axis=1)
+            return Rows(np.array(ids, str), time, reporter, target, own, sigmas, bool(self.geodetic))
+        relative = np.stack([read.measure(role) for role in _RELATIVE], axis=1)
         has_relative = _any_value(relative) & usable
         further = self._sensed(read, is_first)
         if further is not None:
@@ -295,6 +301,8 @@ class _Values:
 
     def measure(self, role: str) -> Floats:
         values, bad = self.raw(role)
+        if role not in self._roles:
+            return values
         return self._without(role, values, bad | (np.abs(values) > MAX_MAGNITUDE), "a finite number")
 
     def sigma(self, role: str) -> Floats:
@@ -324,6 +332,7 @@ def _any_value(values: Floats) -> Bools:
     return found
 
 
+@lru_cache(maxsize=2**15, typed=True)  # Each batch has the same ids again.
 def _name(value: object, saved_as_text: bool) -> str:
     if value is None or value != value:
         return ""

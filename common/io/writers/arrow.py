@@ -4,7 +4,8 @@ import gzip
 import math
 import os
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -30,6 +31,7 @@ from codedtrack.common.overlap import Behind
 from codedtrack.common.trajectory import Trajectory
 
 _ROW_GROUP_BYTES = 8 * 2**20
+_NOISE = ("x", "y", "vx", "vy", "lat", "lon")  # Their digits do not compress, and trying takes time.
 
 
 def _empty() -> Any:
@@ -47,7 +49,8 @@ def _numbers(values: Floats | Ints) -> Any:
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, pa.py_buffer(values)])
 
 
-def _texts(texts: Sequence[str]) -> Any:
+@lru_cache(maxsize=2)  # A fleet's names mostly stay the same.
+def _texts(texts: tuple[str, ...]) -> Any:
     import pyarrow as pa
 
     encoded = list(map(str.encode, texts))
@@ -75,12 +78,12 @@ def _table(trajectory: Trajectory) -> Any:
     step = _numbers(trajectory.step_of_row)
     arrays = [_times(trajectory).take(step)]
     if trajectory.vehicle is not None:
-        arrays.append(_texts(trajectory.names.tolist()).take(_numbers(trajectory.vehicle)))
+        arrays.append(_texts(tuple(trajectory.names.tolist())).take(_numbers(trajectory.vehicle)))
     arrays += map(_numbers, [*trajectory.mean.T, *trajectory.sigma.T])
     if trajectory.statuses is None:
-        arrays.append(pa.repeat(_texts(["complete"])[0], len(step)))
+        arrays.append(pa.repeat(_texts(("complete",))[0], len(step)))
     else:
-        arrays.append(_texts(trajectory.statuses).take(step))
+        arrays.append(_texts(tuple(trajectory.statuses)).take(step))
     arrays += [] if trajectory.lat_lon is None else map(_numbers, trajectory.lat_lon.T)
     arrays += map(_numbers, trajectory.further.values())
     return pa.Table.from_arrays(arrays, column_names(trajectory))
@@ -134,7 +137,11 @@ class ParquetWriter(_Collector):
         table = self.tables.pop()
         if self._parquet is None:
             self._parquet = pq.ParquetWriter(
-                self._file, table.schema, use_dictionary=["time", "id", "status"]
+                self._file,
+                table.schema,
+                use_dictionary=["time", "id", "status"],
+                compression={name: "none" if name in _NOISE else "snappy" for name in table.column_names},
+                write_statistics=table.column_names[:1],  # Rows are in order of it, and of nothing else.
             )
         self._encoder.call(self._parquet.write_table, table)
 
