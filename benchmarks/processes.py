@@ -7,7 +7,7 @@ import sys
 import tempfile
 import time
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -64,6 +64,7 @@ class Watched:
     samples: list[Sample] = field(default_factory=list)
     published: list[tuple[int, str, float]] = field(default_factory=list)  # step, status and latency
     exact: list[int] = field(default_factory=list)  # the steps whose estimates said that they were
+    errors: dict[int, dict[str, float]] = field(default_factory=dict)  # of each step that was scored
     killed_at: int | None = None  # the last step published before a worker was killed
     summary: dict[str, Any] = field(default_factory=dict)
 
@@ -149,6 +150,8 @@ def _follow(process: "subprocess.Popen[bytes]", mishap: Mishap | None) -> Watche
                 continue
             watched.published.append((estimate.step, estimate.status, estimate.latency or 0.0))
             watched.exact += [estimate.step] * estimate.exact
+            if "rmse" in estimate.errors:
+                watched.errors[estimate.step] = estimate.errors
             members = members or _members(parent)
             if time.monotonic() > sampled + _SAMPLE_EVERY:
                 sampled = time.monotonic()
@@ -159,11 +162,15 @@ def _follow(process: "subprocess.Popen[bytes]", mishap: Mishap | None) -> Watche
     return watched
 
 
-def watch(arguments: Sequence[str | float | Path], mishap: Mishap | None = None) -> Watched:
+def watch(
+    arguments: Sequence[str | float | Path],
+    mishap: Mishap | None = None,
+    environment: Mapping[str, str] | None = None,
+) -> Watched:
     """Run `demo` or `track`."""
     with tempfile.TemporaryDirectory() as folder:
         summary = Path(folder, "summary.json")
-        with subprocess.Popen(command(*arguments, "--summary", summary)) as process:
+        with subprocess.Popen(command(*arguments, "--summary", summary), env=environment) as process:
             try:
                 watched = _follow(process, mishap)
             finally:
