@@ -42,7 +42,7 @@ def measure_speed() -> list[Target]:
     }
     rows = ([name, ms, ms / ours] for name, ms in found.items())
     show("100 vehicles, 1,000 steps", ["Filter", "ms per step", "Over `track`"], rows)
-    return [Target("statsmodels' time over `track`'s, 100 vehicles", theirs / ours, least=6)]
+    return [Target("statsmodels' time over `track`'s, 100 vehicles", theirs / ours, least=8)]
 
 
 def measure_length() -> list[Target]:

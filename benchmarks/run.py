@@ -8,7 +8,18 @@ import time
 
 import psutil
 
-from benchmarks import accuracy, filters, gain, gain_pauses, live, phones, replay, stepping, stragglers
+from benchmarks import (
+    accuracy,
+    filters,
+    gain,
+    gain_pauses,
+    large_fleets,
+    live,
+    phones,
+    replay,
+    stepping,
+    stragglers,
+)
 from benchmarks.processes import machine_clock, stolen
 from benchmarks.tables import Target, show
 from codedtrack.common.options import DEFAULT_SHARD_SIZE
@@ -29,6 +40,9 @@ PARTS = {
     "gain-ring": gain.measure_simulated_ring,
     "gain-live": gain.measure_live_ring,
     "gain-pauses": gain_pauses.measure,
+    "released": large_fleets.measure_cost,
+    "spares": large_fleets.measure_standing_in,
+    "overload": large_fleets.measure_overload,
     "growth": replay.measure_growth,
     "accuracy": accuracy.measure,
     "accuracy-large": lambda: accuracy.measure(1_000, (DEFAULT_SHARD_SIZE,)),
