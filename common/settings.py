@@ -116,11 +116,16 @@ def misspelt(environment: Iterable[str], known: Collection[str]) -> dict[str, st
     return {variable(name): variable(found[0]) for name, found in close.items() if found}
 
 
-def read_file(path: str, known: Collection[str]) -> dict[str, Any]:
+def read_file(
+    path: str, known: Collection[str], others: Callable[[], Collection[str]] = tuple
+) -> dict[str, Any]:
+    """`others` gives the further keys that are allowed. It may be slow, so it is called only if needed."""
     table = parse_toml(read_text(Path(path)), path)
     values = {key.strip().lower().replace("-", "_"): value for key, value in table.items()}
     if len(values) < len(table):
         raise InputError(f"{path}: a setting is given twice, in two spellings")
+    if not values.keys() <= set(known):
+        known = {*known, *others()}
     for key, value in values.items():
         if isinstance(value, dict) and key not in known:
             raise InputError(f"{path}: settings go at the top of the file, with no [{key}] above them")

@@ -50,6 +50,10 @@ class Vehicle:
     hazy: float = NEVER  # when a row was last of no use, for its being so vague
     doubt: float = 0.0  # the share of its latest rows that the gate rejected
     accusers: dict[str, int] = field(default_factory=dict)  # those rows since it was last clear, by source
+    refused: dict[str, int] = field(default_factory=dict)  # fixes and anchors rejected in a row, by source
+    refusing: float = NEVER  # when those began
+    strain: float = 1.0  # the mean squared normalised innovation of its latest ranges and azimuths
+    warped: bool = False  # its ranges' calibration is far outside the prior
     height_strikes: int = 0  # rejections in a row
     yaw_strikes: int = 0
     # Since `audited`: the lone ranges that it used, and where their other ends last were.

@@ -3,16 +3,21 @@
 import logging
 
 from codedtrack.common.models.cooperative.belief import Situation, Vehicle
+from codedtrack.common.models.cooperative.doubts import is_strained
 from codedtrack.common.models.cooperative.picture import is_mirrored
 from codedtrack.common.models.cooperative.scene import World
 from codedtrack.common.models.cooperative.start import TOO_FEW
 
 log = logging.getLogger(__name__)
 
-_PATIENCE = 5.0  # seconds; every start takes a moment
+_PATIENCE = 12.0  # seconds; every start takes a moment
 _MOST_LOGGED, _MOST_KEPT = 10, 200
 _UNKNOWN = "not placed: it is no anchor and reports nothing, so check its id and --anchors"
 _AMBIGUOUS = "coasting: its ranges come from one line of anchors or vehicles, which leaves a mirror solution"
+_STRAINED = (
+    "in doubt: its rows agree less than the settings say, or only with an unlikely calibration. Check "
+    "the anchors' places and ids, and the units; or raise --sigma-range or --sigma-range-scale"
+)
 _MIRRORED = (
     "of unknown height: the anchors lie in one plane, which leaves a mirror solution. Its z is that of the "
     "plane, with a sigma that covers both sides. Add a z column, or give --height"
@@ -26,6 +31,8 @@ def _trouble(world: World, vehicle: Vehicle) -> str | None:
         )
     if vehicle.ambiguous:
         return _AMBIGUOUS
+    if is_strained(vehicle):
+        return _STRAINED
     return _MIRRORED if is_mirrored(world, vehicle) else None
 
 
@@ -56,4 +63,4 @@ class Notices:
         """Each vehicle's latest trouble that lasted, or that the run ended with."""
         for name in self.present if final else ():
             self._tell(name)
-        return dict(self._lasted)
+        return {name: self.present.get(name, f"for a time, {why}") for name, why in self._lasted.items()}

@@ -15,6 +15,8 @@ from codedtrack.common.models.fleet.belief import FleetBelief, Group
 from codedtrack.common.models.gauges import LASTING_SHARE
 
 _ANCHOR_MEMORY = 30.0  # seconds for which an anchor keeps GNSS's lasting error out
+# Innovations show only a part of what is wrong, so past this the sigmas grow as their mean square does.
+_TOLERATED = 2.0
 _MOST_LISTED = 200  # vehicles in a summary
 
 
@@ -42,8 +44,11 @@ def _facts(world: World, situation: Situation, vehicles: list[Vehicle]) -> list[
             gnss = LASTING_SHARE * sigma if e.gnss_bias is None else e.gnss_bias
         vertical = e.range_bias if vehicle.sigma_z is None else LASTING_SHARE * vehicle.sigma_z
         lasting = e.range_bias**2 + gnss**2, vertical**2
+        strain = max(vehicle.strain / _TOLERATED, 1.0)
         silent = (situation.step - vehicle.seen) * world.dt
-        found.append((*lasting, silent, vehicle.oriented, vehicle.upright, is_mirrored(world, vehicle)))
+        found.append(
+            (*lasting, silent, vehicle.oriented, vehicle.upright, is_mirrored(world, vehicle), strain)
+        )
     return found
 
 
@@ -54,8 +59,8 @@ class Picture:
     ids: Texts
     mean: Floats  # (n, SIZE)
     cov: Floats  # (n, 6, 6) of x, y, vx, vy, z and vz
-    # (n, 6): the variance that averaging cannot remove, in the plane and in height; the seconds of silence;
-    # and whether it is oriented, upright, and mirrored in height.
+    # (n, 7): the variance that averaging cannot remove, in the plane and in height; the seconds of silence;
+    # whether it is oriented, upright, and mirrored in height; and how many times its sigmas are too small.
     facts: Floats
 
     @staticmethod
@@ -63,7 +68,7 @@ class Picture:
         world: World, situation: Situation, estimate: Callable[[Joint], tuple[Floats, Floats]] = marginals
     ) -> "Picture":
         if not situation.joints:
-            return Picture(np.empty(0, "U1"), np.empty((0, SIZE)), np.empty((0, YAW, YAW)), np.empty((0, 6)))
+            return Picture(np.empty(0, "U1"), np.empty((0, SIZE)), np.empty((0, YAW, YAW)), np.empty((0, 7)))
         by_id = {vehicle.id: vehicle for vehicle in situation.vehicles}
         ids = np.array([name for joint in situation.joints for name in joint.ids])
         means, covs = zip(*map(estimate, situation.joints), strict=True)
@@ -84,9 +89,8 @@ class Picture:
 
     def plane(self) -> tuple[Floats, Floats]:
         """x, y, vx, vy, and their covariance with the lasting error."""
-        return self.mean[:, :4].copy(), self.cov[:, :4, :4] + self.facts[:, 0, None, None] * np.diag(
-            [1, 1, 0, 0]
-        )
+        lasting = self.facts[:, 0, None, None] * np.diag([1, 1, 0, 0])
+        return self.mean[:, :4].copy(), (self.cov[:, :4, :4] + lasting) * self.facts[:, 6, None, None] ** 2
 
     def height(self, world: World) -> Floats:
         """z, vz and sigma_z, or NaN."""

@@ -6,11 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from codedtrack.common.limits import MAX_LINKED_VEHICLES
-from codedtrack.common.models.base import MAX_STRIKES
+from codedtrack.common.models.cooperative import doubts, odometer, start
 from codedtrack.common.models.cooperative import joint as joints
-from codedtrack.common.models.cooperative import odometer, start
-from codedtrack.common.models.cooperative.anchors import thickness
-from codedtrack.common.models.cooperative.belief import NEVER, Search, Vehicle
+from codedtrack.common.models.cooperative.belief import Search, Vehicle
 from codedtrack.common.models.cooperative.motion import (
     SIZE,
     SPEED_SCALE,
@@ -30,21 +28,14 @@ from codedtrack.common.models.cooperative.sensors import (
     AZIMUTH,
     HEIGHT,
     RANGE,
-    RELATIVE_VELOCITY,
-    VELOCITY,
 )
 from codedtrack.common.models.cooperative.start import IS_TARGET, TIME, Clues, Fit, Guess
 
-# Shares of a vehicle's latest rows rejected: at which a search begins, ends, and the vehicle is withheld.
-_DOUBTED, _CLEARED, _LOCKED = 0.3, 0.1, 0.85
-_DOUBT_WEIGHT = 0.2  # of each new row in that share
-# One anchor or vehicle alone overrules the filter only after this many rows and seconds.
-_INSISTENT, _PATIENCE = 20, 10.0
-_MOST_ACCUSERS = 16
-_RECENT = 3.0  # seconds
 _CLUE_LIFE, _RECKONED_CLUE_LIFE = 20.0, 120.0  # seconds, without odometry and with it
+_WORTH_WAITING = 10.0  # seconds, for a better start
+_SIGHTINGS = 5
+_CRAWL = 0.2  # m/s
 _LONGEST_PAUSE = 2.0  # seconds between fits
-_AUDIT_SECONDS, _AUDIT_RANGES = 2.0, 12
 _FASTEST = 100.0  # m/s: the prior sigma of a velocity, where fixes will soon give it
 _UNKNOWN_HEIGHT = 10.0  # the prior sigma of a height about the anchors'
 _LOOSEST_START_HEIGHT, _CLEAR_OF_PLANE = 1.5, 6.0
@@ -69,73 +60,11 @@ def spin_sigma(world: World, vehicle: Vehicle) -> float:
     return usual_rate(math.radians(world.equipment.walk_turn), TURN_FADE)
 
 
-def note(scene: Scene, part: Part, rejected: bool, vague: bool, lone: bool) -> None:
-    """Record what the gate made of a part, with the vehicles at its ends."""
-    ends = [scene.vehicles[name] for name, mark in zip(part.ends, part.marks, strict=True) if mark]
-    stalest = min(vehicle.fixed for vehicle in ends)
-    moving = part.kind in (VELOCITY, VELOCITY + 1, RELATIVE_VELOCITY, RELATIVE_VELOCITY + 1)
-    for vehicle in ends:
-        if vague:
-            vehicle.hazy = scene.now
-        elif rejected:
-            # Between two vehicles, blame the one that has gone longer without a fix or an anchor.
-            if vehicle.fixed == stalest:
-                _accuse(vehicle, part.ends[part.ends[0] == vehicle.id])
-        else:
-            vehicle.seen = scene.step
-            if not moving:
-                vehicle.doubt *= 1 - _DOUBT_WEIGHT
-            if len(ends) == 1 and not moving:
-                vehicle.fixed = scene.now
-                vehicle.anchored = scene.now if part.ends[1] else vehicle.anchored
-            if lone and part.kind == RANGE and not vehicle.driven:
-                _note_range(scene, vehicle, part.ends[part.ends[0] == vehicle.id])
-            else:
-                vehicle.pinned = scene.now
-                vehicle.ambiguous &= moving
-
-
-def _accuse(vehicle: Vehicle, source: str) -> None:
-    accusers = vehicle.accusers if vehicle.doubt > _CLEARED else {}
-    if source in accusers or len(accusers) < _MOST_ACCUSERS:
-        vehicle.accusers = accusers | {source: accusers.get(source, 0) + 1}
-    vehicle.doubt += (1 - vehicle.doubt) * _DOUBT_WEIGHT
-
-
-def _note_range(scene: Scene, vehicle: Vehicle, source: str) -> None:
-    """Ranges from one line of sources cannot tell on which side of it a coasting vehicle comes out."""
-    place = scene.own(source)[0].tolist() if source in scene.vehicles else scene.world.anchors.by_id[source]
-    vehicle.sources = vehicle.sources | {source: place[:2]}
-    vehicle.ranges += 1
-    if vehicle.ranges < _AUDIT_RANGES or scene.now - vehicle.audited < _AUDIT_SECONDS:
-        return
-    points = np.array(list(vehicle.sources.values()))
-    if scene.now - vehicle.pinned > _RECENT and thickness(points) < scene.world.equipment.sigma_range / 2:
-        mean, cov = scene.own(vehicle.id)
-        normal = np.linalg.svd(points - points.mean(axis=0))[2][-1]
-        clearance = abs((mean[:2] - points.mean(axis=0)) @ normal)
-        # It must stay clear of the line until the next audit.
-        reach = (
-            3 * math.sqrt(abs(normal @ cov[:2, :2] @ normal))
-            + abs(mean[VX : VY + 1] @ normal) * _AUDIT_SECONDS
-        )
-        vehicle.ambiguous = bool(len(points) == 1 or clearance < reach)
-    vehicle.audited, vehicle.ranges, vehicle.sources = scene.now, 0, {}
-
-
-def _is_sought(scene: Scene, vehicle: Vehicle) -> bool:
-    if not vehicle.placed or vehicle.ambiguous or vehicle.doubt > (_CLEARED if vehicle.search else _DOUBTED):
-        return True
-    if not vehicle.oriented and (vehicle.looks or vehicle.odometer.speed is not None):
-        return True
-    return scene.now - vehicle.hazy < _RECENT < scene.now - vehicle.pinned
-
-
 def _can_help(scene: Scene, vehicle: Vehicle, part: Part, end: int) -> bool:
     if part.marks[1 - end] is None:
         return True
     helper = scene.vehicles[part.ends[1 - end]]
-    return helper.placed and not helper.ambiguous and helper.doubt <= _DOUBTED
+    return helper.placed and not helper.ambiguous and helper.doubt <= doubts.DOUBTED
 
 
 def _clues(scene: Scene, part: Part, end: int) -> list[tuple[str, int, list[float]]]:
@@ -161,7 +90,7 @@ def _clues(scene: Scene, part: Part, end: int) -> list[tuple[str, int, list[floa
     ]
 
 
-def _guess(scene: Scene, vehicle: Vehicle, clues: Clues) -> Guess:
+def _guess(scene: Scene, vehicle: Vehicle, clues: Clues, waited: float) -> Guess:
     world, e = scene.world, scene.world.equipment
     mean, sigmas = np.zeros(SIZE), np.full(SIZE, np.inf)
     speed = usual_rate(e.walk_velocity, e.velocity_fade)
@@ -176,10 +105,12 @@ def _guess(scene: Scene, vehicle: Vehicle, clues: Clues) -> Guess:
         else:
             mean[Z], sigmas[Z], sigmas[VZ] = e.height or 0.0, 0.0, 0.0
     driven = vehicle.odometer.speed is not None and not vehicle.odometer.overdue(scene.now)
-    present = scene.own(vehicle.id)[0] if vehicle.placed and vehicle.doubt > _CLEARED else None
+    present = scene.own(vehicle.id)[0] if vehicle.placed and vehicle.doubt > doubts.CLEARED else None
     if present is not None and not sigmas[Z]:
         present = np.where(sigmas > 0, present, mean)
-    return Guess(mean, sigmas, scene.marks[vehicle.id], driven, vehicle.steered, present)
+    return Guess(
+        mean, sigmas, scene.marks[vehicle.id], driven, vehicle.steered, present, waited < _WORTH_WAITING
+    )
 
 
 def _start(scene: Scene, vehicle: Vehicle, fit: Fit, guess: Guess) -> bool:
@@ -209,24 +140,22 @@ def _start(scene: Scene, vehicle: Vehicle, fit: Fit, guess: Guess) -> bool:
     scene.put(*joints.assign(joint, vehicle.id, range(SIZE), mean, cov, follows))
     vehicle.placed, vehicle.oriented = True, fit.oriented
     vehicle.upright = bool(guess.sigmas[Z]) or scene.world.equipment.height is not None
-    vehicle.seen, vehicle.doubt, vehicle.hazy = scene.step, 0.0, NEVER
-    vehicle.audited, vehicle.ranges, vehicle.sources = scene.now, 0, {}
+    doubts.clear(scene, vehicle)
     vehicle.fixed = vehicle.fixed if helpers else scene.now
     return True
 
 
-def _is_corroborated(scene: Scene, vehicle: Vehicle, search: Search) -> bool:
-    """Whether more was rejected than a misread id, or a few wild fixes, would explain."""
-    counts, lasted = sorted(vehicle.accusers.values()), scene.now - search.began
-    if vehicle.accusers.get("", 0) > MAX_STRIKES or sum(counts[:-1]) >= MAX_STRIKES:
-        return lasted >= 1.0
-    return sum(counts) >= _INSISTENT and lasted > _PATIENCE
-
-
-def _is_glimpsed(vehicle: Vehicle, clues: Clues) -> bool:
+def _is_glimpsed(vehicle: Vehicle, clues: Clues, waited: float) -> bool:
     """Whether all that is known is so few sightings by other vehicles that they may have misread its id."""
     by_others = (clues.kinds >= RANGE) & (clues.table[:, IS_TARGET] > 0)
-    return bool(by_others.all()) and len(np.unique(clues.table[:, TIME])) < (2 if vehicle.speaks else 5)
+    least = 2 if vehicle.speaks and waited > _WORTH_WAITING else _SIGHTINGS
+    return bool(by_others.all()) and len(np.unique(clues.table[:, TIME])) < least
+
+
+def _is_premature(vehicle: Vehicle, fit: Fit, guess: Guess, clues: Clues) -> bool:
+    """Ranges soon give the yaw of a vehicle that drives, and until then its place is poorly known."""
+    drives = guess.driven and abs(guess.now.speed) > _CRAWL and bool((clues.kinds >= HEIGHT).all())
+    return drives and not (vehicle.placed or fit.oriented) and AZIMUTH not in clues.kinds and guess.patient
 
 
 def _act(scene: Scene, vehicle: Vehicle, search: Search, fit: Fit, guess: Guess) -> bool:
@@ -247,9 +176,11 @@ def _act(scene: Scene, vehicle: Vehicle, search: Search, fit: Fit, guess: Guess)
         and vehicle.oriented
         and turned**2 > 16 * (total[YAW, YAW] / start.CAUTION**2 + cov[YAW, YAW])
     )
-    if vehicle.doubt > _DOUBTED and apart:
-        return _is_corroborated(scene, vehicle, search) and _start(scene, vehicle, fit, guess)
-    if scene.now - vehicle.hazy < _RECENT and total[:2, :2].trace() < cov[:2, :2].trace():
+    if vehicle.doubt > doubts.DOUBTED and apart:
+        return doubts.is_corroborated(scene, vehicle, search) and _start(scene, vehicle, fit, guess)
+    if apart and doubts.is_strained(vehicle):
+        return _start(scene, vehicle, fit, guess)
+    if scene.now - vehicle.hazy < doubts.RECENT and total[:2, :2].trace() < cov[:2, :2].trace():
         return _start(scene, vehicle, fit, guess)
     if vehicle.oriented or not fit.oriented:
         return False
@@ -261,20 +192,23 @@ def _act(scene: Scene, vehicle: Vehicle, search: Search, fit: Fit, guess: Guess)
 
 
 def _try(scene: Scene, vehicle: Vehicle, search: Search) -> bool:
-    pause = min((scene.now - search.began) / 4, _LONGEST_PAUSE)
-    if not search.fresh or scene.now - search.tried < pause or _is_glimpsed(vehicle, search.clues):
+    waited = scene.now - search.began
+    pause = min(waited / 4, _LONGEST_PAUSE)
+    if not search.fresh or scene.now - search.tried < pause or _is_glimpsed(vehicle, search.clues, waited):
         return False
-    guess = _guess(scene, vehicle, search.clues)
+    guess = _guess(scene, vehicle, search.clues, waited)
     fit = start.fit(scene.world.motion, scene.world.suite, search.clues, guess)
     vehicle.search = replace(
         search, tried=scene.now, fresh=False, why=fit if isinstance(fit, str) else search.why
     )
+    if isinstance(fit, Fit) and _is_premature(vehicle, fit, guess, search.clues):
+        return False
     if isinstance(fit, Fit) and _act(scene, vehicle, search, fit, guess):
         # A vehicle that still lacks its yaw has further use for the clues.
-        vehicle.search = vehicle.search if _is_sought(scene, vehicle) else None
+        vehicle.search = vehicle.search if doubts.is_sought(scene, vehicle) else None
         return True
-    locked = vehicle.placed and vehicle.doubt > _LOCKED and scene.now - search.began > _RECENT
-    if locked and _is_corroborated(scene, vehicle, search):
+    locked = vehicle.placed and vehicle.doubt > doubts.LOCKED and waited > doubts.RECENT
+    if locked and doubts.is_corroborated(scene, vehicle, search):
         vehicle.restarts += 1
         scene.withdraw(vehicle)
     return False
@@ -284,7 +218,7 @@ def search(scene: Scene, parts: list[Part]) -> set[str]:
     """Give the step's parts to the vehicles that are sought, and fit those. Returns whom that helped."""
     sought: dict[str, list[tuple[Part, int]]] = {}
     for name, vehicle in scene.vehicles.items():
-        if _is_sought(scene, vehicle):
+        if doubts.is_sought(scene, vehicle):
             sought[name] = []
         else:
             vehicle.search = None

@@ -14,6 +14,7 @@ import numpy as np
 from codedtrack.common.arrays import Bools, Floats, Ints, Texts, expect, expect_indices, no_ints, no_texts
 from codedtrack.common.estimation.sensor import wrap
 from codedtrack.common.models.cooperative import odometer
+from codedtrack.common.models.cooperative.anchors import thickness
 from codedtrack.common.models.cooperative.motion import SIZE, VX, VY, YAW, VehicleMotion, X, Y, Z
 from codedtrack.common.models.cooperative.odometer import Mark
 from codedtrack.common.models.cooperative.sensors import (
@@ -37,14 +38,16 @@ _WIDTH = 13 + SIZE
 _PER_STREAM, _MOST_CLUES = 8, 64
 _TAIL = 4.0  # degrees of freedom of the Student's t that the fit assumes
 _RIVAL = 14.0  # a solution whose χ² is within this of the best is as good
+_DISTINCT = _RIVAL + 4  # squared sigmas between two solutions
 _AGREEING = 0.7  # the least share of the clues that must be within 3 sigma
 _WIDEST = 0.2  # the largest sigma of position, as a share of the distance to what was sighted
+_WIDEST_START = 0.35  # the same, after `CAUTION`
 _WIDEST_YAW = 0.25
 _STRAINED, _PLENTY = 5.0, 12  # the χ² of a fit against its priors, and a number of clues
 CAUTION = 3.0  # a nonlinear fit's sigmas are multiplied by this, since its errors are not independent
 _ROUNDS, _TRIAL_ROUNDS = 25, 5  # of the fit, and of those, before any start is given up
 
-TOO_FEW = "too few anchors, fixes or placed vehicles are in sight"
+TOO_FEW = "the geometry is too weak, with too few anchors, fixes or placed vehicles in sight"
 MIRRORED = "its rows fit two places equally well, such as mirror images across a line of anchors"
 CONTRADICTED = "its rows contradict each other; check the ids, the anchors' places, the units and --angles"
 
@@ -119,6 +122,7 @@ class Guess(NamedTuple):
     driven: bool
     steered: bool
     present: Floats | None  # the filter's own state, which a fit must beat
+    patient: bool  # whether to hold out for a better start
 
 
 class Fit(NamedTuple):
@@ -274,12 +278,26 @@ def _is_sighted(clues: Clues, oriented: bool) -> bool:
     )
 
 
-def _is_conditioned(clues: Clues, state: Floats, cov: Floats) -> bool:
-    """Whether the doubt is small beside the lines of sight, so that a linearised filter can go on."""
+def _looseness(clues: Clues, state: Floats, cov: Floats) -> float:
+    """The largest sigma of position, as a share of the usual line of sight."""
     sighted = clues.table[clues.kinds >= RANGE]
     flat = np.linalg.norm((sighted[:, _OTHER] - state)[:, :2], axis=1)
     distance = np.where(clues.kinds[clues.kinds >= RANGE] == RANGE, sighted[:, VALUE], flat)
-    return bool(np.linalg.eigvalsh(cov[:2, :2])[1] < (_WIDEST * np.median(distance)) ** 2)
+    return float(np.sqrt(np.linalg.eigvalsh(cov[:2, :2])[1]) / max(np.median(distance), 1e-9))
+
+
+def _is_thin(others: Floats, variances: Floats) -> bool:
+    return thickness(others[:, :2]) < math.sqrt(variances.min()) / 2
+
+
+def _rivalry(off: Floats, cov: Floats, patient: bool) -> str | None:
+    """Why solutions that are this far from the best rule it out, if they do."""
+    if not (np.vecdot(off @ np.linalg.inv(cov), off) > _DISTINCT).any():
+        return None
+    if (np.vecdot(off, off) > _DISTINCT * np.linalg.eigvalsh(cov)[1]).any():
+        return MIRRORED
+    # They only lie along an arc, as when the anchors stand close together. A filter can follow that.
+    return TOO_FEW if patient else None
 
 
 def _objection(problem: _Problem, state: Floats, squares: Floats, outright: bool) -> str | None:
@@ -289,6 +307,8 @@ def _objection(problem: _Problem, state: Floats, squares: Floats, outright: bool
     if not agreeing.mean() >= _AGREEING:
         return CONTRADICTED
     strain = np.square(state - problem.guess.mean) @ problem.information
+    if not (outright or agreeing.all() or len(agreeing) >= _PLENTY):
+        return TOO_FEW
     if not outright and strain > _STRAINED and not (agreeing.all() and len(agreeing) >= _PLENTY):
         return CONTRADICTED if len(agreeing) >= _PLENTY else TOO_FEW
     return None
@@ -312,14 +332,23 @@ def fit(motion: VehicleMotion, suite: Suite, clues: Clues, guess: Guess) -> Fit 
     cov = np.linalg.inv(weighted @ J + prior)
     off = states[costs < costs.min() + _RIVAL] - best
     oriented = cov[YAW, YAW] < _WIDEST_YAW**2 and np.abs(wrap(off[:, YAW])).max() < 4 * _WIDEST_YAW
-    if not (outright or _is_sighted(clues, oriented) or _is_conditioned(clues, best, cov)):
+    looseness = 0.0 if outright or _is_sighted(clues, oriented) else _looseness(clues, best, cov)
+    if not looseness < _WIDEST:
         return TOO_FEW
-    if (np.vecdot(off[:, :2] @ np.linalg.inv(cov[:2, :2]), off[:, :2]) > _RIVAL + 4).any():
-        return MIRRORED
+    placing = clues.kinds[(clues.kinds != HEIGHT) & (clues.kinds != COMPASS)]
+    in_line = bool((placing == RANGE).all()) and _is_thin(
+        clues.table[clues.kinds == RANGE, _OTHER], own[clues.kinds == RANGE]
+    )
+    if in_line and not (guess.driven and oriented):
+        return MIRRORED  # even on the line itself, which it will leave to one side or the other
+    if objection := _rivalry(off[:, :2], cov[:2, :2], guess.patient or in_line):
+        return objection
     gain = cov @ weighted
     helpers = np.unique(clues.sources[clues.table[:, _SPREAD][:, 0] > 0]).tolist()
     follows = {name: -gain[:, clues.sources == name] @ other[clues.sources == name] for name in helpers}
-    caution = 1.0 if outright and len(places) == 1 else CAUTION**2
+    caution = (
+        1.0 if outright and len(places) == 1 else min(CAUTION, _WIDEST_START / max(looseness, 1e-9)) ** 2
+    )
     given = caution * (gain * own) @ gain.T + cov @ prior @ cov
     if guess.driven:
         # It coasts until its yaw is known, so it needs a velocity of its own.

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from codedtrack.common.arrays import Floats
+from codedtrack.common.models.cooperative import doubts, odometer, placing
 from codedtrack.common.models.cooperative import joint as joints
-from codedtrack.common.models.cooperative import odometer, placing
 from codedtrack.common.models.cooperative.belief import Situation, Vehicle
 from codedtrack.common.models.cooperative.joint import Change, Evidence, Joint
 from codedtrack.common.models.cooperative.motion import CONTROLS, SIZE, SPIN, VZ, YAW, Z
@@ -24,6 +24,7 @@ _LOST_YAW = 0.8
 # A height that only ranges tell of stops spreading at this sigma: in the anchors' plane they say nothing.
 _LOOSEST_HEIGHT = 1.5
 _PARTS_AT_ONCE = 96  # an update inverts a matrix of their values
+_CHECK_EVERY = 8  # steps
 _STRIKES = 5  # rejected heights or yaws in a row, after which the next is believed
 
 
@@ -148,21 +149,24 @@ def _update(scene: Scene, joint: Joint, added: Floats, parts: list[Part], outcom
     evidence = _evidence(scene, joint, parts)
     updated = scene.world.updater.update(joint, added, evidence)
     scene.put(updated.joint, updated.change)
-    vague = updated.vague.tolist()
-    for at, kind, square in zip(
-        evidence.part.tolist(), evidence.kinds.tolist(), updated.squares.tolist(), strict=True
-    ):
+    vague, first = updated.vague.tolist(), [0.0] * len(parts)
+    values = evidence.part.tolist(), evidence.kinds.tolist(), updated.squares.tolist()
+    for at, kind, square in zip(*values, strict=True):
         if not vague[at]:
             outcome.innovations.append((parts[at].row, kind, square))
-    for part, rejected, is_vague, lone in zip(
-        parts, updated.rejected.tolist(), vague, evidence.lone.tolist(), strict=True
-    ):
+            first[at] = first[at] or square
+    verdicts = updated.rejected.tolist(), vague, evidence.lone.tolist(), first
+    for part, rejected, is_vague, lone, square in zip(parts, *verdicts, strict=True):
         if rejected:
             outcome.left_out[part.row] = "rejected"
         if part.kind in (HEIGHT, COMPASS):
             _strike(scene.vehicles[part.ends[0]], part.kind, rejected)
+        elif is_vague:
+            doubts.note_vague(scene, part)
+        elif rejected:
+            doubts.note_rejected(scene, part)
         else:
-            placing.note(scene, part, rejected, is_vague, lone)
+            doubts.note_used(scene, part, lone, square)
     return [part for part, is_vague in zip(parts, vague, strict=True) if is_vague]
 
 
@@ -234,6 +238,10 @@ def advance(world: World, before: Situation, rows: Rows | None) -> Outcome:
     _read_odometers(scene)
     _check_yaws(scene, parts)
     waiting = _filter(scene, starts, parts, outcome)
+    if outcome.left_out:
+        doubts.withdraw_adrift(scene)
+    if not scene.step % _CHECK_EVERY:
+        doubts.check_calibrations(scene)
     started = placing.search(scene, parts)
     for part in waiting:
         if not (_adopt(scene, part) or started.intersection(part.ends)):

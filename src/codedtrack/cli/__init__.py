@@ -44,7 +44,11 @@ class Settings:
 
     def __init__(self, groups: Sequence[type], args: argparse.Namespace) -> None:
         path = args.config or os.environ.get("CODEDTRACK_CONFIG")
-        file = (path, settings.read_file(path, _all_setting_names())) if path else ("", {})
+        file = (
+            (path, settings.read_file(path, settings.names(*groups), _all_setting_names))
+            if path
+            else ("", {})
+        )
         self._groups: dict[type, Any] = {g: settings.load(g, vars(args), os.environ, file) for g in groups}
         for name, meant in settings.misspelt(os.environ, settings.names(*groups)).items():
             if name not in map(settings.variable, _all_setting_names()):
