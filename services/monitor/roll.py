@@ -1,5 +1,6 @@
 """The devices at fault, as the encoder tells of them, and with the fixes that the gate rejected."""
 
+import heapq
 from collections import Counter
 from dataclasses import replace
 
@@ -34,13 +35,14 @@ class Roll:
 
     def statuses(self) -> tuple[dict[str, SourceStatus], int]:
         """Those listed, and how many more there are."""
-        listed, more = dict(self.told), self._more
-        for name, count in self._rejected.most_common():
-            if name in listed or len(listed) < MAX_LISTED_SOURCES:
-                status = listed.get(name, SourceStatus())
-                left_out = status.left_out | {"rejected": status.left_out.get("rejected", 0) + count}
-                advice = status.advice or "its fixes are far from its track; if they are sound, see --gate"
-                listed[name] = replace(status, left_out=left_out, advice=advice)
-            else:
-                more += 1
-        return listed, more
+        listed = dict(self.told)
+        untold = self._rejected.keys() - listed.keys()
+        worst = heapq.nlargest(MAX_LISTED_SOURCES - len(listed), untold, key=self._rejected.__getitem__)
+        for name in [*(listed.keys() & self._rejected.keys()), *worst]:
+            status = listed.get(name, SourceStatus())
+            left_out = status.left_out | {
+                "rejected": status.left_out.get("rejected", 0) + self._rejected[name]
+            }
+            advice = status.advice or "its fixes are far from its track; if they are sound, see --gate"
+            listed[name] = replace(status, left_out=left_out, advice=advice)
+        return listed, self._more + len(untold) - len(worst)
