@@ -69,6 +69,10 @@ class Line:
         self._refusals = 0  # in a row
         self._look = math.inf  # when to dial again, or to ask TCP how the peer is
 
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._look
+
     def dial(self) -> None:
         self._dialler.connect(self._endpoint)
         self._is_up = self._was_dropped = False
@@ -93,7 +97,7 @@ class Line:
             event = parse_monitor_message(self._events.recv_multipart())
             self._note(event["event"], event["value"])
             broke |= was_up and not self._is_up
-        if time.monotonic() < self._look:
+        if not self.is_due:
             return broke
         self._look = time.monotonic() + _LOOK_EVERY
         if self._is_up and is_cut_off(self._descriptor):

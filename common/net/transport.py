@@ -153,6 +153,8 @@ class Outbox:
             self._dropped["unsent"] += 1
 
     def flush(self) -> None:
+        if self._line is not None and self._line.is_due:  # Also with nothing to send, so as to be ready.
+            self.mend()
         while self._queue and self.offer(self._queue[0]):
             self._bytes -= len(self._queue.popleft())
 
