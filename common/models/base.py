@@ -4,6 +4,7 @@ Past the encoder's door a row's `time` is in steps: 6.75 is a quarter of a step 
 in which it counts.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -202,9 +203,26 @@ class Model(ABC, Generic[B]):
 AnyModel: TypeAlias = Model[Any]
 
 
+def _beyond(x: float, values: int) -> float:
+    """P(χ² > x), for one to four degrees of freedom."""
+    if values % 2:
+        return math.erfc(math.sqrt(x / 2)) + (values == 3) * math.sqrt(2 * x / math.pi) * math.exp(-x / 2)
+    return (1 + (values == 4) * x / 2) * math.exp(-x / 2)
+
+
+def _quantile(probability: float, values: int) -> float:
+    low, high = 0.0, 128.0
+    for _ in range(60):
+        middle = (low + high) / 2
+        low, high = (middle, high) if _beyond(middle, values) > 1 - probability else (low, middle)
+    return low
+
+
 @lru_cache(maxsize=64)
 def gate_limits(probability: float, most: int) -> Floats:
     """The χ² quantile for 0 to `most` degrees of freedom, so that one probability suits any row."""
     if probability >= 1:
         return np.full(most + 1, np.inf)
+    if most <= 4:  # Loading SciPy's special functions would take longer than a small log.
+        return np.array([np.inf, *(_quantile(probability, values) for values in range(1, most + 1))])
     return np.append(np.inf, scipy.special.chdtri(np.arange(1, most + 1), 1 - probability))

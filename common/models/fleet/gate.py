@@ -33,9 +33,12 @@ def place(belief: FleetBelief, rows: Rows, at: Ints, dt: float) -> tuple[Floats,
     A newcomer is at its first fix or, lacking one, where a placed vehicle sees it.
     """
     known = at >= 0
-    anchors, own = np.full((len(at), 2), np.nan), np.zeros((len(at), 3, 2))
-    anchors[known], own[known] = belief.mean[at[known], 0], belief.own[at[known]]
+    anchors = np.full((len(at), 2), np.nan)
+    anchors[known] = belief.mean[at[known], 0]
+    own = np.zeros((len(at), 3, 2))
+    own[known] = belief.own[at[known]]
     tau = (belief.step - rows.time) * dt
+    # A row tells p − τ·v, so with v unknown, var p = R + τ²·var v and cov(p, v) = τ·var v.
     blur = rows.sigmas[:, 0] ** 2 + tau * tau * START_VELOCITY_VARIANCE
     own[~known, 2] = START_VELOCITY_VARIANCE
     for axis in (0, 1):
@@ -43,12 +46,14 @@ def place(belief: FleetBelief, rows: Rows, at: Ints, dt: float) -> tuple[Floats,
         # Reversed, since the last of repeated assignments stands.
         fixes = np.flatnonzero(np.isfinite(value) & (rows.target < 0) & ~known[rows.reporter])[::-1]
         who = rows.reporter[fixes]
-        anchor[who], variance[who] = value[fixes], blur[fixes]
+        anchor[who] = value[fixes]
+        variance[who] = blur[fixes]
         own[who, 1, axis] = tau[fixes] * START_VELOCITY_VARIANCE
         links = np.flatnonzero(np.isfinite(value) & (rows.target >= 0))[::-1]
         source = np.append(rows.reporter[links], rows.target[links])
         seen = np.append(rows.target[links], rows.reporter[links])
-        offset, noise = np.append(value[links], -value[links]), np.tile(blur[links], 2)
+        offset = np.append(value[links], -value[links])
+        noise = np.tile(blur[links], 2)
         while (new := np.isnan(anchor[seen]) & ~np.isnan(anchor[source])).any():
             anchor[seen[new]] = anchor[source[new]] + offset[new]
             variance[seen[new]] = variance[source[new]] + noise[new]
@@ -83,7 +88,8 @@ def _test(
     """Anchors, the unanchored rows, the outliers, and the innovations as (2, position or velocity, r):
     the sum of their normalised squares, and their number."""
     at = None if belief.has_only(rows.ids) else locate(belief.ids, rows.ids)
-    unanchored, familiar = np.zeros(len(rows), bool), None
+    unanchored = np.zeros(len(rows), bool)
+    familiar = None
     if at is None:
         anchors = belief.mean[:, 0].copy()
     elif (at >= 0).all():
@@ -91,11 +97,13 @@ def _test(
     else:
         anchors, own = place(belief, rows, at, dt)
         belief = _with_newcomers(belief, rows, at < 0, anchors, own)
-        placed, known = np.append(~np.isnan(anchors).all(axis=1), True), np.append(at >= 0, True)
+        placed = np.append(~np.isnan(anchors).all(axis=1), True)
+        known = np.append(at >= 0, True)
         unanchored = ~(placed[rows.reporter] & placed[rows.target])
         familiar = known[rows.reporter] & known[rows.target]
     equations = Equations.of(belief, rows, dt, sigma_accel)
-    y, S = equations.innovation(belief.mean), equations.spread(belief)
+    y = equations.innovation(belief.mean)
+    S = equations.spread(belief)
     scores = np.empty((2, *y.shape))
     np.divide(y * y, S[::2], scores[0])
     rejected = outliers(equations, y, S, scores[0], gate) & ~unanchored if gate < 1 else unanchored & False

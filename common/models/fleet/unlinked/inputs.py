@@ -1,10 +1,9 @@
 """A model and its rows as the flat arrays that the loops take."""
 
-import math
-
 import numpy as np
 
 from codedtrack.common.arrays import Floats
+from codedtrack.common.models import base
 from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.models.fleet.unlinked.axis import POSITION_NOISE, ROW, TAU, VELOCITY_NOISE, VY, X
 from codedtrack.common.rows import Rows
@@ -31,20 +30,6 @@ def row_table(rows: Rows, model: FleetModel) -> Floats:
     return table
 
 
-def _beyond(x: float, values: int) -> float:
-    """P(χ² > x), for one to four degrees of freedom."""
-    if values % 2:
-        return math.erfc(math.sqrt(x / 2)) + (values == 3) * math.sqrt(2 * x / math.pi) * math.exp(-x / 2)
-    return (1 + (values == 4) * x / 2) * math.exp(-x / 2)
-
-
 def gate_limits(probability: float) -> Floats:
-    """The χ² quantiles for rows of 0 to 4 values. Loading SciPy would take longer than a small log."""
-    limits = np.full(5, np.inf)
-    for values in range(1, 5) if probability < 1 else ():
-        low, high = 0.0, 128.0
-        for _ in range(60):
-            middle = (low + high) / 2
-            low, high = (middle, high) if _beyond(middle, values) > 1 - probability else (low, middle)
-        limits[values] = low
-    return limits
+    """The χ² quantiles for rows of 0 to 4 values."""
+    return base.gate_limits(probability, 4)
