@@ -29,6 +29,7 @@ _STYLE = {
     "legend.frameon": False,
     "agg.path.chunksize": 10_000,
 }
+_LINE_LETTERS = 190  # of the facts under a picture's title
 _CSS = """
 body { max-width: 1400px; margin: 0 auto; padding: 16px 20px 40px; background: #f1f3f6; color: #17202b;
   font: 14px/1.4 system-ui, "Liberation Sans", sans-serif; }
@@ -72,9 +73,22 @@ def _draw_titled(panel: Panel, axes: Axes) -> None:
     caption.set(color=GREY, in_layout=False)
 
 
+def _in_lines(facts: list[str]) -> list[str]:
+    lines: list[str] = []
+    for fact in facts:
+        if lines and len(joined := f"{lines[-1]}   ·   {fact}") <= _LINE_LETTERS:
+            lines[-1] = joined
+        else:
+            lines.append(fact)
+    return lines
+
+
 def png(report: Page) -> bytes:
     columns = (report.main, report.side)
-    body, head, foot = max(sum(panel.height + 0.3 for panel in column) for column in columns), 0.85, 0.35
+    facts = _in_lines(report.facts)
+    body = max(sum(panel.height + 0.3 for panel in column) for column in columns)
+    head = 0.63 + 0.22 * len(facts)
+    foot = 0.35
     height = head + body + foot
     with _drawing():
         figure = Figure((17, height))
@@ -86,7 +100,8 @@ def png(report: Page) -> bytes:
             for row, panel in enumerate(column):
                 _draw_titled(panel, figure.add_subplot(cells[row]))
         figure.text(0.012, 1 - 0.38 / height, printable(report.title), fontsize=17, fontweight="bold")
-        figure.text(0.012, 1 - 0.66 / height, "   ·   ".join(report.facts), fontsize=11, color=GREY)
+        for number, line in enumerate(facts):
+            figure.text(0.012, 1 - (0.66 + 0.22 * number) / height, line, fontsize=11, color=GREY)
         figure.text(0.012, 0.14 / height, "  ".join(report.hints), color=GREY)
         return _encoded(figure)
 
