@@ -59,9 +59,9 @@ class Tracked:
 
 
 def track(*logs: Any, **options: Any) -> Tracked:
-    """Track files, DataFrames, Arrow tables or dicts of columns on a local cluster.
+    """Filter files, DataFrames, Arrow tables or dicts of columns, or with `smooth=True` smooth them.
 
-    `scheme="central"` does it in this process, which is quicker for small logs.
+    It takes the fastest way, which is mostly this process. `workers` or `scheme` asks for a local cluster.
     """
     sources = [log for each in logs for log in (each if isinstance(each, list | tuple) else [each])]
     if not sources:

@@ -21,7 +21,7 @@ from codedtrack.common.errors import CodedTrackError, printable
 
 COMMANDS = {
     "demo": "track a simulated fleet live on a local cluster",
-    "track": "track recorded logs on a local cluster",
+    "track": "filter or smooth recorded logs",
     "generate": "write a simulated log and its truth",
     "report": "draw a picture of a finished run",
     "status": "show a running cluster's health",
