@@ -85,6 +85,7 @@ class Estimate:
     yaw: Floats | None = None  # (n,) likewise, in degrees clockwise from north
     angles: Angles = "compass"  # how the source wrote angles, and so how files write yaw
     notices: dict[str, str] = field(default_factory=dict)  # by id: why a vehicle is missing, or in doubt
+    anchors: Points | None = None  # to draw, unless there are very many
     exact_varies: bool = False  # whether `exact` comes and goes in this run, so that outputs must hold it
 
     @property

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from codedtrack.common.arrays import Floats
-from codedtrack.common.estimate import Estimate, Points, Warnings
+from codedtrack.common.estimate import Estimate, Points, Warnings, sensed_columns
 from codedtrack.services.dashboard.board import View
 
 Document = dict[str, Any]
@@ -42,6 +42,7 @@ def _overview(view: View) -> Document:
         "dt": estimate.dt if estimate else cluster.dt,
         **{name: getattr(estimate, name, None) for name in _ESTIMATE_FIELDS},
         "errors": estimate.errors if estimate else {},
+        "notices": estimate.notices if estimate else {},
         "workers": cluster.workers,
         "workers_step": cluster.step,
         "spare": cluster.spare,
@@ -67,7 +68,7 @@ def _vehicles(estimate: Estimate) -> list[Document]:
         columns |= zip(("lat", "lon"), estimate.lat_lon.T, strict=True)
     if estimate.silent_for is not None:
         columns["silent_for"] = estimate.silent_for
-    return _rows(columns)
+    return _rows(columns | sensed_columns(estimate.height, estimate.yaw, "compass"))
 
 
 def _states(estimate: Estimate | None) -> list[Document]:
@@ -108,6 +109,9 @@ def _fleet(estimate: Estimate) -> Document:
         "cov": _flat(estimate.cov[:, [0, 0, 1], [0, 1, 1]], 6),
         "lat_lon": None if estimate.lat_lon is None else _flat(estimate.lat_lon, 6),
         "silent_for": None if estimate.silent_for is None else _flat(estimate.silent_for, 1),
+        "height": None if estimate.height is None else _flat(estimate.height),
+        "yaw": None if estimate.yaw is None else _flat(estimate.yaw, 1),
+        "anchors": _points(estimate.anchors),
         "fixes": _points(estimate.fixes),
         "truth": _points(estimate.truth),
         "warnings": _warnings(warnings, _MOST_WARNINGS_DRAWN),

@@ -128,6 +128,8 @@ class CooperativePortrait(Portrait):
         self._plane = None if run.feed.origin is None else geodesy.Plane(run.feed.origin)
         self._notices = Notices(model.world)
         self._situation = model.start(0).before
+        ids, xy = model.anchors.drawn
+        self._anchors = Points(ids, np.zeros(len(ids)), xy, np.zeros(len(ids), bool)) if len(ids) else None
         # Odometry does not tell the future, so every vehicle is taken to coast from here.
         self._coasting = FleetModel(model.dt, model.equipment.walk_velocity / math.sqrt(model.dt))
         if run.safety.horizon:
@@ -149,6 +151,7 @@ class CooperativePortrait(Portrait):
             height=shown.height,
             yaw=shown.yaw,
             notices=self._notices.present,
+            anchors=self._anchors,
         )
         if run.safety.horizon or reference is not None:
             belief = flattened(situation)

@@ -10,6 +10,8 @@ import numpy as np
 from codedtrack.common.arrays import Floats, Texts, expect, no_texts
 from codedtrack.common.net.wire import record
 
+_MOST_DRAWN = 500
+
 
 @record("anchors")
 @dataclass(frozen=True)
@@ -29,6 +31,12 @@ class Anchors:
             writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
             writer.writerow(["id", "lon", "lat", "z"] if self.geodetic else ["id", "x", "y", "z"])
             writer.writerows([name, x, y, z if z == z else ""] for name, (x, y, z) in self.by_id.items())
+
+    @property
+    def drawn(self) -> tuple[Texts, Floats]:
+        """The ids, x and y for a map; none if they are too many to send with every estimate."""
+        count = len(self.ids) if len(self.ids) <= _MOST_DRAWN else 0
+        return self.ids[:count], self.places[:count, :2]
 
     @cached_property
     def by_id(self) -> dict[str, list[float]]:

@@ -33,7 +33,7 @@ class Convoy:
             raise InputError("a simulated convoy has no --odometry-delay or --range-kind depth")
         n, neighbours = scenario.vehicles, neighbour_count(scenario)
         feed = Feed(
-            0.1, 0.0, vehicles=n, rows_per_step=n * (1 + neighbours), sigma_gnss=2.0, sensors=_SENSORS
+            0.2, 0.0, vehicles=n, rows_per_step=n * (1 + neighbours), sigma_gnss=2.0, sensors=_SENSORS
         )
         feed = replace(feed, linked=n if neighbours else 1)
         plain = fleet_model(filtering, feed)

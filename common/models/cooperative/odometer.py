@@ -13,7 +13,7 @@ _GRACE = 3.0
 _MOST_OVERDUE = 10.0
 _INTERVAL_KEPT = 0.98  # by each shorter one
 _MOST_COMING = 10_000
-_BRISK = 0.3  # m/s
+_CREEP, _SWERVE = 0.03, 2.0  # the most that a velocity changes per √s: in m/s, and as a share of the speed
 
 
 class Mark(NamedTuple):
@@ -49,11 +49,11 @@ class Odometer:
             return 0.0
         return min(max(time - self.time - max(_GRACE * self.interval, 1.0), 0.0), _MOST_OVERDUE)
 
-    def roams(self, time: float) -> float:
+    def roams(self, time: float, walk: float) -> float:
         """The share of a coasting vehicle's noise that applies: little while its wheels stand."""
         if self.speed is None or self.overdue(time):
             return 1.0
-        return min(0.001 + (self.speed / _BRISK) ** 2, 1.0)
+        return min((_CREEP + _SWERVE * abs(self.speed)) / max(walk, 1e-9), 1.0) ** 2
 
 
 class Reckoning:

@@ -143,7 +143,7 @@ def _calibration(world: World, vehicle: Vehicle, mean: Floats, cov: Floats) -> d
 
 
 def findings(world: World, situation: Situation) -> dict[str, Any]:
-    """For the summary: each vehicle's calibration, and how often its filter was started again."""
+    """For the summary: the anchors, each vehicle's calibration, and how often it was started again."""
     joint_of = {name: joint for joint in situation.joints for name in joint.ids}
     vehicles = sorted(situation.vehicles, key=lambda vehicle: vehicle.id)[:_MOST_LISTED]
     placed = [vehicle for vehicle in vehicles if vehicle.placed]
@@ -152,5 +152,6 @@ def findings(world: World, situation: Situation) -> dict[str, Any]:
     }
     return {
         "calibration": {name: found for name, found in calibration.items() if found},
+        "anchors": dict(zip(*(part.tolist() for part in world.anchors.drawn), strict=True)),
         "restarts": {vehicle.id: vehicle.restarts for vehicle in vehicles if vehicle.restarts},
     }

@@ -110,7 +110,10 @@ def _predict(scene: Scene, joint: Joint, starts: dict[str, Mark]) -> Floats:
     for at, name in enumerate(joint.ids):
         vehicle = scene.vehicles[name]
         flags = vehicle.driven, vehicle.steered, vehicle.odometer.overdue(scene.now)
-        shares = _climbs(scene, vehicle, joint, at), vehicle.odometer.roams(scene.now)
+        shares = (
+            _climbs(scene, vehicle, joint, at),
+            vehicle.odometer.roams(scene.now, scene.world.equipment.walk_velocity),
+        )
         controls.append(odometer.controls(starts[name], scene.marks[name], *flags, *shares))
     predicted, change, added = joints.predict(
         joint, scene.world.motion, np.array(controls, float), scene.world.dt

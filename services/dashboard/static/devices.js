@@ -23,8 +23,11 @@ function timeOf(frame, ago) {
 // Those that have gone quiet come first, since in a large fleet they are the ones that are looked for.
 export function drawVehicles(frame, vehicles, onChoose) {
   const gone = frame.forgotten.map(([id, time]) => ({ id, silence: frame.time - time, isGone: true }));
-  const rank = ({ silence, isGone }) => (isGone ? 2 : silence > QUIET_SECONDS ? 0 : 1);
-  const all = [...vehicles, ...gone];
+  const notices = new Map(Object.entries(frame.notices));
+  const placed = new Set(vehicles.map(({ id }) => id));
+  const unplaced = [...notices.keys()].filter((id) => !placed.has(id)).map((id) => ({ id, isGone: true }));
+  const rank = ({ id, silence, isGone }) => (notices.has(id) || (!isGone && silence > QUIET_SECONDS) ? 0 : isGone ? 2 : 1);
+  const all = [...vehicles, ...unplaced, ...gone.filter(({ id }) => !notices.has(id))];
   const shown = all.sort((a, b) => rank(a) - rank(b) || byName(a.id, b.id)).slice(0, MOST_ROWS);
   const rows = resize(byId("vehicles"), shown.length, () => row(onChoose, [], [], []));
   const sinceEstimate = frame.feed === "lost" || frame.feed === "stalled" ? frame.seconds_since_estimate : 0;
@@ -34,10 +37,13 @@ export function drawVehicles(frame, vehicles, onChoose) {
     rows[at].dataset.state = isGone ? "forgotten" : ago > QUIET_SECONDS ? "quiet" : "";
     Object.assign(name.firstChild, { value: id, title: id, disabled: Boolean(isGone) });
     setText(name.firstChild, id);
-    setText(seen, silence === undefined ? "–" : ago < 1 ? "now" : `${lasting(Math.floor(ago))} ago`);
-    seen.title = silence === undefined ? "" : timeOf(frame, silence);
+    const notice = notices.get(id); // a few words, a colon and the reason
+    const when = silence === undefined ? "–" : ago < 1 ? "now" : `${lasting(Math.floor(ago))} ago`;
+    setText(seen, notice?.split(":")[0] ?? when);
+    seen.title = notice ?? (silence === undefined ? "" : timeOf(frame, silence));
+    seen.className = notice ? "fault" : "";
     setText(speed, isGone ? "" : `${Math.hypot(vx, vy).toFixed(1)} m/s`);
-    setText(region, isGone ? "forgotten" : `±${metres(major)}`);
+    setText(region, !isGone ? `±${metres(major)}` : notice ? "" : "forgotten");
   });
   setText(byId("vehicle-count"), all.length > shown.length ? `${shown.length} of ${whole(all.length)} listed` : "");
 }

@@ -97,12 +97,15 @@ export class FleetMap {
 
   // Moves this share of the way, so that the view glides as the fleet spreads.
   #fit(share) {
-    const { vehicles } = this.#scene;
+    const { vehicles, anchors } = this.#scene;
     const { clientWidth: width, clientHeight: height } = this.#canvas;
     if (!vehicles.length || !width) return;
     // A lone vehicle spans nothing, and is shown with its 95% region.
-    const shortest = clamp(2.5 * quantile(vehicles.map(({ major }) => major), 0.5), [30, 1000]);
-    const [[x, across], [y, down]] = ["x", "y"].map((axis) => span(vehicles.map((vehicle) => vehicle[axis]), shortest));
+    const shortest = clamp(2.5 * quantile(vehicles.map(({ major }) => major), 0.5), [anchors ? 3 : 30, 1000]);
+    const [[x, across], [y, down]] = ["x", "y"].map((axis, which) => {
+      const fixed = anchors?.xy.filter((_, at) => at % 2 === which) ?? [];
+      return span([...vehicles.map((vehicle) => vehicle[axis]), ...fixed], shortest);
+    });
     // On a wide map, keep the fleet clear of the close-up.
     const covered = width > 600 ? 210 : 0;
     const scale = clamp(0.82 * Math.min((width - covered) / across, height / down), SCALES);
@@ -129,14 +132,16 @@ export class FleetMap {
   }
 
   #drawCloseUp(vehicle) {
-    const { id, x, y, vx, vy, major, place } = vehicle;
-    const wanted = Math.max(4, 2.5 * major);
+    const { id, x, y, z, vx, vy, yaw, major, place } = vehicle;
+    const wanted = Math.max(this.#scene.anchors ? 0.5 : 4, 2.5 * major);
     this.#reach = this.#reach === null ? wanted : this.#reach ** 0.8 * wanted ** 0.2;
     const loupe = byId("loupe");
     drawScene(loupe, { x, y, scale: loupe.clientHeight / 2 / this.#reach }, this.#scene, vehicle, { isCloseUp: true });
     const where = place ? place.map((angle) => `${angle?.toFixed(5)}°`) : [`x ${x?.toFixed(1)} m`, `y ${y?.toFixed(1)} m`];
     setText(byId("chosen"), `Close-up of ${id}`);
-    setText(byId("chosen-facts"), `${where.join(", ")}\n±${metres(major)}, ${Math.hypot(vx, vy).toFixed(1)} m/s`);
+    const pose = [...(z === null ? [] : [`z ${z.toFixed(1)} m`]), ...(yaw === null ? [] : [`yaw ${yaw.toFixed(0)}°`])];
+    const lines = [where.join(", "), `±${metres(major)}, ${Math.hypot(vx, vy).toFixed(1)} m/s`, pose.join(", ")];
+    setText(byId("chosen-facts"), lines.filter(Boolean).join("\n"));
   }
 
   #pan(dx, dy) {

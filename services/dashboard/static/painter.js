@@ -18,6 +18,7 @@ const INK = {
   fix: { fill: "fix" },
   rejected: { stroke: "late", width: 1.6 },
   truth: { stroke: "text" },
+  anchor: { stroke: "text", width: 1.5 },
   warning: { stroke: "bad", width: 1.5 },
 };
 
@@ -29,6 +30,18 @@ function arrow(pen, x, y, vx, vy, size) {
   pen.lineTo(x - 0.7 * dx - 0.65 * dy, y - 0.7 * dy + 0.65 * dx);
   pen.lineTo(x - 0.3 * dx, y - 0.3 * dy);
   pen.lineTo(x - 0.7 * dx + 0.65 * dy, y - 0.7 * dy - 0.65 * dx);
+}
+
+// An arrow shows where the nose points if that is known, and otherwise the way that the vehicle goes.
+function pointing({ vx, vy, yaw }) {
+  return yaw === null ? [vx, vy] : [Math.sin((yaw * Math.PI) / 180), Math.cos((yaw * Math.PI) / 180)];
+}
+
+function triangle(pen, x, y) {
+  pen.moveTo(x, y - 6);
+  pen.lineTo(x + 5, y + 3);
+  pen.lineTo(x - 5, y + 3);
+  pen.closePath();
 }
 
 function circle(pen, x, y, radius) {
@@ -69,6 +82,7 @@ export function symbols(scene) {
     [symbol(["fix"], (pen) => pen.rect(7.5, 5.5, 3, 3)), "Raw GNSS fix"],
     [symbol(["rejected"], (pen) => cross(pen, 9, 7)), "Rejected fix"],
     [symbol(["warning"], (pen) => link(pen, 4, 10, 14, 4, 3)), "Warning"],
+    ...(scene.anchors ? [[symbol(["anchor"], (pen) => triangle(pen, 9, 8)), "Anchor"]] : []),
     ...(scene.truth ? [[symbol(["truth"], (pen) => plus(pen, 9, 7)), "True position"]] : []),
   ];
 }
@@ -192,9 +206,10 @@ export function drawScene(canvas, camera, scene, chosen, { isCloseUp = false, ha
   const step = roundUp(Math.min(painter.width / 6, 60) / camera.scale);
   if (hasGrid) painter.grid(step);
   painter.fixes(scene.fixes, isCrowded ? 1.5 : 2.5, isCloseUp ? chosen.id : undefined);
+  if (scene.anchors) paintEach(pen, INK.anchor, painter.place(scene.anchors), ([x, y]) => triangle(pen, x, y));
   painter.trails(vehicles);
   painter.regions(vehicles);
-  paintEach(pen, INK.estimate, vehicles, (v) => arrow(pen, painter.left(v.x), painter.top(v.y), v.vx, v.vy, size));
+  paintEach(pen, INK.estimate, vehicles, (v) => arrow(pen, painter.left(v.x), painter.top(v.y), ...pointing(v), size));
   // From afar, the truth would only blot out the estimates.
   if (scene.truth && !isCrowded) {
     paintEach(pen, INK.truth, painter.place(scene.truth), ([x, y]) => plus(pen, x, y, isCloseUp ? 5 : 3));

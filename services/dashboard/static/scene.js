@@ -9,10 +9,11 @@ export class Scene {
   byId = new Map();
   fixes = []; // per frame, newest first
   truth = null;
+  anchors = null;
   warnings = [];
   #frames = 0;
 
-  update({ ids, mean, cov, lat_lon: places, silent_for: silences, fixes, truth, warnings }) {
+  update({ ids, mean, cov, lat_lon: places, silent_for: silences, height, yaw: yaws, anchors, fixes, truth, warnings }) {
     const known = this.byId;
     const isMarked = this.#frames++ % TRAIL_SPACING === 0;
     this.vehicles = ids.map((id, at) => {
@@ -21,11 +22,14 @@ export class Scene {
       if (isMarked && trail.unshift([x, y]) > TRAIL_POINTS) trail.pop();
       const place = places?.slice(2 * at, 2 * at + 2);
       const silence = silences?.[at];
-      return { id, x, y, vx, vy, trail, place, silence, ...ellipse(cov[3 * at], cov[3 * at + 1], cov[3 * at + 2]) };
+      const [z, yaw] = [height?.[3 * at] ?? null, yaws?.[at] ?? null];
+      const region = ellipse(cov[3 * at], cov[3 * at + 1], cov[3 * at + 2]);
+      return { id, x, y, z, vx, vy, yaw, trail, place, silence, ...region };
     });
     this.byId = new Map(this.vehicles.map((vehicle) => [vehicle.id, vehicle]));
     if (fixes?.ids.length && this.fixes.unshift(fixes) > KEPT_FIXES) this.fixes.pop();
     this.truth = truth;
+    this.anchors = anchors;
     this.warnings = warnings;
   }
 }

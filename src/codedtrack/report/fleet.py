@@ -36,6 +36,8 @@ def report(run: FleetRun, close_up: str | None) -> Page:
             1.9,
         ),
     ]
+    if tracks.height is not None:
+        side.insert(1, _height(run, tracks.height, rows[0], timeline))
     if error is not None:
         draw = partial(timelines.draw_error, run, error, raw, timeline)
         side.insert(
@@ -53,6 +55,13 @@ def _close_up(run: FleetRun, rows: Ints, timeline: Timeline) -> Panel:
     name = short(str(tracks.names[tracks.vehicle[rows[0]]]))
     caption = f"From {timeline.text(tracks.time[rows[0]])} to {timeline.text(tracks.time[rows[-1]])}."
     return Panel(f"Close-up of {name}", caption, partial(maps.draw_close_up, run, rows), 3.4)
+
+
+def _height(run: FleetRun, height: Floats, row: int, timeline: Timeline) -> Panel:
+    """Of the vehicle in this row or, if that has none, of the first that has."""
+    tracks, known = run.tracks, np.isfinite(height[:, 0])
+    name = str(tracks.names[tracks.vehicle[row if known[row] else known.argmax()]])
+    return Panel(f"Height of {short(name)}", "", partial(timelines.draw_height, run, name, timeline), 1.9)
 
 
 def _map_caption(run: FleetRun) -> str:
@@ -74,6 +83,8 @@ def _facts(run: FleetRun, error: Floats | None, raw: Floats | None, timeline: Ti
         f"{timeline.text(tracks.steps[0])} to {timeline.text(tracks.steps[-1])}{' UTC' * run.is_dated}",
     ]
     facts += ["smoothed"] * run.is_smoothed
+    if isinstance(notices := run.summary.get("notices"), dict) and notices:
+        facts.append(f"{count(len(notices), 'vehicle')} unplaced or in doubt: see the summary's notices")
     if fixes is not None:
         rejected = "" if fixes.rejected is None else f", {fixes.rejected.sum():,} rejected"
         facts.append(count(len(fixes.time), "fix", "fixes") + rejected)
@@ -94,9 +105,9 @@ def _facts(run: FleetRun, error: Floats | None, raw: Floats | None, timeline: Ti
 
 def _hints(run: FleetRun) -> list[str]:
     hints = []
-    if run.fixes is None:
+    if run.fixes is None and not run.anchors:
         hints.append("To see raw fixes, add --log LOG, or --fixes FILE from `track --fixes FILE`.")
-    elif run.fixes.rejected is None:
+    elif run.fixes is not None and run.fixes.rejected is None:
         hints.append("To see which fixes were rejected, add --fixes FILE from `track --fixes FILE`.")
     if run.is_smoothed and run.filtered is None:
         hints.append("To see the filter's tracks too, add --filtered FILE from `track` without --smooth.")

@@ -97,7 +97,12 @@ def _tracks(path: Path, table: Any) -> Tracks:
     silent_for = numbers(path, table, "silent_for")[order, 0] if "silent_for" in table.column_names else None
     if silent_for is not None and not np.isfinite(silent_for).all():
         silent_for = None
-    return Tracks(names, vehicle[order], values[order, 0], xy, velocity, sigma, status, silent_for)
+    height = (
+        numbers(path, table, "z", "sigma_z")[order] if {"z", "sigma_z"} <= {*table.column_names} else None
+    )
+    if height is not None and not np.isfinite(height).any():
+        height = None
+    return Tracks(names, vehicle[order], values[order, 0], xy, velocity, sigma, status, silent_for, height)
 
 
 def _origin(path: Path, table: Any, summary: dict[str, Any]) -> tuple[float, float] | None:
@@ -199,4 +204,6 @@ def fleet_run(
         run = replace(run, fixes=_fixes_file(fixes, is_dated))
     elif logs:
         run = replace(run, fixes=Fixes(**vars(_log(logs, run, reading)), rejected=None))
+    if run.fixes is not None and run.anchors and not len(run.fixes.time):
+        run = replace(run, fixes=None)
     return replace(run, truth=_log([truth], run, reading)) if truth else run

@@ -99,6 +99,13 @@ def draw_map(run: FleetRun, close_up: Ints, axes: Axes) -> None:
             name = short(str(tracks.names[tracks.vehicle[last]]))
             text = axes.annotate(name, tuple(tracks.xy[last]), (4, 3), textcoords="offset points", zorder=7)
             text.set_in_layout(False)
+    if run.anchors:
+        xy = np.array(list(run.anchors.values()))
+        axes.plot(*xy.T, "^", color=INK, markerfacecolor="white", markersize=6, label="anchor", zorder=5)
+        # Those beside the tracks widen the map, but a remote one would shrink the tracks to a dot.
+        near = xy[np.abs(xy - (low + high) / 2).max(axis=1) < 2 * (high - low).max()]
+        margin = 0.03 * (high - low).max()
+        low, high = np.vstack([low, near - margin]).min(axis=0), np.vstack([high, near + margin]).max(axis=0)
     _frame(axes, low, high)
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=3.6, ncols=3)
 

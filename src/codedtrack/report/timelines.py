@@ -108,6 +108,19 @@ def draw_uncertainty(run: FleetRun, timeline: Timeline, axes: Axes) -> None:
     _in_metres(axes, timeline)
 
 
+def draw_height(run: FleetRun, name: str, timeline: Timeline, axes: Axes) -> None:
+    tracks = run.tracks
+    assert tracks.height is not None
+    mine = tracks.rows_of(name)
+    z, sigma = (timeline.gather(tracks.time[mine], column, np.median) for column in tracks.height[mine].T)
+    axes.fill_between(
+        timeline.middles, z - 1.96 * sigma, z + 1.96 * sigma, color=BLUE + "22", lw=0, label="95% interval"
+    )
+    timeline.plot(axes, z, "-", BLUE, "z")
+    axes.set_ylabel("metres")
+    timeline.dress(axes)
+
+
 def draw_error(run: FleetRun, error: Floats, raw: Floats | None, timeline: Timeline, axes: Axes) -> None:
     tracks = run.tracks
     if run.fixes is not None and raw is not None:

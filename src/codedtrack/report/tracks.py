@@ -41,6 +41,7 @@ class Tracks(Positions):
     sigma: Floats  # (rows, 2)
     status: Ints  # positions in STATUSES
     silent_for: Floats | None = None  # None in an output from before that column
+    height: Floats | None = None  # (rows, 2) z and sigma_z, if any is known
 
     @cached_property
     def steps(self) -> Floats:
@@ -94,6 +95,15 @@ class FleetRun:
     filtered: Tracks | None = None  # to draw beside smoothed tracks
 
     @property
+    def anchors(self) -> dict[str, list[float]]:
+        """x and y by id, as far as the summary has them."""
+        given = self.summary.get("anchors")
+        places = given.items() if isinstance(given, dict) else ()
+        return {
+            name: xy for name, xy in places if isinstance(xy, list) and [*map(type, xy)] == [float, float]
+        }
+
+    @property
     def is_smoothed(self) -> bool:
         return self.filtered is not None or self.summary.get("smoothed") is True
 
@@ -117,7 +127,7 @@ def bounds(tracks: Tracks) -> tuple[Floats, Floats]:
     trusted = core & (nearest[piece] <= 30 * (usual + 100))
     kept = xy[distance <= 2 * distance[trusted].max()]
     low, high = kept.min(axis=0), kept.max(axis=0)
-    margin = 0.04 * (high - low).max() + 5
+    margin = 0.04 * (high - low).max() + min(5.0, 10 * float(np.median(tracks.spread)) + 0.1)
     return low - margin, high + margin
 
 
