@@ -50,7 +50,8 @@ class Drive:
     def score(self, **options: Any) -> Score:
         found = self.tracked(self.log, self.log["time"], **options)
         radius = _SIGMAS_95 * np.hypot(found["sigma_x"], found["sigma_y"]) / np.sqrt(2)
-        ratio = _rms(found["error"]) / _rms(self.errors(self.log)["error"])
+        raw = self.errors(self.log)
+        ratio = _rms(found["error"]) / _rms(raw["error"][raw["time"].isin(found["time"])])
         return Score(
             ratio, (found["error"] <= radius).mean(), radius.median() / found["error"].quantile(0.95)
         )

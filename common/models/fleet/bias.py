@@ -4,9 +4,9 @@ Successive fixes share most of their error, so a filter that takes them as indep
 should. No innovation shows that error. What can be seen is how good the receiver says that it is, σ, and how
 far its fixes lie from the track, s, which grows where signals are reflected. Each axis gets
 
-    (0.7·σ)² + (2·s)² + (0.1 m)²
+    (0.6·σ)² + (2·s)² + (0.1 m)²
 
-with σ and s averaged over the vehicle's recent fixes. The first term is half of the stated variance.
+with σ and s averaged over the vehicle's recent fixes.
 """
 
 import math
@@ -19,7 +19,7 @@ from codedtrack.common.estimate import Estimate
 from codedtrack.common.estimation.compiled import Reals, Wholes
 from codedtrack.common.models.fleet.model import FleetModel
 
-_OF_SIGMA, _OF_SCATTER, _LEAST = 0.7, 2.0, 0.1
+_OF_SIGMA, _OF_SCATTER, _LEAST = 0.6, 2.0, 0.1
 # In sigmas. No fix that passes the gate is further, but live, the gate's verdict may not be in yet.
 _FURTHEST = 6.0
 _FADING = 30.0  # seconds

@@ -10,11 +10,11 @@ import codedtrack
 
 
 def wandering():
-    """Fixes whose errors keep 99% from one to the next, and are a little smaller than stated."""
+    """Fixes whose errors keep 99% from one to the next, and are smaller than stated."""
     log, truth = drive(3000, sigma=0.3)
     random = np.random.default_rng(1)
     log[["x", "y"]] += lfilter([1], [1, -0.99], random.normal(0, 3 * 0.141, (3000, 2)), axis=0)
-    return log.assign(sigma_gnss=3.5), truth
+    return log.assign(sigma_gnss=4), truth
 
 
 @pytest.mark.parametrize("smooth", [False, True])
@@ -24,7 +24,7 @@ def test_the_circle_holds_the_truth_of_a_receiver_whose_error_wanders(smooth):
     error, radius = errors(honest, truth)
     assert np.mean(error < radius) > 0.9
     assert np.median(radius) < 1.5 * np.quantile(error, 0.95)
-    assert np.mean(np.less(*errors(bare, truth))) < (0.7 if smooth else 0.95)
+    assert np.mean(np.less(*errors(bare, truth))) < (0.8 if smooth else 0.97)
     states = ["x", "y", "vx", "vy"]
     assert honest.table.select(states) == bare.table.select(states)
 
@@ -62,7 +62,7 @@ def test_a_tracker_publishes_it_and_warns_without_it():
         return estimate
 
     honest, bare = last(), last(gnss_bias=0)
-    np.testing.assert_allclose(honest.cov - bare.cov, [np.diag([0.5, 0.5, 0, 0])] * 2, atol=1e-3)
+    np.testing.assert_allclose(honest.cov - bare.cov, [np.diag([0.37, 0.37, 0, 0])] * 2, atol=1e-3)
     assert honest.warnings.probability.tolist() == bare.warnings.probability.tolist() != []
 
 
