@@ -49,7 +49,7 @@ def measure_length() -> list[Target]:
     found = {}
     with tempfile.TemporaryDirectory() as folder:
         for steps in (5_000, 50_000):
-            run = watch(_log(folder, 10, steps, "ring"))
+            run = watch([*_log(folder, 10, steps, "ring"), "--workers", "2"])
             found[steps] = (run.summary["seconds"], run.memory())
     show(
         "Ten times the log, 10 vehicles",
