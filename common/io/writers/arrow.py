@@ -45,8 +45,8 @@ def _numbers(values: Floats | Ints) -> Any:
     """`pa.array` would import pandas, where that is installed, which takes longer than a million rows."""
     import pyarrow as pa
 
-    values = np.ascontiguousarray(values)
-    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, pa.py_buffer(values)])
+    flat = np.ascontiguousarray(values)
+    return pa.Array.from_buffers(pa.from_numpy_dtype(flat.dtype), len(flat), [None, pa.py_buffer(flat)])
 
 
 @lru_cache(maxsize=2)  # A fleet's names mostly stay the same.
