@@ -87,6 +87,12 @@ def simplified(name: str) -> str:
 
 
 @lru_cache(maxsize=4096)
+def last_name(name: str) -> str:
+    """Simplified, and without the objects that it is nested in."""
+    return simplified(name[-100:].rpartition(".")[2])
+
+
+@lru_cache(maxsize=4096)
 def meaning(name: str) -> tuple[str, Column] | None:
     """The role of a name such as "SOG_knots", "Time (ms)" or "position.lat"."""
     if len(name) > 100:

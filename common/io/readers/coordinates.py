@@ -27,8 +27,9 @@ def find_sides(batch: RawRows, roles: Mapping[str, Column]) -> dict[str, Column]
     found = {}
     for role, side in SIDES.items():
         for index, name in enumerate(batch.names):
-            is_named = _SIDE_NAMES[role].fullmatch(columns.simplified(name.rpartition(".")[2]))
-            if is_named and _holds_letters(batch.columns[index], role):
+            if _SIDE_NAMES[role].fullmatch(columns.last_name(name)) and _holds_letters(
+                batch.columns[index], role
+            ):
                 found[side] = Column(index, name)
     # One such column alone may be a bus's direction.
     for shift in (1, -1):
@@ -43,8 +44,8 @@ def find_sides(batch: RawRows, roles: Mapping[str, Column]) -> dict[str, Column]
 def _holds_letters(column: Cells, role: str) -> bool:
     if not cells.is_text(column):
         return False
-    sample = cells.sample(column)
-    return bool(cells.matches(sample, _LETTERS[role]).sum() > cells.matches(sample, r"\w").sum() / 2)
+    words = [word for word in cells.sample(column).to_pylist() if word and re.search(r"\w", word)]
+    return sum(bool(re.match(_LETTERS[role], word)) for word in words) > len(words) / 2
 
 
 def _from_ddmm(values: Floats) -> Floats:

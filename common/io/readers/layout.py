@@ -30,6 +30,7 @@ class Layout:
         self._notes = notes
         self._vehicle = vehicle
         self._awaits_a_fix = False  # whose numbers tell how the tool scales them
+        self._awaits_sides = False
         self._row_units: dict[str, str] = {}  # by name, from a row below the header
         self._screening = Screening(notes, again)
 
@@ -46,20 +47,25 @@ class Layout:
         """The batch without a row of units."""
         if batch.names != self.names or self._awaits_a_fix:
             batch = self._assign(batch)
-        # A receiver leaves these empty until it has a fix, so the first rows may not show them.
-        chosen = overrides(self._settings.columns)
-        if "lat" in self.roles and not self.roles.keys() >= set(coordinates.SIDES.values()):
-            sides = coordinates.find_sides(batch, self.roles)
-            self.roles |= {role: column for role, column in sides.items() if role not in chosen}
-            if (
-                len(sides) == 1
-                and len(missing := set(coordinates.SIDES.values()) - {*self.roles, *chosen}) == 1
-            ):
-                self._notes.warn(
-                    "has a column of hemispheres for only one coordinate. "
-                    f"If another says it for the other, pass --columns {missing.pop()}=NAME."
-                )
+            self._awaits_sides = "lat" in self.roles
+        if self._awaits_sides:
+            self._find_sides(batch)
         return batch
+
+    def _find_sides(self, batch: RawRows) -> None:
+        chosen = overrides(self._settings.columns)
+        sides = coordinates.find_sides(batch, self.roles)
+        self.roles |= {role: column for role, column in sides.items() if role not in chosen}
+        missing = set(coordinates.SIDES.values()) - {*self.roles, *chosen}
+        if len(sides) == len(missing) == 1:
+            self._notes.warn(
+                "has a column of hemispheres for only one coordinate. "
+                f"If another says it for the other, pass --columns {min(missing)}=NAME."
+            )
+        # A receiver leaves them empty until it has a fix, so the first rows may not show them.
+        self._awaits_sides = bool(missing) and any(
+            column.null_count == len(batch) for column in batch.columns
+        )
 
     def _assign(self, batch: RawRows) -> RawRows:
         notes = self._notes

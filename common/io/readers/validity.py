@@ -33,13 +33,11 @@ _DIMENSIONS = re.compile("(fix|type|mode|status|state)$")
 _MOST_WORDS = 100
 
 
-def _last_name(name: str) -> str:
-    return columns.simplified(name.rpartition(".")[2])
-
-
 def named_column(batch: RawRows) -> Column | None:
     found = (
-        Column(index, name) for index, name in enumerate(batch.names) if _NAMED.fullmatch(_last_name(name))
+        Column(index, name)
+        for index, name in enumerate(batch.names)
+        if _NAMED.fullmatch(columns.last_name(name))
     )
     return next(found, None)
 
@@ -59,7 +57,7 @@ class Validity:
     def voids(self, batch: RawRows, counts_dimensions: bool) -> list[tuple[int, Bools]]:
         """Each column that voids a row, and which. `counts_dimensions` is for codes of which 1 means none."""
         if self._chosen is None:
-            keys = map(_last_name, batch.names)
+            keys = map(columns.last_name, batch.names)
             indices = [index for index, key in enumerate(keys) if key in _VAGUE or _NAMED.fullmatch(key)]
         else:
             indices = columns.locate(batch.names, self._chosen)[:1]
@@ -69,7 +67,7 @@ class Validity:
             if len(values) > _MOST_WORDS:
                 continue
             words = [_word(value) for value in values[:-1]]
-            void = self._void_words(_last_name(batch.names[index]), words, counts_dimensions)
+            void = self._void_words(columns.last_name(batch.names[index]), words, counts_dimensions)
             if not void.isdisjoint(words):
                 found.append((index, np.array([*(word in void for word in words), False])[which]))
         return found
