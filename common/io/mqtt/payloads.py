@@ -20,7 +20,7 @@ from codedtrack.common.errors import cause_of
 from codedtrack.common.io.mqtt.address import BrokerAddress
 from codedtrack.common.io.readers import InputSettings, cells, columns
 from codedtrack.common.io.readers.cells import RawRows
-from codedtrack.common.io.readers.formats import nmea, records, with_points
+from codedtrack.common.io.readers.formats import nmea, records, with_derived
 from codedtrack.common.io.readers.formats.lines import MAX_LINE_BYTES
 from codedtrack.common.io.readers.general import SensorColumns
 from codedtrack.common.io.readers.live import LiveConverter
@@ -276,7 +276,7 @@ class PayloadReader:
         try:
             parts = [
                 rows
-                for batch in with_points(batches, converter.context)
+                for batch in with_derived(batches, converter.context)
                 if (rows := converter.convert(batch)) is not None
             ]
         except Exception as error:  # Anyone may publish, and a retained message would end each restart too.

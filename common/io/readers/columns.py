@@ -17,7 +17,7 @@ _NAMES = {
     "unixtimestamp epochtime timesteptime | t ts utc epoch unix stamp gpstime fixtime "
     "recordedat positiontime timeofday localtime elapsed elapsedtime simtime seconds secs "
     "millis milliseconds | tst gpstimestamp gpsdatetime | devicetime",
-    "date": "date | dateutc utcdate gpsdate localdate",
+    "date": "date | dateutc utcdate gpsdate | localdate",
     "id": "id | vehicleid vehid mmsi icao24 | vehicle veh trackid deviceid unitid carid busid shipid "
     "vesselid objectid agentid assetid taxiid truckid droneid robotid trackerid trajectoryid "
     "trajid reporter icao imei vin individuallocalidentifier | device unit car bus ship vessel "

@@ -13,7 +13,9 @@ from codedtrack.common.io.readers.notes import Notes
 
 _SIDE = "(dir|direction|hem|hemi|hemisphere|ref|sign|side|card|cardinal|ind|indicator)"
 _SIDE_NAMES = {
-    "lat": re.compile(rf"(gps)?((lat|latitude)({_SIDE}|ns)|(ns|nors|northsouth){_SIDE}?(lat|latitude)?)"),
+    "lat": re.compile(
+        rf"(gps)?((lat|latitude)({_SIDE}|ns)|(ns|nors|northsouth){_SIDE}?(lat|latitude)?|hemisphere)"
+    ),
     "lon": re.compile(rf"(gps)?((lo?ng?|longitude)({_SIDE}|ew)|(ew|eorw|eastwest){_SIDE}?(lon|longitude)?)"),
 }
 _LETTERS = {"lat": r"(?i)^\s*(n|s|north|south)\s*$", "lon": r"(?i)^\s*(e|w|east|west)\s*$"}

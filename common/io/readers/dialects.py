@@ -19,7 +19,7 @@ class Dialect:
     roles: Mapping[str, str] = field(default_factory=dict)  # by role, a name that is not among the usual
     units: Mapping[str, str] = field(default_factory=dict)  # by name
     unused: tuple[str, ...] = ()  # names that mislead
-    counts_dimensions: bool = False  # whether a fix's type 1 is none
+    dimensions: str = ""  # the name of a code for the kind of fix, in which 0 and 1 are none
     length_unit: str | None = None  # the usual one. Copies in metres go round too, so it is only advice.
 
     def apply(self, names: Sequence[str], chosen: Mapping[str, str], roles: dict[str, Column]) -> None:
@@ -41,21 +41,23 @@ _DIALECTS = (
     # OwnTracks
     Dialect(("type tst", "tid tst"), {"speed": "vel", "sigma_gnss": "acc"}, {"vel": "km/h"}),
     # gpsd's TPV reports. Its `eph` has no stated confidence.
-    Dialect(("class mode",), {"course": "track"}, {"speed": "m/s"}, ("eph",), counts_dimensions=True),
+    Dialect(("class mode",), {"course": "track"}, {"speed": "m/s"}, ("eph",), dimensions="mode"),
     # MAVLink's GPS_RAW_INT, whose `eph` is HDOP times 100
     Dialect(
         ("fixtype satellitesvisible",),
         {"speed": "vel"},
         {"lat": "e7", "lon": "e7", "alt": "mm", "hacc": "mm", "vel": "cm/s", "cog": "centidegrees"},
         ("eph", "yaw"),
-        counts_dimensions=True,
+        dimensions="fixtype",
     ),
     # PX4. Later versions name their units, as in `latitude_deg`.
     Dialect(
         ("fixtype timeutcusec", "fixtype svariancems", "fixtype eph epv velms"),
         units={"lat": "e7", "lon": "e7", "alt": "mm"},
-        counts_dimensions=True,
+        dimensions="fixtype",
     ),
+    # ArduPilot's GPS messages
+    Dialect(("gms gwk status",), {"course": "gcrs"}, {"spd": "m/s"}, ("yaw",), dimensions="status"),
     # NGSIM
     Dialect(("vehicleid frameid localx localy",), length_unit="ft"),
 )
@@ -73,7 +75,7 @@ def recognise(batch: RawRows) -> Dialect:
             scaled = [simple.index(n) for n, unit in dialect.units.items() if unit in _SCALED and n in simple]
             # Whoever has turned these into degrees has probably converted the rest too.
             is_converted = any(_has_fractions(batch, index) for index in scaled)
-            return Dialect(counts_dimensions=dialect.counts_dimensions) if is_converted else dialect
+            return Dialect(dimensions=dialect.dimensions) if is_converted else dialect
     return Dialect()
 
 

@@ -92,7 +92,7 @@ class FleetConverter:
             )
             self._notes.leave_out_rows("no_id", "rows without an id", faulty & timed, lines)
         read = _Values(batch, roles, usable, self._numbers, self._notes)
-        for index, is_void in self._validity.voids(batch, self._layout.dialect.counts_dimensions):
+        for index, is_void in self._validity.voids(batch, self._layout.dialect.dimensions):
             read.void(index, is_void)
         own = np.stack([*self._position(read, batch), *self._velocity(read)], axis=1)
         if is_first:
@@ -225,10 +225,11 @@ class FleetConverter:
             return vx, vy
         speed = read.measure("speed")
         course = read.measure("course")
-        if self._layout.is_ais:
+        is_cog = columns.simplified(self._roles["course"].name).startswith("cog")
+        if self._layout.is_ais or (is_cog and ((course < -180) & (course >= -204.8)).any()):
             course = dialects.ais_course(course)
         # AIS writes 102.3 knots and 360 degrees for "not available"; phones write -1.
-        is_ais = self._layout.is_ais or columns.simplified(self._roles["course"].name).startswith("cog")
+        is_ais = self._layout.is_ais or is_cog
         no_speed = (speed < 0) | (is_ais & np.isclose(speed, _AIS_NO_SPEED * units.SIZE["knots"]))
         no_course = (course < -180) | (course > 360) | (course == -1) | (is_ais & (course == 360))
         no_course &= speed != 0

@@ -13,6 +13,7 @@ from codedtrack.common.io.readers.notes import Notes
 # What databases and GIS tools call the number of a row.
 _GENERIC = re.compile(r"(?i)(.*\.)?[\W_]*(id|uid|object[\W_]?id)[\W_]*")
 _MACHINE_MADE = re.compile(r"(?i)\s*(\d+(\.0)?|[\da-f-]{20,})\s*")
+_DAY_ALONE = r"^\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})\s*$"
 _FEWEST_ROWS = 5
 # Ten times the most vehicles at once, so a real id has come round again by then.
 _LOOKAHEAD_ROWS = 200_000
@@ -35,9 +36,9 @@ class Screening:
             [] if role in chosen else [index for index in _candidates(batch, role) if index not in taken]
             for role in ("time", "id")
         )
-        numeric = [index for index in times if _has_digits(batch.columns[index])]
-        unfit = set(times).difference(numeric) if numeric else set()
-        clock = named.get("time") or numeric[:1]
+        telling = [index for index in times if _tells_moments(batch.columns[index])]
+        unfit = set(times).difference(telling) if telling else set()
+        clock = named.get("time") or telling[:1]
         for index in ids:
             name = batch.names[index]
             if name not in self._numbers_rows and _GENERIC.fullmatch(name) and len(self._numbers_rows) < 100:
@@ -60,9 +61,9 @@ class Screening:
         elif name == FEATURE_ID:
             is_row_number = bool(time.any()) and not self._returns(name, self._again)
         else:
-            is_one_vehicle = is_machine_made and len(values) >= _FEWEST_ROWS and _mostly_distinct(time)
+            is_counting = is_machine_made and len(values) >= _FEWEST_ROWS and len(np.unique(time)) > 2
             has_better = any(_follows_vehicles(batch.columns[rival], time) for rival in rivals)
-            is_row_number = (is_one_vehicle or has_better) and not self._returns(name, self._again)
+            is_row_number = (is_counting or has_better) and not self._returns(name, self._again)
         if is_row_number and name != FEATURE_ID:
             say = self._notes.info if rivals and len(values) >= _FEWEST_ROWS else self._notes.warn
             say(f"{name!r} seems to number the rows. If it is the vehicle, pass {columns.flag(id=name)}.")
@@ -92,8 +93,12 @@ def _candidates(batch: RawRows, role: str) -> list[int]:
     return [index for _, index in sorted(found) if batch.columns[index].null_count < len(batch)]
 
 
-def _has_digits(column: Cells) -> bool:
-    return not cells.is_text(column) or bool(cells.matches(cells.sample(column), r"\d").any())
+def _tells_moments(column: Cells) -> bool:
+    """Rather than words, or only days."""
+    if not cells.is_text(column):
+        return True
+    sample = cells.sample(column)
+    return bool((cells.matches(sample, r"\d") & ~cells.matches(sample, _DAY_ALONE)).any())
 
 
 def _mostly_distinct(codes: Ints) -> bool:

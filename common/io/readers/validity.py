@@ -54,8 +54,8 @@ class Validity:
         self._chosen = chosen.get("fix")
         self._seen: dict[str, set[str]] = {}
 
-    def voids(self, batch: RawRows, counts_dimensions: bool) -> list[tuple[int, Bools]]:
-        """Each column that voids a row, and which. `counts_dimensions` is for codes of which 1 means none."""
+    def voids(self, batch: RawRows, dimensions: str) -> list[tuple[int, Bools]]:
+        """Each column that voids a row, and which. `dimensions` names one in which 0 and 1 mean none."""
         if self._chosen is None:
             keys = map(columns.last_name, batch.names)
             indices = [index for index, key in enumerate(keys) if key in _VAGUE or _NAMED.fullmatch(key)]
@@ -67,24 +67,27 @@ class Validity:
             if len(values) > _MOST_WORDS:
                 continue
             words = [_word(value) for value in values[:-1]]
-            void = self._void_words(columns.last_name(batch.names[index]), words, counts_dimensions)
+            void = self._void_words(columns.last_name(batch.names[index]), words, dimensions)
             if not void.isdisjoint(words):
                 found.append((index, np.array([*(word in void for word in words), False])[which]))
         return found
 
-    def _void_words(self, key: str, words: list[str], counts_dimensions: bool) -> set[str]:
+    def _void_words(self, key: str, words: list[str], dimensions: str) -> set[str]:
         seen = self._seen.setdefault(key, set())
         if len(seen) < _MOST_WORDS:
             seen.update(filter(None, words))
+        if key == dimensions:
+            return _NO_FIX | {"0", "1"}
         # GSA, gpsd and MAVLink count 1, 2, 3 for none, 2D and 3D. In GGA's quality, 1 is a fix.
-        one = {"1"} if _DIMENSIONS.search(key) and (counts_dimensions or "3" in seen) else set()
+        one = {"1"} if _DIMENSIONS.search(key) and "3" in seen else set()
         if key not in _VAGUE or self._chosen:
+            false = {"f"} if "t" in seen or "valid" in key else set()  # PostgreSQL's; NMEA's F is RTK float
             # ROS has -1 for none, and 0 for a plain fix.
-            return _NO_FIX | one | (_NO - {"0"} if "-1" in seen else _NO)
+            return _NO_FIX | one | false | (_NO - {"0"} if "-1" in seen else _NO)
         if key == "status":
             is_coded = seen <= {"a", "v"} or seen <= {"-1", "0", "1", "2"}
             return _NO_FIX | ({"v", "-1"} if is_coded else set())
         if key == "mode":
             is_nmea = "a" in seen and seen <= set("adefmnprs")
-            return _NO_FIX | ({"n"} if is_nmea else {"0", "1"} if counts_dimensions else set())
+            return _NO_FIX | ({"n"} if is_nmea else set())
         return _NO_FIX | ({"0"} if seen <= set("012345678") and len(seen) > 1 else set())

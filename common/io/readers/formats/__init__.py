@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import BinaryIO
 
-from codedtrack.common.io.readers import columns, geometry
+from codedtrack.common.io.readers import columns, geometry, timeparts
 from codedtrack.common.io.readers.catalogue import CATALOGUE
 from codedtrack.common.io.readers.cells import RawRows
 from codedtrack.common.io.readers.formats import lines
@@ -82,11 +82,12 @@ def _reader(name: str, source: BinaryIO | Iterator[bytes], context: Context) -> 
     batches: Iterator[RawRows] = getattr(importlib.import_module(f"{__name__}.{module}"), function)(
         source, context
     )
-    return with_points(batches, context)
+    return with_derived(batches, context)
 
 
-def with_points(batches: Iterator[RawRows], context: Context) -> Iterator[RawRows]:
-    return map(geometry.Points(context.settings.crs, context.notes).added_to, batches)
+def with_derived(batches: Iterator[RawRows], context: Context) -> Iterator[RawRows]:
+    """With the columns that must be put together from others, or taken out of one."""
+    return map(geometry.Points(context.settings.crs, context.notes).added_to, map(timeparts.joined, batches))
 
 
 def read(file: BinaryIO, context: Context) -> Iterator[RawRows]:

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from codedtrack.common.io.readers import cells, geometry
 from codedtrack.common.io.readers.cells import Cells, RawRows
-from codedtrack.common.io.readers.formats import Context, with_points
+from codedtrack.common.io.readers.formats import Context, with_derived
 
 _BATCH_CELLS = 600_000
 
@@ -42,7 +42,7 @@ def in_memory(table: Any, context: Context) -> Iterator[RawRows]:
                 f"a log is a path, DataFrame, Arrow table or dict of columns, not {type(table).__name__}"
             )
         stream = pa.RecordBatchReader.from_stream(table)
-        yield from with_points(_batches(stream, _geometries(stream.schema), context), context)
+        yield from with_derived(_batches(stream, _geometries(stream.schema), context), context)
     except pa.ArrowException as error:
         raise context.notes.error(f"cannot be read: {error}") from None
 

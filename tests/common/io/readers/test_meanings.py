@@ -66,6 +66,7 @@ def test_unit_flags_spare_a_format_that_fixes_its_units(either, sentence):
         ("VALID", "SPS", "No fix"),
         ("valid", True, False),
         ("is_valid", 1, 0),
+        ("gps_valid", "t", "f"),
         ("gps_status", "A", "V"),
         ("status", "A", "V"),
         ("status", 0, -1),
@@ -186,6 +187,26 @@ def test_the_id_is_never_a_row_number(either, name, number):
 def test_a_row_number_alone_is_one_vehicle(read, caplog):
     assert set(read("id,time,x,y\n" + "".join(f"{t},{t},{t},0\n" for t in range(9))).ids) == {"vehicle"}
     assert "--columns id=id" in caplog.text
+
+
+def test_without_its_row_number_a_log_shows_what_tells_its_vehicles_apart(read, caplog):
+    read(json_lines(two_vehicles(id=int, Wagen=lambda row: "ab"[row % 2])))
+    assert "Pass --columns id=Wagen." in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        ("GMS,GWk,Lat,Lng,Spd,GCrs,Status", "1,2,47.3,9.2,10,90"),
+        ("lat,lon,vel,cog,eph,satellites_visible,fix_type", "473000000,92000000,1000,9000,120,9"),
+        ("lat,lon,vel_e_m_s,vel_n_m_s,s_variance_m_s,fix_type", "473000000,92000000,10,0,0.3"),
+    ],
+    ids=["ArduPilot", "MAVLink", "PX4"],
+)
+def test_autopilots_units_and_kinds_of_fix(either, header, cells):
+    log = either(f"time,{header}\n0,{cells},1\n1,{cells},6\n")
+    assert_allclose(log.values, [[9.2, 47.3, 10, 0]], atol=1e-9)
+    assert (log.counts, np.isnan(log.sigmas).all()) == ({"no_fix": 1}, True)
 
 
 def test_a_large_fleet_that_reports_in_turn_is_no_row_number(read, monkeypatch):
