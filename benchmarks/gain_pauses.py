@@ -15,13 +15,13 @@ from benchmarks.tables import Target, show
 from codedtrack.common.options import Coding, Filtering, Scenario, Workers
 from codedtrack.common.schemes.gain import code
 from codedtrack.common.schemes.gain.deal import Slicing
-from codedtrack.common.schemes.gain.fleet import WARM_UP
+from codedtrack.common.schemes.gain.fleet import LONGEST_WARM_UP
 from codedtrack.experiments.experiment import PAPER_PAUSE, settle
 from codedtrack.experiments.sliced import SlicedCluster
 from codedtrack.experiments.timing import Timing
 
 _BLOCKS, _STEPS = 4, 1_000
-_CREWS = {"coded": (6, 8, 12, 16, 20), "replicated": (8, 12, 16, 20, 32), "unprotected": (4,)}
+_CREWS = {"coded": (8, 10, 12, 16, 20), "replicated": (8, 12, 16, 20, 32), "unprotected": (4,)}
 # By --availability: when a paused worker is back.
 _RETURNS = {
     "whole-steps": "Pauses of whole steps, as in the paper",
@@ -43,15 +43,15 @@ def _point(kind: str, workers: int, availability: str) -> Point:
     coding, crew = Coding("gain", _BLOCKS / workers), Workers(workers, PAPER_PAUSE)
     experiment = settle(Filtering(), coding, crew, Scenario(4), Timing(availability=availability))
     fleet, run = experiment.start(0)
-    cluster = SlicedCluster(experiment, run, WARM_UP + _STEPS)
+    cluster = SlicedCluster(experiment, run, LONGEST_WARM_UP + _STEPS)
     if kind == "replicated":
         cluster.slicing = _Copies(run)
     published = []
-    for step in range(WARM_UP + _STEPS):
+    for step in range(LONGEST_WARM_UP + _STEPS):
         rows = fleet.advance()
         published.append(cluster.step(step, replace(rows, time=np.full(len(rows), float(step)))))
-    products = np.mean([each.tasks for each in published[WARM_UP:]]) / _BLOCKS
-    complete = np.mean([each.outcome.status == "complete" for each in published[WARM_UP:]])
+    products = np.mean([each.tasks for each in published[LONGEST_WARM_UP:]]) / _BLOCKS
+    complete = np.mean([each.outcome.status == "complete" for each in published[LONGEST_WARM_UP:]])
     return workers, float(products), float(complete)
 
 

@@ -2,7 +2,7 @@
 
     python examples/heat_plate.py
 
-It leaves the model, the log, the estimates and heat_plate.png in a folder, and takes about half a minute.
+It leaves the model, the log, the estimates and heat_plate.png in a folder.
 """
 
 import argparse
@@ -78,7 +78,7 @@ def draw(truth: np.ndarray, estimates: pa.Table, side: int, picture: Path) -> No
     for key, title, values, colours in (
         ("a", "Truth at the last step, K", truth[-1], {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}),
         ("b", "Estimate, K", mean[-1], {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}),
-        ("c", "Its sigma, K: nine sensors are dead", sigma[-1], {"cmap": "viridis"}),
+        ("c", "Sigma, K, with 9 dead sensors", sigma[-1], {"cmap": "viridis"}),
     ):
         figure.colorbar(panels[key].imshow(values.reshape(side, side), **colours))
         panels[key].set(title=title, xticks=[], yticks=[])

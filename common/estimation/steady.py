@@ -161,10 +161,14 @@ def gain_of(system: FixedSystem, solution: riccati.Solution) -> SteadyGain:
     return SteadyGain(np.ascontiguousarray(matrix), spreads)
 
 
-def solve(system: FixedSystem, progress: Callable[[float], None]) -> SteadyGain:
-    """Raises NoSteadyState or NoiselessValue."""
+def covariance(system: FixedSystem, progress: Callable[[float], None]) -> riccati.Solution:
     with np.errstate(all="ignore"):
         solution = riccati.by_stepping(system.F, system.Q, system.G, progress)
     if solution is None:
         solution = riccati.by_doubling(system.F.toarray(), system.Q.toarray(), system.J.toarray(), progress)
-    return gain_of(system, solution)
+    return solution
+
+
+def solve(system: FixedSystem, progress: Callable[[float], None]) -> SteadyGain:
+    """Raises NoSteadyState or NoiselessValue."""
+    return gain_of(system, covariance(system, progress))

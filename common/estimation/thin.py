@@ -92,6 +92,15 @@ def start(step: int, mean: Floats, root: Csr) -> ThinBelief:
     return ThinBelief(step, mean, np.empty((len(mean), 0)), probes)
 
 
+def from_exact(step: int, mean: Floats, cov: Floats, steady: Floats) -> ThinBelief:
+    """An exact filter's belief, whose covariance is at least the steady one. The next step trims its U."""
+    scale = scale_of(steady.diagonal())
+    sizes, directions = np.linalg.eigh((cov - steady) / scale / scale[:, None])
+    kept = sizes > _NEGLIGIBLE
+    root = scale[:, None] * directions[:, kept] * np.sqrt(sizes[kept])
+    return ThinBelief(step, mean, root, np.empty((len(mean), 0)))
+
+
 def widen(belief: ThinBelief, sigmas: Floats, most_rank: int) -> ThinBelief:
     """The belief with independent errors of these sizes added to its states."""
     at = np.flatnonzero(sigmas)

@@ -179,10 +179,10 @@ def test_a_live_ring_goes_on_after_a_restart_and_counts_a_stranger(caplog):
 
 
 def test_simulate_with_two_workers_dead_and_on_streets():
-    flags = ["--scheme=gain", "--runs=1", "--steps=330", "--jobs=1", "--json", "--workers=6", "--rate=2/3"]
+    flags = ["--scheme=gain", "--runs=1", "--steps=150", "--jobs=1", "--json", "--workers=6", "--rate=2/3"]
     summary = json.loads(cli("simulate", *flags, "--stragglers=0", "--failures=2").stdout)
-    assert summary["complete"] == 330 and summary["exact_steps"] > 0 and not summary["exact"]
-    assert summary["observations"] == {"read": 19800, "used": 18300, "warm_up": 1500}
+    assert summary["complete"] == 150 and summary["exact_steps"] >= 50 and not summary["exact"]
+    assert summary["observations"] == {"read": 9000, "used": 9000}
     refused = cli("simulate", *flags, "--layout=streets", check=False)
     assert refused.returncode == 2 and "Use --scheme replication" in refused.stderr
 

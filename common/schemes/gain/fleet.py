@@ -1,7 +1,8 @@
 """The chain of a fleet with fixed neighbours.
 
-Its first steps tell who measures whom. Meanwhile, and while the slices are dealt, the encoder filters
-each vehicle on its own fixes. That also spares the steady gain a start from unknown velocities.
+Its first steps tell who measures whom. Meanwhile, and while the slices are dealt, the encoder does the
+filtering: jointly if the fleet is small, and otherwise each vehicle on its own fixes. That also spares the
+steady gain a start from unknown velocities.
 """
 
 import logging
@@ -13,7 +14,7 @@ import scipy
 from codedtrack.common.arrays import Bools, Floats, Ints, locate, no_ints
 from codedtrack.common.counts import Tally, statistic
 from codedtrack.common.errors import InputError
-from codedtrack.common.estimation import thin
+from codedtrack.common.estimation import steady, thin
 from codedtrack.common.estimation.sparse import csr
 from codedtrack.common.estimation.thin import ThinBelief
 from codedtrack.common.limits import MAX_GAIN_STATES
@@ -36,21 +37,26 @@ from codedtrack.common.schemes.gain.scheme import GainNotes
 log = logging.getLogger(__name__)
 
 CENSUS = 10  # steps with rows from which the pattern is taken
-WARM_UP = 30  # steps with rows before the gain is used
+SHORTEST_WARM_UP, LONGEST_WARM_UP = 30, 100  # steps with rows before the gain is used
+_MOST_JOINT = 256  # vehicles that the encoder can filter jointly meanwhile, and keep up at 10 Hz
 _FULL = 0.75  # the least share of the pattern's rows that those steps must have had
 _NEWCOMER = np.sqrt([START_POSITION_VARIANCE, START_VELOCITY_VARIANCE])
 
 
-def _thin_of(belief: FleetBelief) -> ThinBelief:
-    """Of vehicles whose errors are independent. Each 2 × 2 covariance becomes its Cholesky factor."""
+def _thin_of(belief: FleetBelief, pattern: Pattern) -> ThinBelief:
+    n = len(belief.ids)
+    mean = belief.mean.reshape(-1, 2)
+    if belief.groups:
+        order = np.arange(2 * n).reshape(2, n).T.ravel()  # Each velocity after its position.
+        cov = belief.joint_cov(np.arange(n))[0][np.ix_(order, order)]
+        return thin.from_exact(belief.step, mean, cov, pattern.covariance(lambda _: None).cov)
+    # The errors are independent, so each vehicle has a Cholesky factor of its own.
     pp, pv, vv = belief.own[..., 0].T
-    p = np.sqrt(pp)
-    root = np.zeros((len(p), 2, 2))
-    root[:, 0, 0] = p
-    root[:, 1, 0] = pv / p
+    root = np.zeros((n, 2, 2))
+    root[:, 0, 0] = np.sqrt(pp)
+    root[:, 1, 0] = pv / root[:, 0, 0]
     root[:, 1, 1] = np.sqrt(np.maximum(vv - root[:, 1, 0] ** 2, 0.0))
-    blocks = scipy.sparse.bsr_array((root, np.arange(len(p)), np.arange(len(p) + 1)))
-    return thin.start(belief.step, belief.mean.reshape(-1, 2), csr(blocks))
+    return thin.start(belief.step, mean, csr(scipy.sparse.bsr_array((root, np.arange(n), np.arange(n + 1)))))
 
 
 def _change(rows: Rows, faults: dict[str, Bools]) -> str | None:
@@ -68,6 +74,7 @@ class FleetChain(Chain):
         self._census: list[Rows] = []
         self._early = inherited or model.start(0)  # the last estimate without the gain
         self._warmed = 0
+        self._jointly = inherited is None  # An inherited estimate lacks the correlations.
         self._origin: ThinBelief | None = None  # the same, once the gain is in use
         self._seen = no_ints()
         self._strikes: Strikes = {}
@@ -90,7 +97,10 @@ class FleetChain(Chain):
         def progress(share: float) -> None:
             log.info("steady gain: %.0f%%", 100 * share)
 
-        self.gain = steady_gain(pattern.system, self._folder, lambda: pattern.solve(progress))
+        system = pattern.system
+        self.gain = steady_gain(
+            system, self._folder, lambda: steady.gain_of(system, pattern.covariance(progress))
+        )
         self._pattern = pattern
 
     def _take_census(self, rows: Rows) -> None:
@@ -101,7 +111,7 @@ class FleetChain(Chain):
             try:
                 self._learn(census)
             except InputError as error:
-                self._object(str(error), "each vehicle is filtered on its own fixes")
+                self._object(str(error), "the encoder filters by itself, and estimates are not exact")
 
     def _warm_up(self, step: int, rows: Rows, late: Bools) -> Linked:
         model = self._model
@@ -109,21 +119,29 @@ class FleetChain(Chain):
             self._warmed += 1
             if self._pattern is None:
                 self._take_census(rows.take(~late).compact())
-        own = np.flatnonzero((rows.target < 0) & ~late)
         belief = model.predict(self._early, step)
+        if self._jointly and len(np.union1d(belief.ids, rows.ids)) > _MOST_JOINT:
+            self._jointly = False
+            belief = replace(belief, groups=[])
+        taken = np.flatnonzero(((rows.target < 0) | self._jointly) & ~late)
         tally: Tally = {}
         used = 0
         rejected = np.zeros(len(rows), bool)
-        if len(own):
-            verdict = model.judge(belief, rows.take(own).compact(), self._run.gate, self._strikes)
+        if len(taken):
+            verdict = model.judge(belief, rows.take(taken).compact(), self._run.gate, self._strikes)
             belief = model.update(model.admit(belief, verdict.batch), verdict.batch)
             self._strikes = verdict.strikes
             tally = verdict.tally()
             used = len(verdict.batch.rows)
-            rejected[own] = verdict.left_out["rejected"]
+            rejected[taken] = verdict.left_out["rejected"]
         self._early = belief
-        tally |= {"late": int(late.sum()), "warm_up": int((~late).sum()) - len(own)}
-        return Linked(GainNotes(early=belief), None, tally, used, rejected)
+        tally |= {"late": int(late.sum()), "warm_up": int((~late).sum()) - len(taken)}
+        return Linked(GainNotes(early=replace(belief, groups=[])), None, tally, used, rejected)
+
+    def _is_warm(self) -> bool:
+        """A joint filter is the ideal one, so it goes on until the rest of its start is thin."""
+        wanted = self.gain.spreads.settling // 3 if self.gain and self._jointly else 0
+        return self._warmed >= min(max(wanted, SHORTEST_WARM_UP), LONGEST_WARM_UP)
 
     def _switch(self, step: int) -> None:
         """To the gain once every vehicle is placed, and back when all are forgotten."""
@@ -131,10 +149,10 @@ class FleetChain(Chain):
             self._origin = None
             self._early = self._model.start(step)
             self._warmed = 0
-        elif self._origin is None and self._pattern is not None and self._warmed >= WARM_UP:
+        elif self._origin is None and self._pattern is not None and self._is_warm():
             known = self._early.take(self._early.among(self._pattern.ids))
             if len(known.ids) == len(self._pattern.ids):
-                self._origin = _thin_of(known)
+                self._origin = _thin_of(known, self._pattern)
                 self._seen = known.seen
                 self._strikes = {}
 

@@ -1,4 +1,4 @@
-"""Who measures whom in a fleet with fixed neighbours, as a linear system and its steady gain.
+"""Who measures whom in a fleet with fixed neighbours, as a linear system.
 
 Vehicle i's position is state 2i and its velocity 2i + 1. The x and y axes are two problems with the
 same matrices. A slot is a reporter and a target that occur in each step, and has up to two values.
@@ -14,7 +14,7 @@ import scipy
 from codedtrack.common.arrays import Bools, Floats, Ints, Texts, locate
 from codedtrack.common.estimation import riccati, steady
 from codedtrack.common.estimation.sparse import csr, diagonal
-from codedtrack.common.estimation.steady import FixedSystem, SteadyGain
+from codedtrack.common.estimation.steady import FixedSystem
 from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.rows import Rows
 from codedtrack.common.schemes.gain.chain import SAME_SIGMA, repeats
@@ -95,7 +95,7 @@ class Pattern:
         F, Q = (csr(scipy.sparse.kron(scipy.sparse.eye_array(n), each)) for each in self._motion)
         return FixedSystem(F, Q, H, diagonal(self.sigmas.take(self.cells) ** 2))
 
-    def solve(self, progress: Callable[[float], None]) -> SteadyGain:
+    def covariance(self, progress: Callable[[float], None]) -> riccati.Solution:
         """Where all vehicles have the same sensors, each mode of the graph's Laplacian is a 2 × 2 problem."""
         system, n = self.system, len(self.ids)
         of_position, of_velocity = system.J[::2, ::2], system.J[1::2, 1::2]
@@ -104,10 +104,10 @@ class Pattern:
         moved = of_velocity @ modes
         J[:, 1, 1] = np.einsum("ij,ij->j", modes, moved)
         if np.abs(moved - modes * J[:, 1, 1]).max() > 1e-10 * J[:, 1, 1].max():
-            return steady.solve(system, progress)
+            return steady.covariance(system, progress)
         F, Q = (np.tile(each, (n, 1, 1)) for each in self._motion)
         by_mode = riccati.by_doubling(F, Q, J)
         P = np.empty((2 * n, 2 * n))
         for a, b in ((0, 0), (0, 1), (1, 1)):
             P[a::2, b::2] = P[b::2, a::2] = (modes * by_mode.cov[:, a, b]) @ modes.T
-        return steady.gain_of(system, riccati.Solution(P, by_mode.settling))
+        return riccati.Solution(P, by_mode.settling)

@@ -10,10 +10,13 @@ from numpy.testing import assert_allclose
 from plates import check_claims, exact_filter, plate, simulate
 
 from codedtrack import CodedTrackError, InputError, Tracker
+from codedtrack.common import schemes
 from codedtrack.common.estimation import steady, thin
 from codedtrack.common.estimation.sparse import csr
 from codedtrack.common.models.fleet.scenario import SimulatedFleet
-from codedtrack.common.options import Filtering, Scenario
+from codedtrack.common.options import Coding, Filtering, Scenario
+from codedtrack.common.pipeline.chained import ChainCoder
+from codedtrack.common.run import plan_run
 from codedtrack.common.schemes.gain import code, store
 from codedtrack.common.schemes.gain.pattern import Pattern
 
@@ -191,7 +194,16 @@ def test_a_ring_stays_exact_through_lost_rows_outliers_a_silent_vehicle_and_a_ju
         )
         kept = (random.random(len(rows)) > 0.03) & ~((rows.reporter == 2) & (step > 80))
         log[step] = replace(rows, values=values).take(kept)
-    assert both(log) >= set(range(70, 130))
+    assert both(log) == set(range(30, 130))
+
+
+def test_a_fleet_too_large_to_start_jointly_counts_the_rows_that_it_does_without(monkeypatch):
+    monkeypatch.setattr("codedtrack.common.schemes.gain.fleet._MOST_JOINT", 4)
+    assert both(ring(70)) >= set(range(60, 70))
+    coding, fleet = Coding("gain"), SimulatedFleet(Scenario(8, 2), Filtering())
+    coder = ChainCoder(schemes.load(plan_run(Filtering(), coding, fleet.feed)), 0, None, coding, None)
+    tally = coder.encode(0, fleet.model.clean(fleet.advance())[0], 1).tally
+    assert (tally["planned"], tally["warm_up"]) == (8, 16)
 
 
 def test_a_fleet_with_unequal_sensors_and_no_speeds_is_exact_too():
@@ -201,14 +213,14 @@ def test_a_fleet_with_unequal_sensors_and_no_speeds_is_exact_too():
     ]
     for rows in log:
         rows.sigmas[3, 0] = 5.0
-    assert both(log) >= set(range(70, 80))
+    assert both(log) >= set(range(30, 80))
 
 
 def test_the_laplacians_modes_give_the_same_gain_as_doubling():
     fleet = SimulatedFleet(Scenario(12), Filtering())
     pattern = Pattern.of(fleet.model, fleet.model.clean(fleet.advance())[0])
-    by_modes, whole = pattern.solve(pytest.fail), steady.solve(pattern.system, lambda _: None)
-    assert_allclose(by_modes.matrix, whole.matrix, atol=1e-9)
+    by_modes, whole = pattern.covariance(pytest.fail), steady.covariance(pattern.system, lambda _: None)
+    assert_allclose(by_modes.cov, whole.cov, atol=1e-9)
 
 
 @pytest.mark.parametrize(
