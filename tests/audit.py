@@ -8,7 +8,7 @@ from schedules import DT, LAG, SIGMA_ACCEL
 
 from codedtrack.common.estimate import Estimate, Health
 from codedtrack.common.net import wire
-from codedtrack.common.net.messages import Handover, Plan, Result
+from codedtrack.common.net.messages import Handover, Plan, Prior, Result, Start
 from codedtrack.common.roles.core import MONITOR
 from codedtrack.services.monitor.checkpoint import Checkpoint
 
@@ -76,6 +76,7 @@ class Auditor:
         self._publisher, self._saved = None, (None, {})
         self._taken = {}  # by the monitor's present life: each report's sealed step
         self._floor = {}
+        self._priors, self._resumed = {}, {}  # the reports in each prior, and in the last one sent back
         self.checked = 0
         world.spies.append(self._spy)
         world.witnesses.append(self._witness)
@@ -85,7 +86,9 @@ class Auditor:
         if (publisher := self._world.monitor.publisher) is not self._publisher:
             run, saved = self._saved
             self._publisher, self._floor = publisher, {}
-            self._taken = dict(saved) if self._world.checkpoint and run == publisher.run.id else {}
+            self._taken = (
+                dict(saved) if self._world.checkpoint and run == publisher.run.id else dict(self._resumed)
+            )
         return self._taken
 
     def _streamed(self, run, epoch, last):
@@ -108,7 +111,14 @@ class Auditor:
             self._taken = self._streamed(run, ledger.epoch, step)
 
     def _witness(self, name, message):
-        if name == MONITOR and isinstance(message, Plan | Result) and self._world.monitor.publisher:
+        if (
+            name == MONITOR
+            and isinstance(message, Start)
+            and self._world.monitor.publisher is not self._publisher
+        ):
+            self._resumed = self._priors[wire.pack(message.prior)] if message.prior else {}
+            self.accepted  # noqa: B018  Before another start comes.
+        elif name == MONITOR and isinstance(message, Plan | Result) and self._world.monitor.publisher:
             self._note_progress(message.step)
         elif isinstance(message, Handover) and message.run and message.epoch == self._world.encoder.epoch:
             since = round(message.run.time(message.belief.step) / DT)
@@ -126,6 +136,8 @@ class Auditor:
             self._planned[message.run, message.epoch][message.step] = _reports(message)
         elif isinstance(message, Handover) and message.run:
             self._handed[wire.pack(message)] = dict(self.accepted)
+        elif isinstance(message, Prior) and message.counts:
+            self._priors.setdefault(wire.pack(message), self._up_to(message.belief.step))
         elif isinstance(message, Checkpoint):
             self._saved = message.run.id, self._up_to(message.link.belief.step)
         elif isinstance(message, Estimate) and message.status == "complete":

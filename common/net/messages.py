@@ -89,6 +89,21 @@ class Hello:
             raise ValueError("not a port")
 
 
+@record("prior")
+@dataclass(frozen=True)
+class Prior:
+    """An estimate with its joint covariance, broadcast back to the encoder and the workers."""
+
+    run: str
+    belief: Belief
+    complete: bool
+    # If a monitor could go on from it: how many rows were "planned" and "used" up to it.
+    counts: dict[str, float] = field(default_factory=dict)
+
+    def check(self) -> None:
+        _check(self.belief.step, tally=self.counts)
+
+
 @record("start")
 @dataclass(frozen=True)
 class Start:
@@ -96,6 +111,7 @@ class Start:
 
     epoch: int
     run: Run
+    prior: Prior | None = None  # for a monitor that has lost the run: the estimate to go on from
 
     def check(self) -> None:
         _check_epoch(self.epoch)
@@ -270,19 +286,6 @@ class Progress:
 
     def check(self) -> None:
         _check_epoch(self.epoch)
-
-
-@record("prior")
-@dataclass(frozen=True)
-class Prior:
-    """An estimate with its joint covariance, broadcast back to the encoder and the workers."""
-
-    run: str
-    belief: Belief
-    complete: bool
-
-    def check(self) -> None:
-        _check(self.belief.step)
 
 
 @record("handover")

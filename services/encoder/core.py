@@ -270,6 +270,7 @@ class EncoderCore(Core):
         elif isinstance(message, Prior):
             if tracking and ours:
                 tracking.coder.priors.add(message.belief, message.complete)
+                tracking.keepsake = message if message.counts else tracking.keepsake
                 if tracking.wants is not None and message.belief.step >= tracking.wants:
                     tracking.wants = None
         elif tracking and ours and isinstance(message, Snapshot) and message.epoch == self.epoch:
@@ -316,11 +317,16 @@ class EncoderCore(Core):
         self._assigned = {n: Assignment(run.id, self.epoch, dispatcher.streams_of(n), news) for n in workers}
         return [(name, told) for name, told in self._assigned.items() if told != before.get(name)]
 
-    def _introductions(self, run: Run) -> Outgoing:
+    def _introductions(self, tracking: Tracking, now: float) -> Outgoing:
+        run = tracking.run
         ready = self.roster.ready(run.id)
         names = [name for name, m in self.roster.members.items() if m.state == "live" and name not in ready]
-        names += [MONITOR] if self._monitor_run != run.id else []
-        return [(name, Start(self.epoch, run)) for name in names]
+        out: Outgoing = [(name, Start(self.epoch, run)) for name in names]
+        if self._monitor_run != run.id:
+            # While every step can still be sent again, that loses less.
+            prior = tracking.keepsake if run.pace.overdue(now) >= 0 else None
+            out.append((MONITOR, Start(self.epoch, run, prior)))
+        return out
 
     def _tick(self, now: float) -> Outgoing:
         out: Outgoing = []
@@ -330,7 +336,7 @@ class EncoderCore(Core):
         self._ticked = now
         if (tracking := self.tracking) is not None and not self.joining:
             live = self.roster.ready(tracking.run.id)
-            out += self._introductions(tracking.run) if self._introduce.due(now) else []
+            out += self._introductions(tracking, now) if self._introduce.due(now) else []
             out += tracking.dispatcher.tick(live, now) if mend else []
             out += tracking.advance(live, now)
             if tracking.outgrown and tracking.dispatcher.is_idle():

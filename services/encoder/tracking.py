@@ -12,7 +12,7 @@ from codedtrack.common.errors import cause_of
 from codedtrack.common.estimate import Points
 from codedtrack.common.models.base import Belief
 from codedtrack.common.models.fleet.digests import are_digests
-from codedtrack.common.net.messages import Handover, Observations, Plan
+from codedtrack.common.net.messages import Handover, Observations, Plan, Prior
 from codedtrack.common.options import Coding
 from codedtrack.common.pipeline.coder import Coded, Coder
 from codedtrack.common.roles.core import MONITOR, Outgoing
@@ -67,6 +67,7 @@ class Tracking:
         self._shedding = Shedding(run, self.intake)
         self._needs_workers = traits(run.scheme).needs_workers
         self.wants: int | None = None  # the estimate that the sealed step waits for
+        self.keepsake: Prior | None = None  # the last estimate that a monitor could go on from
         self.error: str | None = None
         self.wake = math.inf
         self._sealed: Sealed | None = None
@@ -91,7 +92,7 @@ class Tracking:
         self.run = scheme.run
         self.coder = Coder(scheme, handover.epoch, belief)
         self.dispatcher = _DISPATCHERS[scheme.placement](scheme)
-        self._growth = self.outgrown = self.wants = None
+        self._growth = self.outgrown = self.wants = self.keepsake = None
 
     def _stages(self, scheme: Scheme, epoch: int, belief: Belief | None) -> tuple[Coder, Dispatcher]:
         return Coder(scheme, epoch, belief), _DISPATCHERS[scheme.placement](scheme)

@@ -67,6 +67,8 @@ class MonitorCore(Core):
             run.id != current.run.id and (start.epoch, run.made) >= (current.ledger.epoch, current.run.made)
         ):
             self.publisher, self._answers = Publisher(schemes.load(run, self._trusted)), Answers()
+            if start.prior is not None and start.prior.run == run.id:
+                self.publisher.resume(start.prior)
             self._logged.clear()
             # An observer that could not start a run does not spoil the next one's. A failed replay stays so.
             self.error = None if run.pace.survives_failure else self.error

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from codedtrack.common.catalogue import traits
 from codedtrack.common.counts import GIVEN_UP, Counts, Tally, add
 from codedtrack.common.estimate import Estimate, Points
 from codedtrack.common.limits import MAX_OBSERVERS
 from codedtrack.common.net.messages import MAX_COUNTS, Handover, Prior, Progress
+from codedtrack.common.pipeline.ledger import Link
 from codedtrack.common.pipeline.sliced import ledger_for
 from codedtrack.common.rows import Reference
 from codedtrack.common.schemes import Scheme
@@ -51,12 +53,15 @@ class Publisher:
         self.roll = Roll()
         self._silence = Silence()
 
-    def change_scheme(self, scheme: Scheme) -> None:
-        """Go on with the same run under another scheme. Nothing may be open."""
+    def _rebase(self, scheme: Scheme, base: Link) -> None:
         self.run = scheme.run
-        self.ledger = ledger_for(scheme, replace(self.ledger.base, memory=None))
+        self.ledger = ledger_for(scheme, base)
         self.timetable = type(self.timetable)(self.ledger)
         self.prior = None
+
+    def change_scheme(self, scheme: Scheme) -> None:
+        """Go on with the same run under another scheme. Nothing may be open."""
+        self._rebase(scheme, replace(self.ledger.base, memory=None))
 
     @property
     def next(self) -> int:
@@ -131,8 +136,24 @@ class Publisher:
         self.published = step
         self.exact &= outcome.exact
         if not self.ledger.scheme.stateful or outcome.status == "complete":
-            self.prior = Prior(self.run.id, outcome.belief, outcome.status == "complete")
+            is_complete = outcome.status == "complete"
+            counts = self._resumable(step) if is_complete and traits(self.run.scheme).dense else {}
+            self.prior = Prior(self.run.id, outcome.belief, is_complete, counts)
         return estimate
+
+    def _resumable(self, step: int) -> Tally:
+        """Under a dense scheme only the monitor has the filter, so the encoder keeps a copy for the next."""
+        link = self.ledger.link(step)
+        ahead = sum(link.ahead.values())
+        return {"planned": link.planned + ahead, "used": link.used + ahead}
+
+    def resume(self, prior: Prior) -> None:
+        """Go on from an earlier monitor's estimate, for want of its checkpoint."""
+        planned, used = (prior.counts.get(fate, 0.0) for fate in ("planned", "used"))
+        self.encoder_counts = {"read": planned}
+        self._rebase(
+            self.ledger.scheme, Link(prior.belief, exact=self.run.lag > 0, planned=planned, used=used)
+        )
 
     def stamp(self, estimate: Estimate, now: float) -> Estimate:
         """Count an estimate as published at this moment."""

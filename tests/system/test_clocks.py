@@ -338,3 +338,13 @@ def test_a_rejected_fix_is_charged_to_its_device_once(scheme):
     assert {name: source.left_out for name, source in fleet.run(8).sources.items()} == {
         "good1": {"rejected": 1}
     }
+
+
+@SCHEMES
+def test_a_monitor_that_restarts_without_a_checkpoint_goes_on_from_the_last_estimate(scheme):
+    fleet, phones = Fleet(scheme), good_phones(every=5, has_speed=False)
+    sent = drive(fleet.world, Pipe(fleet.world, "o"), phones, 19).total()
+    fleet.restart(MONITOR, 12, 2)
+    fleet.world.at(BEGIN + 13, setattr, fleet.world, "checkpoint", None)
+    assert fleet.run(20).observations == {"read": sent, "used": sent}
+    assert max(worst_error(fleet.world, phone, 14.6) for phone in phones) < 20
