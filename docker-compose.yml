@@ -10,7 +10,7 @@ x-environment: &environment
   CODEDTRACK_HEALTH_FILE: /tmp/alive
   # As in `codedtrack demo`, workers pause at random, to give the code something to do.
   CODEDTRACK_STRAGGLERS: ${CODEDTRACK_STRAGGLERS:-0.1}
-  # Of the monitor's history. The simulated fleet fills about 2 GB in this time.
+  # Of the monitor's history. The simulated fleet fills about 1.5 GB in this time.
   CODEDTRACK_RETENTION: ${CODEDTRACK_RETENTION:-24h}
   CODEDTRACK_SCHEME:
   CODEDTRACK_RATE:

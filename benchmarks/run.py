@@ -10,6 +10,7 @@ import psutil
 
 from benchmarks import (
     accuracy,
+    broker,
     filters,
     gain,
     gain_pauses,
@@ -48,6 +49,7 @@ PARTS = {
     "released": large_fleets.measure_cost,
     "spares": large_fleets.measure_standing_in,
     "overload": large_fleets.measure_overload,
+    "broker": broker.measure,
     "growth": replay.measure_growth,
     "accuracy": accuracy.measure,
     "accuracy-large": lambda: accuracy.measure(1_000, (DEFAULT_SHARD_SIZE,)),
