@@ -66,7 +66,8 @@ class FleetModel(Model[FleetBelief]):
     def clean(self, rows: Rows) -> tuple[Rows, dict[str, int]]:
         if rows.values.shape[1] != 4 or rows.sigmas.shape[1] != 2:
             return rows.take(slice(0)), {"wrong_model": len(rows)}
-        sigmas, own = rows.sigmas, rows.target < 0
+        sigmas = rows.sigmas
+        own = rows.target < 0
         if np.count_nonzero(unset := np.isnan(sigmas)):
             default = np.array([[self.sigma_v2v, self.sigma_speed], [self.sigma_gnss, self.sigma_speed]])
             sigmas = np.where(unset, default.take(own.view(np.int8), 0), sigmas)
@@ -102,7 +103,8 @@ class FleetModel(Model[FleetBelief]):
         return judge(predicted, rows, gate, strikes, self.dt, self.sigma_accel)
 
     def admit(self, predicted: FleetBelief, batch: Batch) -> FleetBelief:
-        belief, ids = predicted, batch.rows.ids
+        belief = predicted
+        ids = batch.rows.ids
         if np.count_nonzero(batch.restart):
             belief = belief.take(~belief.among(ids[batch.restart]))
         if belief.has_only(ids):
@@ -132,12 +134,15 @@ class FleetModel(Model[FleetBelief]):
 
     def words(self, batch: Batch, joint: bool = False) -> list[Ints]:
         x = np.isfinite(batch.rows.values).reshape(-1, 2).T
+        # Flattened, the values alternate between x and y.
         axes = [2 * x[0].nonzero()[0], 2 * x[1].nonzero()[0] + 1]
         return [np.concatenate(axes)] if joint else axes
 
     def problems(self, admitted: FleetBelief, batch: Batch, joint: bool = False) -> list[Problem]:
         """Each axis's state is all positions, then all velocities; the joint one is x's, then y's."""
-        n, equations, words = len(admitted.ids), self._equations(admitted, batch), self.words(batch)
+        n = len(admitted.ids)
+        equations = self._equations(admitted, batch)
+        words = self.words(batch)
         everyone = np.arange(n)
         roots = [kalman.root_of(cov) for cov in admitted.joint_cov(everyone)]
         mean = admitted.mean.swapaxes(0, 1).reshape(2 * n, 2)
@@ -170,6 +175,7 @@ class FleetModel(Model[FleetBelief]):
     def describe(self, belief: FleetBelief) -> tuple[Texts, Floats, Floats]:
         cov = np.zeros((len(belief.ids), 4, 4))
         for axis in (0, 1):
+            # In x, y, vx, vy, an axis is every second state. It gets [[pp, pv], [pv, vv]].
             cov[:, axis::2, axis::2] = belief.own[:, [[0, 1], [1, 2]], axis]
         return belief.ids, belief.mean.reshape(-1, 4), cov
 
@@ -180,5 +186,6 @@ class FleetModel(Model[FleetBelief]):
 
 def _diagonal(a: Floats, b: Floats) -> Floats:
     both = np.zeros((len(a) + len(b), a.shape[1] + b.shape[1]))
-    both[: len(a), : a.shape[1]], both[len(a) :, a.shape[1] :] = a, b
+    both[: len(a), : a.shape[1]] = a
+    both[len(a) :, a.shape[1] :] = b
     return both

@@ -45,7 +45,8 @@ class SimulatedFleet:
     """
 
     def __init__(self, scenario: Scenario, filtering: Filtering, steering: bool = True) -> None:
-        n, paper = scenario.vehicles, FleetModel()
+        n = scenario.vehicles
+        paper = FleetModel()
         self._neighbours = neighbour_count(scenario)
         sigmas = {key: value for key, value in vars(paper).items() if "sigma" in key and hasattr(Feed, key)}
         feed = Feed(paper.dt, 0.0, vehicles=n, rows_per_step=n * (1 + self._neighbours), **sigmas)
@@ -64,26 +65,32 @@ class SimulatedFleet:
         """Around a circle, heading inwards at a slant, so that paths cross."""
         angle = 2 * np.pi * np.arange(n) / n
         heading = angle + np.pi + self._random.uniform(-0.3, 0.3, n)
-        speed, radius = self._random.uniform(1.0, 2.5, n), max(25.0, 2.0 * n)
+        speed = self._random.uniform(1.0, 2.5, n)
+        radius = max(25.0, 2.0 * n)
         return np.column_stack(
             [radius * np.cos(angle), radius * np.sin(angle), speed * np.cos(heading), speed * np.sin(heading)]
         )
 
     def _on_streets(self, n: int) -> Floats:
         blocks = max(1, round(math.sqrt(n / _VEHICLES_PER_BLOCK)))
-        axis, way = self._random.integers(2, size=n), self._random.choice([-1.0, 1.0], n)
+        axis = self._random.integers(2, size=n)
+        way = self._random.choice([-1.0, 1.0], n)
         street = (self._random.integers(blocks, size=n) - (blocks - 1) / 2) * BLOCK
-        state, who = np.zeros((n, 4)), np.arange(n)
+        state = np.zeros((n, 4))
+        who = np.arange(n)
         state[who, axis] = self._random.uniform(-0.5, 0.5, n) * blocks * BLOCK
         state[who, 1 - axis] = street + _LANE * way * (2 * axis - 1)
         state[who, 2 + axis] = way * self._random.uniform(4.0, 12.0, n)
         return state
 
     def _move(self) -> None:
-        dt, position, velocity = self.model.dt, self.truth[:, :2], self.truth[:, 2:]
+        dt = self.model.dt
+        position = self.truth[:, :2]
+        velocity = self.truth[:, 2:]
         accel = self._random.normal(0.0, self.model.sigma_accel, position.shape)
         if self._steering:
             rate = min(_STEERING, 0.2 / dt)
+            # A critically damped pull to the lane: a = −ω²·offset − 2ω·v.
             accel -= self._across * (rate**2 * (position - self._lanes) + 2 * rate * velocity)
         self.truth = np.hstack([position + dt * velocity + dt * dt / 2 * accel, velocity + dt * accel])
         if self.model.sigma_drift:
@@ -91,7 +98,8 @@ class SimulatedFleet:
 
     def _targets(self) -> Ints:
         """(n, neighbours)"""
-        n, count = len(self.ids), self._neighbours
+        n = len(self.ids)
+        count = self._neighbours
         if not (self._streets and count):
             return (np.arange(n)[:, None] + np.arange(1, count + 1)) % n
         from scipy.spatial import KDTree
@@ -106,7 +114,8 @@ class SimulatedFleet:
         if self.step >= 0:
             self._move()
         self.step += 1
-        n, model = len(self.ids), self.model
+        n = len(self.ids)
+        model = self.model
         target = np.column_stack([np.full(n, -1), self._targets()]).ravel()
         reporter = np.repeat(np.arange(n), 1 + self._neighbours)
         own = (target < 0)[:, None]

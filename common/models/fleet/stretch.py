@@ -29,7 +29,7 @@ _SHRINKAGE = 0.15
 _SETTLED = 2.5
 # A draft holds a vehicle's variance steady while it gets this share of its usual information.
 _AS_USUAL = 0.7
-# A draft discounts a row whose prediction is this many times as uncertain as the median row's.
+# A draft discounts a relative row whose prediction is this many times as uncertain as the median one.
 _SURPRISING = 2.0
 
 
@@ -137,12 +137,18 @@ class Draft:
         return predicted + self.steadiness(base)[:, None, None] * (base.own - predicted)
 
 
-def _discount(spread: Floats) -> Floats:
-    """At least 1 for each row. A fixed gain overshoots on a row between vehicles that are barely related."""
-    variances = spread[::2, 0]
-    middle = variances.shape[1] // 2
-    typical = np.partition(variances, middle, axis=1)[:, middle, None]
-    excess = variances / (_SURPRISING * typical + 1e-300)
+def _discount(screened: Screened) -> Floats:
+    """What to multiply each row's noise by, lest a fixed gain overshoot.
+
+    It would on a fix whose noise is less than its prediction's, and on a row between barely related vehicles.
+    """
+    equations = screened.equations
+    variances = screened.spread[::2, 0]
+    excess = variances / equations.variance
+    if len(relative := (equations.minus >= 0).nonzero()[0]):
+        theirs = variances.take(relative, 1)
+        median = np.partition(theirs, len(relative) // 2, axis=1)[:, len(relative) // 2, None]
+        excess[:, relative] = theirs / (_SURPRISING * median + 1e-300)
     return np.asarray(np.maximum(np.maximum(excess[0], excess[1]), 1.0))
 
 
@@ -153,12 +159,13 @@ def redraft(
 
     `usual` is the `supply` per step that led to the base.
     """
-    n, steps = len(base.ids), step - draft.step
+    n = len(base.ids)
+    steps = step - draft.step
     mean = predict_mean(draft.mean, steps * model.dt)
     equations = screened.equations.later(step - base.step, model.dt)
     if not len(equations.plus):
         return Draft(step, mean, draft.seen, draft.fed)
-    equations.variance = equations.variance * _discount(screened.spread)
+    equations.variance = equations.variance * _discount(screened)
     weight = equations.present[:, :1] / equations.variance[:, None]
     pull = weight * equations.innovation(mean)
     if equations.tau is not None:
@@ -212,7 +219,8 @@ def pool(model: FleetModel, base: FleetBelief, step: int, rows: Rows, gate: floa
     if gate < 1 and len(unscreened):
         # Strangers had no prediction, so their rows are judged by the fit, which an outlier has bent.
         equations = Equations.of(pooled.belief, doubtful, model.dt, model.sigma_accel)
-        y, S = equations.innovation(pooled.belief.mean), equations.spread(pooled.belief)
+        y = equations.innovation(pooled.belief.mean)
+        S = equations.spread(pooled.belief)
         rejected[unscreened] = outliers(equations, y, S, y * y / S[::2], gate) & ~unanchored[unscreened]
         if np.count_nonzero(rejected):
             return _fit(model, predicted, rows, anchors, pooled.left_out)

@@ -34,6 +34,7 @@ class ShardView:
 
 
 def _weights(who: Ints, n: int, mean: Floats, own: Floats, core: Bools) -> Floats:
+    """For each seat, w ∝ max(1 − (variance/least − 1)/width, 0)². Those of one vehicle sum to 1."""
     variance = own[:, 0, 0] + own[:, 0, 1] + 1e-300
     home = np.empty(n, np.int64)
     home[who] = np.arange(len(who))
@@ -47,6 +48,7 @@ def _weights(who: Ints, n: int, mean: Floats, own: Floats, core: Bools) -> Float
 
 
 def _summed(who: Ints, n: int, weight: Floats, table: Floats) -> Floats:
+    """Σ w·table over each vehicle's seats."""
     columns = table.reshape(len(table), -1).T * weight
     return np.array([np.bincount(who, column, n) for column in columns]).T.reshape(n, *table.shape[1:])
 
@@ -55,13 +57,16 @@ def blend(views: Sequence[ShardView]) -> FleetBelief:
     """The views must hold at least one vehicle among them."""
     beliefs = [view.belief for view in views]
     ids, who = np.unique(np.concatenate([belief.ids for belief in beliefs]), return_inverse=True)
-    mean, own = np.concatenate([b.mean for b in beliefs]), np.concatenate([b.own for b in beliefs])
-    n, seen = len(ids), np.full(len(ids), np.iinfo(np.int64).min)
+    mean = np.concatenate([b.mean for b in beliefs])
+    own = np.concatenate([b.own for b in beliefs])
+    n = len(ids)
+    seen = np.full(len(ids), np.iinfo(np.int64).min)
     weight = _weights(who, n, mean, own, np.concatenate([view.core for view in views]))
     np.maximum.at(seen, who, np.concatenate([belief.seen for belief in beliefs]))
     places = np.split(who, np.cumsum([len(belief.ids) for belief in beliefs])[:-1])
     sent = [(b.pairs, place) for b, place in zip(beliefs, places, strict=True) if b.pairs is not None]
     columns = zip(*((place[p.first], place[p.second], p.mean, p.cov) for p, place in sent), strict=True)
     pairs = Pairs(*map(np.concatenate, columns)) if sent else None
-    mean, own = _summed(who, n, weight, mean), _summed(who, n, weight, own)
+    mean = _summed(who, n, weight, mean)
+    own = _summed(who, n, weight, own)
     return FleetBelief(beliefs[0].step, ids, seen, mean, own, [], pairs, ids)

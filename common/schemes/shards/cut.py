@@ -18,11 +18,13 @@ if TYPE_CHECKING:
     from codedtrack.common.schemes.shards.graph import Graph
 
 # Shares of a shard's size: the core to aim for, and the most that a core may hold.
-_CORE, _FULL = 0.6, 0.85
+_CORE = 0.6
+_FULL = 0.85
 _HOPS = 8
 _SETTLING_ROUNDS = 4
 # How strongly a small core attracts vehicles, and how much a vehicle prefers the one it has.
-_BALANCE, _LOYALTY = 2.0, 1.1
+_BALANCE = 2.0
+_LOYALTY = 1.1
 # A seat's score falls at most this fast, since a seat given up takes long to mature again.
 _LINGER = 0.7
 _LEAST_SCORE = 2e-3
@@ -38,7 +40,7 @@ class Limits:
 
     @staticmethod
     def of(model: FleetModel, size: int) -> "Limits":
-        # A constant-velocity filter forgets its start in about this many steps.
+        # A constant-velocity filter forgets its start in about √(σ_position / (σ_accel·dt²)) steps.
         settling = math.sqrt(model.sigma_v2v / max(model.sigma_accel * model.dt**2, 1e-30))
         maturity = round(min(max(2 * settling, 4), 60))
         return Limits(size, maturity, min(max(maturity // 3, 2), 10))
@@ -59,6 +61,7 @@ class Seats:
 
     @property
     def keys(self) -> Ints:
+        """One number per seat, which sorts by vehicle and then by share."""
         return self.vehicle * _KEY + self.share
 
     def take(self, which: Bools | Ints) -> "Seats":
@@ -75,8 +78,11 @@ class Cut:
 
     def moved(self, place: Ints, n: int) -> "Cut":
         """With each vehicle at its new place among n, and without those whose place is -1."""
-        home, wants, kept = np.full(n, -1), np.full(n, -1), place >= 0
-        home[place[kept]], wants[place[kept]] = self.home[kept], self.wants[kept]
+        home = np.full(n, -1)
+        wants = np.full(n, -1)
+        kept = place >= 0
+        home[place[kept]] = self.home[kept]
+        wants[place[kept]] = self.wants[kept]
         seats = replace(self.seats, vehicle=place[self.seats.vehicle])
         seats = seats.take(seats.vehicle >= 0)
         # A shard left without seats has ended, and must not be revived by one who wanted it.
@@ -90,7 +96,9 @@ def _sizes(label: Ints) -> tuple[Ints, Ints]:
 def _rank(within: Ints, priority: Floats) -> Ints:
     """Each item's position among those with the same `within`, highest priority first."""
     order = np.lexsort((-priority, within))
-    ordered, rank = within[order], np.empty_like(order)
+    ordered = within[order]
+    rank = np.empty_like(order)
+    # Its place in the sorted list, less the place at which its `within` begins there.
     rank[order] = np.arange(len(order)) - np.searchsorted(ordered, ordered)
     return rank
 
@@ -99,10 +107,12 @@ def _seated(cut: Cut, offers: Seats, limits: Limits) -> Cut:
     """Give each shard its home vehicles, those that want it, and the best of the rest that fit."""
     lists = (cut.seats, offers)
     keys, at = np.unique(np.concatenate([each.keys for each in lists]), return_inverse=True)
-    since, score = np.full(len(keys), -_MATURE), np.zeros(len(keys))
+    since = np.full(len(keys), -_MATURE)
+    score = np.zeros(len(keys))
     np.minimum.at(since, at, np.concatenate([each.since for each in lists]))
     np.maximum.at(score, at, np.concatenate([each.score for each in lists]))
     vehicle, share = np.divmod(keys, _KEY)
+    # Three tiers: at home, then wanting it, then by score.
     priority = (
         np.minimum(score, 1e3) + 1e4 * (cut.wants[vehicle] == share) + 1e5 * (cut.home[vehicle] == share)
     )
@@ -116,9 +126,12 @@ def adopt(cut: Cut, vehicles: Ints, hosts: Ints, limits: Limits) -> Cut:
     shares = np.where(hosts >= 0, cut.home[hosts], -1)
     names, sizes = _sizes(np.concatenate([cut.home, shares]))
     welcome = np.isin(shares, names[sizes <= limits.size])
-    vehicles, hosts = vehicles[welcome], hosts[welcome]
-    home, wants = cut.home.copy(), cut.wants.copy()
-    home[vehicles], wants[vehicles] = home[hosts], wants[hosts]
+    vehicles = vehicles[welcome]
+    hosts = hosts[welcome]
+    home = cut.home.copy()
+    wants = cut.wants.copy()
+    home[vehicles] = home[hosts]
+    wants[vehicles] = wants[hosts]
     # Seats at home and where it will go; the next cut gives it the rest.
     shares = np.concatenate([home[vehicles], wants[vehicles]])
     offers = Seats(np.tile(vehicles, 2), shares, np.full(len(shares), _MATURE), np.zeros(len(shares)))
@@ -142,9 +155,11 @@ def _reshaped(cut: Cut, graph: "Graph", limits: Limits, unused: int) -> Ints:
     for name in names[split].tolist():
         members = np.flatnonzero(wants == name)
         for part in graph.divide(members, max(2, round(len(members) / limits.core)))[1:]:
-            wants[part], unused = unused, unused + 1
+            wants[part] = unused
+            unused = unused + 1
     if calm and len(names) > 1 and not split.any():
-        smallest, seats = wants == names[sizes.argmin()], cut.seats
+        smallest = wants == names[sizes.argmin()]
+        seats = cut.seats
         spare = sizes.sum() < 1.05 * limits.core * (len(names) - 1)
         elsewhere = np.count_nonzero(smallest[seats.vehicle] & (seats.share != wants[seats.vehicle]))
         # Its vehicles must have neighbouring shards to spread over, or else all fit in the next smallest.
@@ -158,9 +173,11 @@ def _chosen(wants: Ints, sharded: Bools, scores: tuple[Ints, Ints, Floats], limi
     vehicle, share, score = scores
     names, sizes = _sizes(wants)
     size = sizes[locate(names, share)]
+    # appeal = score·(usual size / the core's size)²
     appeal = score * (limits.core / np.maximum(size, limits.core / 2)) ** _BALANCE
     appeal[wants[vehicle] == share] *= _LOYALTY
-    best, staying = np.zeros(len(wants)), np.full(len(wants), 1e-9)
+    best = np.zeros(len(wants))
+    staying = np.full(len(wants), 1e-9)
     np.maximum.at(best, vehicle, appeal)
     staying[vehicle[wants[vehicle] == share]] = appeal[wants[vehicle] == share]
     moves = np.flatnonzero((appeal == best[vehicle]) & (appeal > staying[vehicle]) & sharded[vehicle])
@@ -179,9 +196,11 @@ def recut(cut: Cut, graph: "Graph", arrivals: Ints, heard: Ints, limits: Limits,
 
     `heard` counts the steps in which each vehicle was measured.
     """
-    sharded, home = cut.home >= 0, cut.home.copy()
+    sharded = cut.home >= 0
+    home = cut.home.copy()
     if len(arrivals):
-        wants, sharded[arrivals] = cut.wants.copy(), True
+        wants = cut.wants.copy()
+        sharded[arrivals] = True
         parts = max(round(len(arrivals) / limits.core), math.ceil(len(arrivals) / (_FULL * limits.size - 2)))
         for number, part in enumerate(graph.divide(arrivals, parts)):
             wants[part] = unused + number

@@ -122,7 +122,8 @@ def _routed(now: Deal, reporter: Ints, target: Ints, limits: Limits) -> tuple[De
         roster = now.roster
         measured = np.zeros(len(roster.ids) + 1, bool)
         measured[reporter[~lost]] = measured[target[~lost]] = True
-        ends, hosts = np.append(reporter[lost], target[lost]), np.append(target[lost], reporter[lost])
+        ends = np.append(reporter[lost], target[lost])
+        hosts = np.append(target[lost], reporter[lost])
         if (stranded := ~measured[ends]).any():
             roster = replace(
                 roster, cut=visit(roster.cut, ends[stranded], hosts[stranded], roster.heard, limits)

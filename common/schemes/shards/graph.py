@@ -18,6 +18,7 @@ class Graph:
         self.degree = links.degree(n)
         source = np.concatenate([links.first, links.second, everyone])
         target = np.concatenate([links.second, links.first, everyone])
+        # A walker stays with chance s, or else takes an edge by its weight: W = s·I + (1 − s)·weight/degree.
         going = np.tile((1 - _STAYING) * links.weight, 2) / self.degree[source[: 2 * len(links.weight)]]
         chance = np.concatenate([going, np.where(self.degree > 0, _STAYING, 1.0)])
         self._walk = sparse.csr_array((chance, (source, target)), shape=(n, n))
@@ -25,7 +26,8 @@ class Graph:
     def diffuse(self, label: Ints, hops: int) -> tuple[Ints, Ints, Floats]:
         """(node, label, score): the chance that a random walk from the node ends on that label.
 
-        Nodes labelled -1 belong to no label.
+        That is Wʰᵒᵖˢ·L, where L[node, label] is 1 for each node's own. Those labelled -1
+        belong to no label.
         """
         nodes = np.flatnonzero(label >= 0)
         names, column = np.unique(label[nodes], return_inverse=True)
@@ -41,7 +43,8 @@ class Graph:
         """Parts of nearly equal size that hang together, by halving along the longest way through."""
         if parts <= 1:
             return [nodes]
-        ordered, left = nodes[_sweep(self._walk[nodes][:, nodes])], parts // 2
+        ordered = nodes[_sweep(self._walk[nodes][:, nodes])]
+        left = parts // 2
         half = len(nodes) * left // parts
         return self.divide(ordered[:half], left) + self.divide(ordered[half:], parts - left)
 

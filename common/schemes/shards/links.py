@@ -38,8 +38,10 @@ class Links:
     def aged(self, n: int) -> "Links":
         """One period older, with each edge listed once."""
         low, high = np.minimum(self.first, self.second), np.maximum(self.first, self.second)
+        # low·n + high names an edge whichever end measured the other.
         keys, edge = np.unique(low * n + high, return_inverse=True)
-        weight, degree = np.bincount(edge, self.weight, len(keys)), self.degree(n)
+        weight = np.bincount(edge, self.weight, len(keys))
+        degree = self.degree(n)
         low, high = np.divmod(keys, max(n, 1))
         kept = weight > _NEGLIGIBLE * np.minimum(degree[low], degree[high]) + 1e-100
         return Links(low[kept], high[kept], np.asarray(_DECAY * weight[kept], float))

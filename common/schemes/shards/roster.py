@@ -34,7 +34,8 @@ class Census:
     def inheriting(belief: FleetBelief) -> "Census":
         """The vehicles and groups of an earlier encoder's estimate, not yet placed."""
         n = len(belief.ids)
-        group, nowhere = np.arange(n), np.full(n, -1)
+        group = np.arange(n)
+        nowhere = np.full(n, -1)
         for each in belief.groups:
             group[each.members] = each.members[0]
         return Census(belief.ids, belief.seen, np.zeros(n, np.int64), group, nowhere, Cut(nowhere, nowhere))
@@ -45,19 +46,30 @@ def enrol(roster: Census, step: int, ids: Texts, patience: int) -> tuple[Census,
 
     Also returns the places of `ids` and, if anyone came or went, the new places of the old vehicles.
     """
-    at, stays, place = locate(roster.ids, ids), roster.seen >= step - patience, None
+    at = locate(roster.ids, ids)
+    stays = roster.seen >= step - patience
+    place = None
     if np.count_nonzero(at < 0) or np.count_nonzero(~stays):
         everyone = np.union1d(roster.ids[stays], ids)
         place = np.where(stays, locate(everyone, roster.ids), -1)
-        n, kept, at = len(everyone), place[stays], locate(everyone, ids)
-        seen, heard, group, bin = np.full(n, step), np.zeros(n, np.int64), np.arange(n), np.full(n, -1)
+        n = len(everyone)
+        kept = place[stays]
+        at = locate(everyone, ids)
+        seen = np.full(n, step)
+        heard = np.zeros(n, np.int64)
+        group = np.arange(n)
+        bin = np.full(n, -1)
         leader = np.empty(len(stays), np.int64)
         leader[roster.group[stays]] = kept
-        seen[kept], heard[kept], bin[kept] = roster.seen[stays], roster.heard[stays], roster.bin[stays]
+        seen[kept] = roster.seen[stays]
+        heard[kept] = roster.heard[stays]
+        bin[kept] = roster.bin[stays]
         group[kept] = leader[roster.group[stays]]
-        cut, links = roster.cut.moved(place, n), roster.links.moved(place)
+        cut = roster.cut.moved(place, n)
+        links = roster.links.moved(place)
         roster = Census(everyone, seen, heard, group, bin, cut, links, roster.aged, roster.unused)
-    seen, heard = roster.seen.copy(), roster.heard.copy()
+    seen = roster.seen.copy()
+    heard = roster.heard.copy()
     seen[at] = step
     heard[at] += 1
     return replace(roster, seen=seen, heard=heard), at, place
@@ -71,8 +83,10 @@ def _loads(group: Ints, exact: Bools) -> Floats:
 
 def _binned(group: Ints, bin: Ints, exact: Bools, size: int, unused: int) -> Ints:
     """Each exact group whole in one bin, with as few vehicles moved as will do."""
-    n, load = len(group), _loads(group, exact)
+    n = len(group)
+    load = _loads(group, exact)
     placed = exact & (bin >= 0)
+    # bin·n + group names a pair, which // n and % n take apart again.
     pairs, counts = np.unique(bin[placed] * n + group[placed], return_counts=True)
     pairs = pairs[np.argsort(counts, kind="stable")]
     # By group. The last of repeated assignments stands, and that is the bin with most of its members.
@@ -84,7 +98,8 @@ def _binned(group: Ints, bin: Ints, exact: Bools, size: int, unused: int) -> Int
     for at in np.flatnonzero(totals > 2 * size).tolist():
         crowd = housed[which == at]
         extra = crowd[np.cumsum(load[crowd]) > size]
-        chosen[extra], totals[at] = -1, totals[at] - load[extra].sum()
+        chosen[extra] = -1
+        totals[at] = totals[at] - load[extra].sum()
     if len(waiting := np.flatnonzero((chosen < 0) & (load > 0))):
         # Fill the emptiest bin, then open new ones.
         roomy = len(names) > 0 and totals.min() < size
@@ -96,7 +111,9 @@ def _binned(group: Ints, bin: Ints, exact: Bools, size: int, unused: int) -> Int
 
 def _regroup(roster: Census, first: Ints, second: Ints, limits: Limits) -> tuple[Census, Ints]:
     """Merge the groups that these links join and place them; return those left for new shards."""
-    n, cut, group = len(roster.ids), roster.cut, roster.group
+    n = len(roster.ids)
+    cut = roster.cut
+    group = roster.group
     exact = cut.home < 0
     inside = exact[first] & exact[second]
     group = components(n, group[first[inside]], group[second[inside]])[group]
@@ -126,7 +143,9 @@ def refresh(roster: Census, step: int, arrivals: Ints, limits: Limits) -> Census
     if not len(arrivals) and step < roster.aged + limits.period:
         return roster
     n = len(roster.ids)
-    links, cut, unused = roster.links.aged(n), roster.cut, roster.unused
+    links = roster.links.aged(n)
+    cut = roster.cut
+    unused = roster.unused
     if len(arrivals) or len(cut.seats.share):
         # SciPy's sparse matrices take a while to import, and only an encoder with shards needs them.
         from codedtrack.common.schemes.shards.graph import Graph

@@ -52,7 +52,8 @@ class Seating:
         vehicle = np.append(binned, roster.cut.seats.vehicle)
         share = np.append(roster.bin[binned], roster.cut.seats.share)
         order = np.argsort(vehicle, kind="stable")
-        vehicle, share = vehicle[order], share[order]
+        vehicle = vehicle[order]
+        share = share[order]
         shares, self._stream = np.unique(share, return_inverse=True)
         self._keys = vehicle * len(shares) + self._stream  # ascending
         self._by_key = None
@@ -94,7 +95,9 @@ class Seating:
         seat = np.arange(len(row)) + (self._start[near] - first_entry)[row]
         beside = self._seat(far[row], self._stream[seat])
         held = np.flatnonzero(beside >= 0)
-        row, seat, beside = row[held], seat[held], beside[held]
+        row = row[held]
+        seat = seat[held]
+        beside = beside[held]
         mine = np.where(swapped[row], beside, seat)  # the reporter's
         theirs = seat + beside - mine
 

@@ -50,7 +50,8 @@ class Shard:
 
     def saved(self) -> "Shard":
         """Without the steps before the base, which are most of the bytes and serve only late rows."""
-        base, single = self.belief, self.single
+        base = self.belief
+        single = self.single
         if base.is_one_group and _is_single(base.groups[0].cov):
             single = base.groups[0].cov.astype("<f4").tobytes()
             base = replace(base, groups=[])
@@ -128,7 +129,8 @@ class ShardFilter:
 
     def _hold(self, shard: Shard, task: StreamTask) -> Stepped | None:
         """The shard with this step added to its stretch, if the stretch can take it."""
-        base, rows = shard.belief, task.rows
+        base = shard.belief
+        rows = task.rows
         if shard.due <= base.step or task.joining is not None:
             return None
         if len(rows) and rows.time.min() <= base.step - LATE:
@@ -154,13 +156,18 @@ class ShardFilter:
         """End the stretch: take in what it holds, and let go of the vehicles that have lost their seats."""
         if not shard.held:
             return Stepped(shard, {})
-        model, base, last = self._model, shard.belief, shard.held[-1]
+        model = self._model
+        base = shard.belief
+        last = shard.held[-1]
         rows = Rows.join([task.rows for task in shard.held])
-        belief, moments, tally = base, list[Moment](), Tally()
+        belief = base
+        moments = list[Moment]()
+        tally = Tally()
         usual = np.zeros((2, len(base.ids) + 1))
         if len(rows):
             pooled = stretch.pool(model, base, last.step, rows, self._run.gate)
-            belief, usual = pooled.belief, pooled.supply / (last.step - base.step)
+            belief = pooled.belief
+            usual = pooled.supply / (last.step - base.step)
             moments.append(Moment(belief.step, None, [pooled.batch]))
             counted = np.concatenate([_counted(task) for task in shard.held])
             tally = {why: float(np.count_nonzero(mask & counted)) for why, mask in pooled.left_out.items()}
@@ -181,7 +188,9 @@ class ShardFilter:
 
     def _filter(self, shard: Shard, task: StreamTask) -> Stepped:
         """One step of the ordinary filter."""
-        model, before, rows = self._model, shard.belief, task.rows.compact()
+        model = self._model
+        before = shard.belief
+        rows = task.rows.compact()
         unused = (
             SPEEDS if are_negligible(model, before, task.step, task.rows, np.asarray(task.core)) else None
         )
@@ -206,7 +215,8 @@ class ShardFilter:
 
     def report(self, stepped: Stepped, task: StreamTask) -> tuple[Shard, ShardView]:
         """What the shard knows after this step, and the shard with what was worked out for that."""
-        shard, base = stepped.shard, stepped.shard.belief
+        shard = stepped.shard
+        base = stepped.shard.belief
         if shard.pairs is None and self._run.safety.horizon:
             shard = replace(shard, pairs=self._close_pairs(shard, task))
         draft = shard.draft or Draft.of(base)
@@ -217,7 +227,8 @@ class ShardFilter:
         return replace(shard, draft=draft), self._view(shard, draft, task)
 
     def _close_pairs(self, shard: Shard, task: StreamTask) -> Pairs:
-        base, safety = shard.belief, self._run.safety
+        base = shard.belief
+        safety = self._run.safety
         if shard.due <= base.step:
             return close_pairs(base, safety, _core(base, task))
         # Both the horizon and the core may move during the stretch.
@@ -225,7 +236,8 @@ class ShardFilter:
         return close_pairs(base, longer, np.ones(len(base.ids), bool))
 
     def _view(self, shard: Shard, draft: Draft, task: StreamTask) -> ShardView:
-        base, pairs = shard.belief, shard.pairs
+        base = shard.belief
+        pairs = shard.pairs
         seat = locate(task.rows.ids, base.ids)
         core = np.append(np.asarray(task.core), False)[seat]
         if pairs is not None:
