@@ -11,6 +11,7 @@ import psutil
 from benchmarks import (
     accuracy,
     broker,
+    cooperative,
     filters,
     gain,
     gain_pauses,
@@ -32,6 +33,8 @@ PARTS = {
     "filters": filters.measure,
     "stepping": stepping.measure,
     "gnss": gnss.measure,
+    "ranges": cooperative.measure,
+    "gtsam": cooperative.measure_gtsam,
     "logs": logs.measure_speed,
     "long-logs": logs.measure_length,
     "track": replay.measure_speed,

@@ -61,13 +61,13 @@ class Reckoning:
 
     def __init__(self, odometer: Odometer) -> None:
         self._last = odometer
-        self._coming = deque(odometer.coming, _MOST_COMING)
+        self._coming = deque(odometer.coming)
+        self._marked: Mark | None = None  # the latest, since a camera sights several things at once
 
-    def report(self, time: float, speed: float, turn_rate: float) -> None:
-        """`time` is when it takes effect. A NaN leaves that value as it was."""
-        if len(self._coming) == _MOST_COMING:
-            self._catch_up(self._coming[0][0])
-        self._coming.append([time, speed, turn_rate])
+    def report(self, reports: list[list[float]]) -> None:
+        """Each is the time when it takes effect, a speed and a turn rate. A NaN leaves a value as it was."""
+        self._coming.extend(reports)
+        self._marked = None
 
     def _catch_up(self, until: float) -> None:
         last, coming = self._last, self._coming
@@ -90,21 +90,23 @@ class Reckoning:
         )
 
     def mark(self, time: float) -> Mark:
+        if self._marked is not None and self._marked.time == time:
+            return self._marked
         if self._coming and self._coming[0][0] <= time:
             self._catch_up(time)
         last = self._last
         speed = last.speed or 0.0
         distance, turn = speed * (time - last.time), (last.turn_rate or 0.0) * (time - last.time)
         place = complex(last.x, last.y) + _arc(distance, last.turned, turn)
-        return Mark(
-            time, place, last.turned + turn, speed, last.travelled + abs(distance), last.swept + abs(turn)
-        )
+        travelled, swept = last.travelled + abs(distance), last.swept + abs(turn)
+        self._marked = Mark(time, place, last.turned + turn, speed, travelled, swept)
+        return self._marked
 
     def odometer(self) -> Odometer:
         """As of the latest mark."""
         if not (self._coming or self._last.coming):
             return self._last
-        return Odometer(**vars(self._last) | {"coming": list(self._coming)})
+        return Odometer(**vars(self._last) | {"coming": list(self._coming)[-_MOST_COMING:]})
 
 
 def _arc(distance: float, direction: float, turn: float) -> complex:

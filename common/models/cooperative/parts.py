@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable, Container
 from typing import NamedTuple
 
-from codedtrack.common.models.cooperative.equipment import Equipment
+import numpy as np
+
 from codedtrack.common.models.cooperative.odometer import Mark, Reckoning
 from codedtrack.common.models.cooperative.sensors import (
-    AZIMUTH,
     COMPASS,
     FIX,
     HEIGHT,
@@ -17,9 +17,10 @@ from codedtrack.common.models.cooperative.sensors import (
     VELOCITY,
 )
 from codedtrack.common.models.gauges import GNSS_VERTICAL, SIGMA_Z_ALONE
-from codedtrack.common.rows import Rows
+from codedtrack.common.rows import SENSED, Rows, any_finite
 
 _ANTICLOCKWISE = -math.pi / 180  # radians per degree clockwise
+_ODOMETRY = SENSED.index("forward_speed")  # and the column after it
 
 Value = tuple[int, float, float]  # its kind, itself, and its sigma or NaN
 
@@ -32,50 +33,59 @@ class Part(NamedTuple):
     marks: tuple[Mark | None, Mark | None]  # each end's odometer at the time, if it is a vehicle
     time: float
     values: list[Value]
-
-    @property
-    def kind(self) -> int:
-        return self.values[0][0]
+    kind: int  # of the first value
 
     @property
     def lone(self) -> bool:
         """A range without an azimuth, or the reverse."""
-        return self.values[0][0] >= RANGE and len(self.values) == 1
+        return self.kind >= RANGE and len(self.values) == 1
 
 
 def _pair(kind: int, first: float, second: float, sigma: float) -> list[Value]:
-    return [value for value in ((kind, first, sigma), (kind + 1, second, sigma)) if value[1] == value[1]]
+    """Those of two kinds in a row that are not NaN."""
+    both = [(kind, first, sigma), (kind + 1, second, sigma)]
+    return both[first != first : 1 + (second == second)]
+
+
+def report_odometry(rows: Rows, dt: float, delay: float, reckon: Callable[[str], Reckoning]) -> list[str]:
+    """Give the odometry in clean rows, which are in order of time, to its vehicles. Returns those."""
+    sensed = rows.sensed_columns()
+    at = np.flatnonzero(any_finite(sensed[:, _ODOMETRY:]))
+    reports = sensed[at, _ODOMETRY - 1 :] * (0.0, 1.0, _ANTICLOCKWISE)
+    reports[:, 0] = rows.time[at] * dt + delay
+    by_vehicle: dict[str, list[list[float]]] = {}
+    for name, report in zip(rows.ids[rows.reporter[at]].tolist(), reports.tolist(), strict=True):
+        by_vehicle.setdefault(name, []).append(report)
+    for name, mine in by_vehicle.items():
+        reckon(name).report(mine)
+    return list(by_vehicle)
 
 
 def take_apart(
-    rows: Rows, dt: float, anchors: Container[str], equipment: Equipment, reckon: Callable[[str], Reckoning]
-) -> tuple[list[Part], set[str]]:
-    """The parts of clean rows that are in order of time, and the vehicles that reported odometry."""
-    names, parts, driving = [*rows.ids.tolist(), ""], list[Part](), set[str]()
-    delay, sigma_z = equipment.odometry_delay, equipment.sigma_z
-    columns = rows.time, rows.reporter, rows.target, rows.values, rows.sigmas, rows.sensed_columns()
-    lines = zip(*(column.tolist() for column in columns), strict=True)
-    for row, (step, reporter, target, (x, y, vx, vy), sigmas, sensed) in enumerate(lines):
-        time, own, other = step * dt, names[reporter], names[target]
-        z, yaw, distance, azimuth, speed, turn_rate = sensed
+    rows: Rows, dt: float, anchors: Container[str], sigma_z: float | None, reckon: Callable[[str], Reckoning]
+) -> list[Part]:
+    """The rest of those rows."""
+    names, parts = [*rows.ids.tolist(), ""], list[Part]()
+    table = np.concatenate([rows.values, rows.sensed_columns()[:, :_ODOMETRY], rows.sigmas], axis=1)
+    at = np.flatnonzero(any_finite(table[:, :-2]))
+    columns = at, rows.time[at] * dt, rows.reporter[at], rows.target[at], table[at]
+    for row, time, reporter, target, cells in zip(*(column.tolist() for column in columns), strict=True):
+        own, other = names[reporter], names[target]
+        x, y, vx, vy, z, yaw, distance, azimuth, sigma_place, sigma_speed = cells
         found = []
-        if speed == speed or turn_rate == turn_rate:
-            reckon(own).report(time + delay, speed, turn_rate * _ANTICLOCKWISE)
-            driving.add(own)
         if placed := x == x or y == y:
-            found.append(_pair(OFFSET if other else FIX, x, y, sigmas[0]))
+            found.append(_pair(OFFSET if other else FIX, x, y, sigma_place))
         if vx == vx or vy == vy:
-            found.append(_pair(RELATIVE_VELOCITY if other else VELOCITY, vx, vy, sigmas[1]))
+            found.append(_pair(RELATIVE_VELOCITY if other else VELOCITY, vx, vy, sigma_speed))
         if distance == distance or azimuth == azimuth:
-            both = (RANGE, distance, math.nan), (AZIMUTH, azimuth * _ANTICLOCKWISE, math.nan)
-            found.append([value for value in both if value[1] == value[1]])
+            found.append(_pair(RANGE, distance, azimuth * _ANTICLOCKWISE, math.nan))
         if z == z:
-            default = GNSS_VERTICAL * sigmas[0] if placed else SIGMA_Z_ALONE
+            default = GNSS_VERTICAL * sigma_place if placed else SIGMA_Z_ALONE
             found.append([(HEIGHT, z, default if sigma_z is None else sigma_z)])
         if yaw == yaw:
             found.append([(COMPASS, math.pi / 2 + yaw * _ANTICLOCKWISE, math.nan)])
-        if found:
-            first = None if own in anchors else reckon(own).mark(time)
-            second = None if not other or other in anchors else reckon(other).mark(time)
-            parts += [Part(row, (own, other), (first, second), time, values) for values in found]
-    return parts, driving
+        first = None if own in anchors else reckon(own).mark(time)
+        second = None if not other or other in anchors else reckon(other).mark(time)
+        for values in found:
+            parts.append(Part(row, (own, other), (first, second), time, values, values[0][0]))
+    return parts

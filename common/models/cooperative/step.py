@@ -12,7 +12,7 @@ from codedtrack.common.models.cooperative.belief import Situation, Vehicle
 from codedtrack.common.models.cooperative.joint import Change, Evidence, Joint
 from codedtrack.common.models.cooperative.motion import CONTROLS, SIZE, SPIN, VZ, YAW, Z
 from codedtrack.common.models.cooperative.odometer import Mark
-from codedtrack.common.models.cooperative.parts import Part, take_apart
+from codedtrack.common.models.cooperative.parts import Part, report_odometry, take_apart
 from codedtrack.common.models.cooperative.scene import Scene, World
 from codedtrack.common.models.cooperative.sensors import AZIMUTH, COMPASS, FIX, HEIGHT, RANGE
 from codedtrack.common.rows import Rows
@@ -46,7 +46,7 @@ def _forget(scene: Scene) -> None:
             del scene.vehicles[vehicle.id], scene.reckonings[vehicle.id]
 
 
-def _hear(scene: Scene, parts: list[Part], driving: set[str]) -> None:
+def _hear(scene: Scene, parts: list[Part], driving: list[str]) -> None:
     for name in driving:
         vehicle = scene.vehicles[name]
         vehicle.heard = vehicle.seen = scene.step
@@ -236,7 +236,8 @@ def advance(world: World, before: Situation, rows: Rows | None) -> Outcome:
     starts = {name: scene.reckonings[name].mark(scene.now - world.dt) for name in scene.joint_of}
     parts: list[Part] = []
     if rows is not None:
-        parts, driving = take_apart(rows, world.dt, world.anchors.by_id, world.equipment, scene.reckon)
+        driving = report_odometry(rows, world.dt, world.equipment.odometry_delay, scene.reckon)
+        parts = take_apart(rows, world.dt, world.anchors.by_id, world.equipment.sigma_z, scene.reckon)
         _hear(scene, parts, driving)
     _read_odometers(scene)
     _check_yaws(scene, parts)
