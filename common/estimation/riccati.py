@@ -15,6 +15,8 @@ MAX_ROUNDS = 20  # a million steps
 SETTLED = 1e-6
 _ACCURACY = 1e-10
 _USUAL_ROUNDS = 8
+# Where an innovation's variance is this many times its noise, subtracting loses digits that doubling keeps.
+_SHARP = 1e4
 _ROUND_COST = 17  # times d³ operations
 # Products of smaller numbers are subnormal, which slows some processors a hundredfold.
 _TINY = 1e-140
@@ -133,6 +135,8 @@ def by_stepping(F: Csr, Q: Csr, G: Csr, progress: Callable[[float], None]) -> So
             # With C·Cᵀ = I + G·X·Gᵀ and U = C⁻¹·G·X, the update is P = X − Uᵀ·U.
             C = scipy.linalg.cholesky(_plus_identity(times(G, seen.T)), lower=True)
         except (np.linalg.LinAlgError, ValueError):
+            return None
+        if np.einsum("ij,ij->i", C, C).max(initial=0.0) > _SHARP:
             return None
         U = _flushed(scipy.linalg.solve_triangular(C, seen, lower=True, check_finite=False))
         P = X - U.T @ U

@@ -18,7 +18,7 @@ from codedtrack.common.estimation.sparse import Csr, Sparse, csr, diagonal, domi
 from codedtrack.common.net import wire
 
 # Past this ratio of an innovation's variance to its noise, I − G·P·Gᵀ has too few digits left.
-_SHARPEST = 1e9
+_SHARPEST = 1e8
 _ROWS_AT_ONCE = 512
 
 

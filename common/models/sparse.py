@@ -19,7 +19,10 @@ from codedtrack.common.models.states import NamedModel, Reporter
 from codedtrack.common.net import wire
 from codedtrack.common.rows import Rows
 
-GAIN_ONLY = f"a model of over {MAX_STATES} states or {MAX_MODEL_VALUES} values needs --scheme gain"
+GAIN_ONLY = (
+    f"a model of over {MAX_STATES} states or {MAX_MODEL_VALUES} values needs --scheme gain, "
+    "and has no --smooth"
+)
 INSTEAD = "Use --scheme replication or central."
 # A prediction costs a sparse product per step. Beyond this many, it says that nothing is known.
 _FORESIGHT = 10_000

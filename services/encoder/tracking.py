@@ -190,8 +190,9 @@ class Tracking:
         return self.dispatcher.send(plan, coded, live, now)
 
     def _fail(self, step: int, error: Exception) -> None:
-        self.error = f"encoding step {step} failed: {cause_of(error)}"
-        self._complaints.warn("encode", self.error)
+        failure = f"encoding step {step} failed: {cause_of(error)}"
+        self.error = self.error or failure  # A replay stops at the first.
+        self._complaints.warn("encode", failure)
 
     def _prepare(self, now: float) -> None:
         if now >= self._lull:

@@ -45,7 +45,7 @@ def steady_gain(system: FixedSystem, folder: str | None, solve: Callable[[], Ste
     except NoSteadyState as error:
         raise InputError(f"--scheme gain needs a model with a steady state, and {error}. {INSTEAD}") from None
     except NoiselessValue:
-        cause = "R is singular, or under a billionth of an innovation's variance"
+        cause = "R is singular, or under 1e-8 of an innovation's variance"
         raise InputError(f"--scheme gain needs noise in every value, and {cause}. {INSTEAD}") from None
 
 

@@ -101,6 +101,8 @@ class GeneralChain(Chain):
         return replace(prior, mean=prior.mean + change, controls=controls)
 
     def _unfit(self, rows: Rows, lines: Ints, late: Bools) -> Bools:
+        if not len(rows):  # An empty step's rows need not have the model's width.
+            return late
         expected = self._sigmas[lines]
         differs = ~np.isclose(rows.sigmas, expected, SAME_SIGMA, 0.0) & np.isfinite(rows.values)
         noisy = differs.any(axis=1) & (lines < len(self._model.sensors)) & ~late

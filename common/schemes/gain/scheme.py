@@ -66,7 +66,8 @@ class Gain(Scheme):
         assert isinstance(updated, MarginalBelief) and isinstance(predicted, MarginalBelief)
         assert isinstance(self.model, SparseModel)
         # The prediction was made before this step's controls were known.
-        steered = predicted.mean + self.model.drift(updated.controls) - self.model.drift(predicted.controls)
+        change = self.model.drift(updated.controls) - self.model.drift(predicted.controls)
+        steered = predicted.mean + change * (updated.step > 0 or not self.model.at_first_step)
         variances = np.where(known, updated.variances, predicted.variances)
         return replace(updated, mean=np.where(known, updated.mean, steered), variances=variances)
 

@@ -50,6 +50,19 @@ def test_missing_values_and_dead_sensors_stay_exact(spacing):
     assert 0 not in exact and exact >= set(range(95, 130))
 
 
+def test_very_precise_sensors_can_be_missing_too():
+    model = plate(14, 2) | {"R": 1e-9, "P0": 1.0}
+    readings = simulate(model, 45)[0] @ model["H"].T
+    readings[30:, 1] = np.nan
+    assert 44 in check_claims(tracked(model, readings), *exact_filter(model, readings))
+
+
+def test_a_step_without_values_is_an_exact_prediction():
+    readings = np.array([[1.0]] * 20 + [[np.nan]] * 3)
+    estimates = tracked(WALK, [*readings[:20], None, None, None])
+    assert 22 in check_claims(estimates, *exact_filter(WALK | {"H": [[1]]}, readings))
+
+
 @pytest.mark.parametrize("prior", ["before_first_step", "at_first_step"])
 @pytest.mark.parametrize("P0", [0.0, 1e6])
 def test_correlated_noise_controls_offsets_and_states_of_any_size(prior, P0):
