@@ -56,6 +56,7 @@ NAMES: dict[str, dict[str, str]] = {
     "experiments.pool": {"Job": "Call"},
     "replay": {"Job": "Request", "Tracking": "Replaying"},
     "report.layout": {"Report": "Page", "Table": "Listing"},
+    "services.monitor.publisher": {"ON_TIME": "services.monitor.timetable:ON_TIME"},
 }
 
 
