@@ -5,6 +5,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Self, TypeVar
 
 T = TypeVar("T")
+R = TypeVar("R")
 
 
 def ahead(items: Iterable[T]) -> Iterator[T]:
@@ -15,6 +16,17 @@ def ahead(items: Iterable[T]) -> Iterator[T]:
         while (item := coming.result()) is not None:
             coming = thread.submit(next, source, None)
             yield item
+
+
+def map_ahead(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    """As `map`, one item ahead. Only `function` runs in the thread."""
+    with ThreadPoolExecutor(1) as thread:
+        coming: list[Future[R]] = []
+        for item in items:
+            coming.append(thread.submit(function, item))
+            if len(coming) > 1:
+                yield coming.pop(0).result()
+        yield from (last.result() for last in coming)
 
 
 class Behind:

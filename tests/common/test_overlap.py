@@ -2,7 +2,7 @@
 
 import pytest
 
-from codedtrack.common.overlap import Behind, ahead
+from codedtrack.common.overlap import Behind, ahead, map_ahead
 
 
 def test_items_made_ahead_come_in_order_and_then_the_error():
@@ -10,6 +10,11 @@ def test_items_made_ahead_come_in_order_and_then_the_error():
     with pytest.raises(ZeroDivisionError):
         got.extend(ahead(6 // n for n in (1, 2, 7, 0)))
     assert got == [6, 3, 0]
+
+
+@pytest.mark.parametrize("size", [0, 1, 5])
+def test_mapping_ahead_gives_every_item_in_order(size):
+    assert list(map_ahead(str, range(size))) == list(map(str, range(size)))
 
 
 @pytest.mark.parametrize("numbers", [(1, 2, 0), (1, 2, 0, 3)])

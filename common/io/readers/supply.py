@@ -1,9 +1,12 @@
 """What differs between reading a file and reading lines as they arrive. A source has one or the other."""
 
-from collections.abc import Callable
-from typing import BinaryIO
+from collections.abc import Callable, Iterable, Iterator
+from typing import BinaryIO, TypeVar
 
 from codedtrack.common.errors import InputError
+from codedtrack.common.overlap import map_ahead
+
+R = TypeVar("R")
 
 
 class Supply:
@@ -16,6 +19,9 @@ class Supply:
 
     def reader(self, file: BinaryIO) -> Callable[[int], bytes]:
         return file.read
+
+    def mapped(self, parse: Callable[[bytes], R], blocks: Iterable[bytes]) -> Iterator[R]:
+        return map_ahead(parse, blocks)
 
     def refuse(self, error: InputError) -> None:
         """For a lack that a later line might make good."""
@@ -40,6 +46,9 @@ class LiveSupply(Supply):
 
     def reader(self, file: BinaryIO) -> Callable[[int], bytes]:
         return getattr(file, "read1", None) or file.read
+
+    def mapped(self, parse: Callable[[bytes], R], blocks: Iterable[bytes]) -> Iterator[R]:
+        return map(parse, blocks)
 
     def refuse(self, error: InputError) -> None:
         pass

@@ -54,8 +54,10 @@ def read(blocks: Iterator[bytes], context: Context) -> Iterator[RawRows]:
     context.notes.understood.update(separator=header.separator, header_line=header.line + 1)
     body = b"".join(head.split(b"\n", header.line + 1)[header.line + 1 :])
     parser = _Parser(header, context)
-    for block in _whole_records(itertools.chain([body], blocks), context.notes.supply.most_lines_in_a_cell):
-        yield parser.parse(block)
+    supply = context.notes.supply
+    records = _whole_records(itertools.chain([body], blocks), supply.most_lines_in_a_cell)
+    for block, regular in supply.mapped(parser.attempt, records):
+        yield parser.finish(block, regular)
 
 
 def _undrawn(block: bytes) -> bytes:
@@ -154,6 +156,10 @@ def _trimmed(column: Cells) -> Cells:
     return pc.if_else(pc.equal(column, ""), None, column)
 
 
+def _lines_in(block: bytes) -> int:
+    return count_lines(block) + (not block.endswith(b"\n"))
+
+
 class _Parser:
     def __init__(self, header: _Header, context: Context) -> None:
         self._names = header.names
@@ -180,15 +186,18 @@ class _Parser:
             ),
         }
 
-    def parse(self, block: bytes) -> RawRows:
+    def attempt(self, block: bytes) -> tuple[bytes, RawRows | None]:
+        """The block tidied and, if Arrow can parse it, its rows. It changes nothing, so any thread may."""
         if self._separator == " ":
             block = re.sub(rb"(?m)^ +| +$", b"", block)
             block = block if b'"' in block else re.sub(rb"  +", b" ", block)
         if self._splits_times:
             block = re.sub(_DATE_AND_TIME.encode(), rb"\1T\2", block)
-        count = count_lines(block) + (not block.endswith(b"\n"))
-        batch = self._regular(block, count) or self._irregular(block)
-        self._line += count
+        return block, self._regular(block, _lines_in(block))
+
+    def finish(self, block: bytes, regular: RawRows | None) -> RawRows:
+        batch = replace(regular, lines=self._line + regular.lines) if regular else self._irregular(block)
+        self._line += _lines_in(block)
         mark = self._separator.encode()
         is_padded = mark + b" " in block[:4096] or b" " + mark in block[:4096]
         return replace(batch, columns=list(map(_trimmed, batch.columns))) if is_padded else batch
@@ -209,9 +218,7 @@ class _Parser:
             lines = lines[np.diff(ends, prepend=-1) > 1]
             if table.num_rows != len(lines):
                 return None
-        return RawRows(
-            self._names, [cells.plain(column) for column in table.columns], self._line + lines, True
-        )
+        return RawRows(self._names, [cells.plain(column) for column in table.columns], lines, True)
 
     def _irregular(self, block: bytes) -> RawRows:
         texts = block.decode().removesuffix("\n").split("\n")
