@@ -76,7 +76,8 @@ class Recording:
 
     def whole_steps(self, start: float, dt: float) -> Iterator[Rows]:
         """As `chunks`, with times in steps, and with no step's rows in two chunks."""
-        rest, size = self.table, self._chunk_rows
+        rest = self.table
+        size = 2 * self._chunk_rows  # These make no messages, and fewer calls cost less.
         while len(rest):
             table = next(rest.chunks(size))
             time = in_steps(table[:, TIME], start, dt)
