@@ -4,7 +4,7 @@ import json
 import subprocess
 import time
 
-from support import cli, hear
+from support import cli, hear, wait_for
 
 from codedtrack.common.estimate import Estimate, Health
 from codedtrack.common.net.subscriber import Subscriber
@@ -46,4 +46,4 @@ def test_phones_in_a_pipe_keep_their_run_and_the_wrong_ones_are_named(roles):
         "slow": "behind",
     }
     assert 540 < sources["fast"]["offset"] <= 600
-    assert "device fast: its clock is" in encoder.log.read_text() + roles.processes[-1].log.read_text()
+    wait_for(lambda: "device fast: its clock is" in roles.processes[-1].log.read_text())
