@@ -263,6 +263,8 @@ def choice_of_model(run: Run) -> str | None:
     sensors = ", ".join(run.feed.sensors)
     if isinstance(run.model, CooperativeModel):
         anchors = f", with {count} anchors" if (count := len(run.model.anchors.ids)) else ""
+        if count and "z" in run.feed.sensors and run.model.anchors.height is None:
+            anchors += ", which have no z, so ranges to them count as level"
         based = f" on {sensors}" if sensors else ""
         return f"using the cooperative model, an extended Kalman filter{based}{anchors}"
     beside = [name for name in run.model.gauges(run.gauging) if name in run.feed.sensors]

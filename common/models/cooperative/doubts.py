@@ -13,7 +13,7 @@ from codedtrack.common.models.cooperative.scene import Scene
 from codedtrack.common.models.cooperative.sensors import RANGE, RELATIVE_VELOCITY, VELOCITY
 
 # Shares of a vehicle's latest rows rejected: at which a search begins, ends, and the vehicle is withheld.
-DOUBTED, CLEARED, LOCKED = 0.3, 0.1, 0.85
+DOUBTED, CLEARED, LOCKED, REFUTED = 0.3, 0.1, 0.85, 0.6
 _DOUBT_WEIGHT = 0.2  # of each new row in that share
 _WARPED = 30.0  # the χ² of a calibration against its prior
 _STRAINED = 3.0  # a mean squared innovation that the settings do not explain

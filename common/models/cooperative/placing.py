@@ -26,6 +26,7 @@ from codedtrack.common.models.cooperative.parts import Part
 from codedtrack.common.models.cooperative.scene import Scene, World
 from codedtrack.common.models.cooperative.sensors import (
     AZIMUTH,
+    FIX,
     HEIGHT,
     RANGE,
 )
@@ -198,6 +199,11 @@ def _try(scene: Scene, vehicle: Vehicle, search: Search) -> bool:
         return False
     guess = _guess(scene, vehicle, search.clues, waited)
     fit = start.fit(scene.world.motion, scene.world.suite, search.clues, guess)
+    own = search.clues.take(search.clues.sources == "")
+    if fit == start.CONTRADICTED and not vehicle.placed and FIX in own.kinds and len(own) < len(search.clues):
+        # Its fixes outrank what it sees, which the gate can judge once it is placed.
+        guess = _guess(scene, vehicle, own, waited)
+        fit = start.fit(scene.world.motion, scene.world.suite, own, guess)
     vehicle.search = replace(
         search, tried=scene.now, fresh=False, why=fit if isinstance(fit, str) else search.why
     )
@@ -207,8 +213,10 @@ def _try(scene: Scene, vehicle: Vehicle, search: Search) -> bool:
         # A vehicle that still lacks its yaw has further use for the clues.
         vehicle.search = vehicle.search if doubts.is_sought(scene, vehicle) else None
         return True
-    locked = vehicle.placed and vehicle.doubt > doubts.LOCKED and waited > doubts.RECENT
-    if locked and doubts.is_corroborated(scene, vehicle, search):
+    # Rows that agree with each other, though on two places, refute the filter sooner than a jumble does.
+    refuted = fit == start.MIRRORED and vehicle.doubt > doubts.REFUTED
+    locked = vehicle.doubt > doubts.LOCKED and waited > doubts.RECENT
+    if vehicle.placed and (refuted or locked) and doubts.is_corroborated(scene, vehicle, search):
         vehicle.restarts += 1
         scene.withdraw(vehicle)
     return False

@@ -350,6 +350,9 @@ def fit(motion: VehicleMotion, suite: Suite, clues: Clues, guess: Guess) -> Fit 
         1.0 if outright and len(places) == 1 else min(CAUTION, _WIDEST_START / max(looseness, 1e-9)) ** 2
     )
     given = caution * (gain * own) @ gain.T + cov @ prior @ cov
+    narrowed = np.ones(SIZE)
+    narrowed[YAW] = min(2 * _WIDEST_YAW / math.sqrt(given[YAW, YAW] + 1e-30), 1.0)
+    given *= np.outer(narrowed, narrowed)  # The filter would drop a vaguer yaw at once.
     if guess.driven:
         # It coasts until its yaw is known, so it needs a velocity of its own.
         best[VX : VY + 1] = guess.now.speed * oriented * np.array([math.cos(best[YAW]), math.sin(best[YAW])])
