@@ -43,6 +43,8 @@ MAX_DENSE_VALUES = 4_000
 MAX_DENSE_VEHICLES = 500
 # Live, work for the next step waits until this share of the present one is over, since it may share a core.
 LULL = 0.75
+# The demo's --spare-wait. It is sooner, since a resting copy has some steps to catch up on.
+SPARE_WAIT = 0.6
 _HELD = 2.0  # seconds for which a real vehicle keeps an acceleration
 
 

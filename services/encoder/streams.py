@@ -121,10 +121,21 @@ class StreamDispatcher(Dispatcher):
     def _fill(self, stream: _StreamLog, live: Live, now: float) -> Outgoing:
         out: Outgoing = []
         while len(stream.holders) < min(self._copies, len(live)):
-            loads, first = self._loads(), self._loads(primaries=True) if not stream.holders else Counter()
-            name = min((n for n in live if n not in stream.holders), key=lambda n: (first[n], loads[n]))
-            out += self._rebuild(stream, name, now)
+            out += self._rebuild(stream, self._next_holder(stream, live), now)
         return out
+
+    def _next_holder(self, stream: _StreamLog, live: Live) -> str:
+        loads = self._loads()
+        if not stream.holders:
+            first = self._loads(primaries=True)
+            return min(live, key=lambda name: (first[name], loads[name]))
+        # One worker's spare copies are spread out, so that several share the work of standing in for it.
+        owner = next(iter(stream.holders))
+        for other in self._streams.values():
+            if next(iter(other.holders), None) == owner:
+                for name in other.holders:
+                    loads[name] += other.cost
+        return min((name for name in live if name not in stream.holders), key=lambda name: loads[name])
 
     def _place(self, coded: Coded, live: Live, now: float) -> Outgoing:
         (encoded,) = coded.encoded

@@ -15,7 +15,7 @@ from codedtrack.common.pipeline.ledger import BadResult
 from codedtrack.common.roles.core import BROADCAST, DISK, HEARTBEAT, Core, Outgoing
 from codedtrack.common.roles.patience import Every
 from codedtrack.common.rows import Reference
-from codedtrack.common.run import LULL, Run
+from codedtrack.common.run import SPARE_WAIT, Run
 from codedtrack.services.monitor.answers import STEPS, Answers
 from codedtrack.services.monitor.checkpoint import Checkpoint
 from codedtrack.services.monitor.publisher import Publisher
@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 _ENCODER_SILENCE = 1.0
 _DATA = "observations"  # what it waits for when all is connected, yet nothing comes
-_REMIND = LULL - 0.15  # of a step
+_REMIND = SPARE_WAIT - 0.05  # of a step
 _MAX_RESULTS = 8_192  # per step
 
 

@@ -5,7 +5,8 @@ from collections import deque
 
 from codedtrack.services.monitor.timetable import ON_TIME
 
-_WARY_STEPS = 30
+_WARY_STEPS = 10  # after the workers were last behind
+_REMEMBERED = 30  # delays
 
 
 class Lead:
@@ -13,7 +14,7 @@ class Lead:
         self.seconds = 0.0
         self._dt = dt
         self._decodes: deque[float] = deque([0.0] * 9, 9)  # seconds that the latest estimates took to make
-        self._delays: deque[float] = deque([0.0], _WARY_STEPS)  # the same, with the wait for a core
+        self._delays: deque[float] = deque(maxlen=_REMEMBERED)  # the same, with the wait for a core
         self._wary = 0  # for this many more steps
 
     def is_too_late(self, lateness: float) -> bool:
@@ -30,4 +31,7 @@ class Lead:
         self._wary = _WARY_STEPS if workers_are_behind else max(self._wary - 1, 0)
         if self._wary:
             # The cores may be crowded, and waiting would bring no complete step anyway.
-            self.seconds = max(self.seconds, min(2 * max(self._delays) - ON_TIME, 0.75 * self._dt))
+            needed = 2 * max(self._delays) - ON_TIME
+            if workers_are_behind and len(self._delays) < _REMEMBERED:
+                needed = max(needed, self._dt / 2)  # A run's first estimates are its slowest.
+            self.seconds = max(self.seconds, min(needed, 0.75 * self._dt))

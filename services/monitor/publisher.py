@@ -12,6 +12,7 @@ from codedtrack.common.catalogue import traits
 from codedtrack.common.counts import GIVEN_UP, Counts, Tally, add
 from codedtrack.common.estimate import Estimate, Points
 from codedtrack.common.limits import MAX_OBSERVERS
+from codedtrack.common.models.fleet.belief import FleetBelief
 from codedtrack.common.net.messages import MAX_COUNTS, Handover, Prior, Progress
 from codedtrack.common.pipeline.ledger import Link
 from codedtrack.common.pipeline.sliced import ledger_for
@@ -30,6 +31,7 @@ from codedtrack.services.monitor.timetable import LiveTimetable, ReplayTimetable
 log = logging.getLogger(__name__)
 
 _MAX_REFERENCES = 1_000
+_SCORED_LATE = 20  # steps
 
 
 class Publisher:
@@ -45,6 +47,8 @@ class Publisher:
         self.exact = scheme.exact
         self._skipped_to = self.published
         self._references: dict[int, Reference] = {}
+        # A sharded fleet's latest estimates, since an overloaded encoder passes their references on late.
+        self._unscored: dict[int, FleetBelief] = {}
         self._scores = scores.Scores()
         self._lead = Lead(self.run.dt)
         self.timetable = self.run.pace.pick(LiveTimetable, ReplayTimetable)(self.ledger)
@@ -91,6 +95,9 @@ class Publisher:
 
     def note_reference(self, reference: Reference) -> bool:
         """False if its step is over, or there is no room."""
+        if (late := self._unscored.pop(int(reference.time), None)) is not None:
+            self._scores.add(scores.errors(late, reference, None))
+            return True
         if wanted := self.next <= reference.time and len(self._references) < _MAX_REFERENCES:
             self._references[int(reference.time)] = reference
         return wanted
@@ -133,6 +140,9 @@ class Publisher:
         reference = self._references.get(step)
         self._references = {at: kept for at, kept in self._references.items() if at > step}
         estimate = self.gauges.added_to(self._portrait.estimate(step, outcome, self._fixes(step), reference))
+        self._unscored = {at: kept for at, kept in self._unscored.items() if at > step - _SCORED_LATE}
+        if reference is None and isinstance(outcome.belief, FleetBelief) and len(outcome.belief.loose):
+            self._unscored[step] = replace(outcome.belief, groups=[], pairs=None)
         self.published = step
         self.exact &= outcome.exact
         if not self.ledger.scheme.stateful or outcome.status == "complete":

@@ -19,7 +19,7 @@ from codedtrack.common.models.cooperative.convoy import simulate
 from codedtrack.common.models.fleet.scenario import refuse_changing
 from codedtrack.common.net.transport import MONITOR_PORT
 from codedtrack.common.options import Coding, Filtering, Safety, Scenario, Workers
-from codedtrack.common.run import LULL, plan_run
+from codedtrack.common.run import SPARE_WAIT, plan_run
 from codedtrack.common.sensing import Sensing
 from codedtrack.common.settings import as_flags, integer, number, setting, switch, text
 from codedtrack.drafts import Drafts, write_json
@@ -198,7 +198,7 @@ def run(demo: Demo, view: View) -> dict[str, Any]:
         size,
         stragglers=stragglers,
         seed=seed,
-        worker_flags=[f"--spare-wait={LULL}"] * crowded,
+        worker_flags=[f"--spare-wait={SPARE_WAIT}"] * crowded,
         usual_ports=True,
         replace_workers=False,
         niceness=CROWDED_NICENESS if sharded else None,

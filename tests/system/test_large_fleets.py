@@ -9,8 +9,9 @@ from virtual import START, Weather, World
 from codedtrack.common.models.fleet.scenario import SimulatedFleet
 from codedtrack.common.net.messages import Result
 from codedtrack.common.options import Coding, Filtering, Safety, Scenario
-from codedtrack.common.roles.core import ENCODER
-from codedtrack.common.rows import Rows
+from codedtrack.common.roles.core import ENCODER, MONITOR
+from codedtrack.common.rows import Reference, Rows
+from codedtrack.common.run import SPARE_WAIT
 from codedtrack.services.encoder.settings import EncoderSettings, Pacing
 from codedtrack.services.observer.reports import Numbering, Report, simulated
 
@@ -26,7 +27,7 @@ def with_pair(rows, step):
     return Rows.join([rows, Rows(PAIR, np.full(3, step * DT), *who, values, np.full((3, 2), np.nan))])
 
 
-def started(steps, shard_size=32, stragglers=0.0, spare_wait=0.75, rate=1 / 2, workers=3, seed=0):
+def started(steps, shard_size=32, stragglers=0.0, spare_wait=SPARE_WAIT, rate=1 / 2, workers=3, seed=0):
     filtering = Filtering(dt=DT)
     coding = Coding("replication", rate, shard_size=shard_size)
     world = World(
@@ -78,7 +79,7 @@ def test_a_resting_copy_stands_in_within_the_step_and_with_the_same_estimate(
     world.at(ZERO + (step - 0.1) * DT, getattr(world, mishap), world.workers[victim])
     found = estimates(world, 48)
     assert {(estimate.status, estimate.on_time) for estimate in found} == {("complete", True)}
-    assert found[step].latency > 0.7 * DT > found[step - 1].latency
+    assert found[step].latency > SPARE_WAIT * DT > found[step - 1].latency
     for ours, theirs in zip(found, undisturbed, strict=False):
         np.testing.assert_array_equal(ours.mean, theirs.mean)
         np.testing.assert_array_equal(ours.cov, theirs.cov)
@@ -120,6 +121,21 @@ def test_an_overloaded_cluster_sheds_relative_rows_says_so_and_recovers(undistur
     assert counts["read"] == 60 * (6 * VEHICLES + 3)
     # The exact pair has lost nothing.
     np.testing.assert_allclose(found[-1].mean[-2:], undisturbed[-1].mean[-2:], rtol=0, atol=1e-8)
+
+
+def test_references_that_come_after_their_steps_still_count_in_the_summary():
+    prompt, delayed = started(12), started(12)
+    delayed.blocked = Reference
+    delayed.spies.append(
+        lambda source, _, message: (
+            isinstance(message, Reference)
+            and delayed.at(delayed.now + 3 * DT, delayed.hand, MONITOR, message)
+        )
+    )
+    assert not any(estimate.errors for estimate in estimates(delayed, 16))
+    estimates(prompt, 16)
+    ours, theirs = (world.monitor.publisher.summary() for world in (delayed, prompt))
+    assert ours["rmse_p90"] == theirs["rmse_p90"] > 0
 
 
 def test_an_exact_fleet_sheds_nothing():

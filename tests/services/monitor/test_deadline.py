@@ -42,8 +42,8 @@ def test_while_workers_are_behind_the_lead_covers_the_worst_wait_for_a_core():
     for step in range(45):
         lead.note(0.008, 0.03 * (step % 10 == 0), workers_are_behind=step < 11)
         found.append(lead.seconds)
-    assert found[:40] == pytest.approx([2 * 0.038 - 0.02] * 40)
-    assert found[40:] == [0.0] * 5
+    assert found[:20] == pytest.approx([2 * 0.038 - 0.02] * 20)
+    assert found[20:] == [0.0] * 25
 
 
 @pytest.mark.parametrize(("vehicles", "shed"), [(50, 0), (600, 3)])
