@@ -118,9 +118,9 @@ class StreamDispatcher(Dispatcher):
         stream.holders[name] = _Holder(stream.base.step, now, stream.head, stream.base.step)
         return [(name, stream.base), *(self._task(stream, name, task) for task in stream.log)]
 
-    def _fill(self, stream: _StreamLog, live: Live, now: float) -> Outgoing:
+    def _fill(self, stream: _StreamLog, live: Live, now: float, copies: int) -> Outgoing:
         out: Outgoing = []
-        while len(stream.holders) < min(self._copies, len(live)):
+        while len(stream.holders) < min(copies, len(live)):
             out += self._rebuild(stream, self._next_holder(stream, live), now)
         return out
 
@@ -161,7 +161,9 @@ class StreamDispatcher(Dispatcher):
                     holder.since = now
                 holder.resting = task.share in encoded.restful and name in live and live[name].hello.rests
                 out.append(self._task(stream, name, task))
-            out += self._fill(stream, live, now)
+            out += self._fill(stream, live, now, 1)
+        for task in coded.tasks:  # Spare copies go where the first copies leave room.
+            out += self._fill(self._streams[task.share], live, now, self._copies)
         return sorted(out, key=lambda item: getattr(item[1], "rank", -1))
 
     def _trim(self, stream: _StreamLog) -> None:
@@ -225,7 +227,12 @@ class StreamDispatcher(Dispatcher):
         for stream in running:
             for name, holder in stream.holders.items():
                 loads[name] -= stream.cost * holder.retiring
-        for stream in sorted(running, key=lambda s: -max((loads[name] for name in s.holders), default=0.0)):
+
+        def urgency(stream: _StreamLog) -> tuple[float, int]:
+            """The load of its busiest holder; and that one's rank, so that first copies stay spread."""
+            return max(((loads[name], rank) for rank, name in enumerate(stream.holders)), default=(0.0, 0))
+
+        for stream in sorted(running, key=urgency, reverse=True):
             free = [name for name in live if name not in stream.holders and name not in slow | moving]
             if not free or len(stream.holders) != self._copies:
                 continue
@@ -265,7 +272,7 @@ class StreamDispatcher(Dispatcher):
                 del self._streams[share]
                 continue
             self._shed(stream)
-            out += self._fill(stream, live, now)
+            out += self._fill(stream, live, now, self._copies)
         if self._balance.due(now):
             out += self._move(live, now)
         return out + self._redo(now)
