@@ -6,6 +6,8 @@
 import logging
 import sys
 import time
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +15,9 @@ import pandas as pd
 
 import codedtrack
 from benchmarks.tables import Target, show
-from codedtrack.common.options import Filtering
+from codedtrack.common.limits import MAX_LINKED_VEHICLES
+from codedtrack.common.models.cooperative.convoy import Convoy
+from codedtrack.common.options import Filtering, Scenario
 from codedtrack.common.sensing import Sensing
 from codedtrack.common.settings import names, read_file
 
@@ -27,7 +31,7 @@ RUNS = {
     "miluv1": ("uwb-drones", 0.46, 0.22, 0.85),
 }
 _REGION = {2: 5.991, 3: 7.815}  # χ² at 95%
-_TURNS = 3
+_TURNS = 2
 
 
 def _config(run):
@@ -106,6 +110,35 @@ def measure() -> list[Target]:
 def _timed(job):
     began = time.process_time()
     return job(), time.process_time() - began
+
+
+def _step_time(vehicles):
+    """Seconds per step once all are placed, and of the slowest before that."""
+    convoy = Convoy(Scenario(vehicles, 2, "convoy"), Filtering(), Sensing())
+    model, seconds = convoy.model, []
+    situation = model.start(0).before
+    for step in range(50):
+        rows, _ = model.clean(convoy.advance())
+        rows = replace(rows, time=np.full(len(rows), float(step)))
+        (outcome, _), took = _timed(partial(model.advance, situation, rows))
+        situation = outcome.situation
+        seconds.append(took)
+    return np.median(seconds[-10:]), max(seconds)
+
+
+def measure_cost() -> list[Target]:
+    rows = [
+        [size, *(1e3 * seconds for seconds in _step_time(size))] for size in (10, 32, MAX_LINKED_VEHICLES)
+    ]
+    show("A convoy's step", ["Linked vehicles", "ms", "Slowest, while they start"], rows)
+    random, size = np.random.default_rng(0), 400_000
+    plain = {"time": np.arange(size), "x": random.normal(0, 2, size), "y": random.normal(0, 2, size)}
+    logs = plain, plain | {"alt": random.normal(100, 4, size)}
+    without, beside = np.min(
+        [[_timed(partial(codedtrack.track, log))[1] for log in logs] for _ in range(_TURNS)], axis=0
+    )
+    print(f"\nA plain log takes {beside / without:.2f} times as long with a height column.")
+    return []
 
 
 def _poses(frame, problem):

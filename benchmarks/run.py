@@ -34,6 +34,7 @@ PARTS = {
     "stepping": stepping.measure,
     "gnss": gnss.measure,
     "ranges": cooperative.measure,
+    "ranges-cost": cooperative.measure_cost,
     "gtsam": cooperative.measure_gtsam,
     "logs": logs.measure_speed,
     "long-logs": logs.measure_length,
