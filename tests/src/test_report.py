@@ -179,7 +179,7 @@ def test_a_smoothed_run_is_drawn_beside_the_filtered_one_with_the_coverage_of_ea
 
 
 def test_the_filtered_run_must_be_of_the_same_log(tmp_path):
-    for name, steps in (("a.csv", 10), ("b.csv", 11)):
-        codedtrack.track(drive(steps)[0], output=tmp_path / name)
+    for name in ("a", "b"):
+        codedtrack.track(drive(10, name=name)[0], output=tmp_path / f"{name}.csv")
     with pytest.raises(InputError, match=r"b\.csv: not the same log"):
         draw(tmp_path / "a.csv", tmp_path / "r.png", filtered=tmp_path / "b.csv")

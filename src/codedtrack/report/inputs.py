@@ -35,8 +35,13 @@ def read_estimates(path: Path, run: str | None = None) -> Any:
 
 def read_filtered(path: Path, smoothed: Any) -> Any:
     table = read_estimates(path)
-    if table.num_rows != smoothed.num_rows or table.column_names != smoothed.column_names:
-        raise InputError(f"{path}: not the same log's run without --smooth: its rows or columns differ")
+    fits = table.column_names == smoothed.column_names
+    if fits and table.column_names[0] == "step":
+        fits = table.num_rows == smoothed.num_rows
+    elif fits:
+        fits = bool(np.isin(_coded(table["id"])[0], _coded(smoothed["id"])[0]).all())
+    if not fits:
+        raise InputError(f"{path}: not the same log's run without --smooth: its columns, ids or steps differ")
     return table
 
 
