@@ -147,6 +147,10 @@ class Model(ABC, Generic[B]):
         """Which rows begin with the reporter's own x and y. None if the model has no map."""
         return None
 
+    def can_postpone(self, batch: Batch) -> bool:
+        """Whether these rows should count in a later step, corrected for their age, rather than be lost."""
+        return False
+
     @abstractmethod
     def start(self, step: int) -> B:
         """The belief before this step, with nothing observed."""

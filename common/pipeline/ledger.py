@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from codedtrack.common.counts import GIVEN_UP, Counts, Tally, add
+from codedtrack.common.counts import DIGESTS, GIVEN_UP, Counts, Tally, add
 from codedtrack.common.estimate import Status
 from codedtrack.common.models.base import Batch, Belief
 from codedtrack.common.net.messages import Job, Plan, Prior, Result
@@ -59,6 +59,7 @@ class Entry:
     results: dict[int, dict[int, Result]] = field(default_factory=dict)  # by job, then share
     finished: set[int] = field(default_factory=set)  # jobs that need no more results
     recovered: dict[int, Batch] = field(default_factory=dict)
+    postponed: set[int] = field(default_factory=set)  # jobs that count in a later step than their rows'
 
     @property
     def done(self) -> bool:
@@ -89,6 +90,8 @@ class Ledger:
         entry = self.entries.setdefault(plan.step, Entry())
         if entry.plan is not None:
             return False
+        if any(job.target <= self.base.belief.step for job in plan.jobs):
+            plan = self._postponed(plan)
         finished = {n for n, job in enumerate(plan.jobs) if self._is_finished(job, entry.results.get(n, {}))}
         entry.plan, entry.finished = plan, finished
         self._following[plan.previous] = plan.step
@@ -101,6 +104,18 @@ class Ledger:
             else:
                 entry.finished.add(number)  # Older than a restart, so its rows can no longer be used.
         return True
+
+    def _postponed(self, plan: Plan) -> Plan:
+        """After a restart, late rows may be of steps before the base. Those that can, count in the next."""
+        if str(plan.step) in self.base.ahead:  # The last monitor had them already.
+            return plan
+        first = self.base.belief.step + 1
+        jobs = list(plan.jobs)
+        for number, job in enumerate(jobs):
+            if job.target < first and self.scheme.can_postpone(job.notes):
+                jobs[number] = replace(job, target=first)
+                self.entries[plan.step].postponed.add(number)
+        return replace(plan, jobs=jobs)
 
     def add_result(self, result: Result) -> bool:
         """False if it is stale. A result that is no longer needed is fine."""
@@ -156,6 +171,8 @@ class Ledger:
         job, arrived = entry.plan.jobs[number], entry.results.get(number, {})
         results = {share: arrived[share].payload for share in job.shares if share in arrived}
         informed = max(link.informed, job.target) if job.rows else link.informed
+        if number in entry.postponed:
+            link = replace(link, exact=False)
         unfinished = number not in entry.finished and not self.scheme.stateful
         # What is missing from a step, once no more of it can come, is missing from every later estimate.
         for_good = unfinished and entry.plan.step <= self.closed
@@ -238,6 +255,8 @@ class Ledger:
                 link = replace(link, belief=self.scheme.model.predict(link.belief, at))
             for job in sorted(self._jobs[at], key=lambda job: job[0].plan.step if job[0].plan else 0):
                 link = self._decode(link, *job)
+            if entry.plan is not None and entry.plan.counts.get(DIGESTS):
+                link = replace(link, exact=False)
             stateful = self.scheme.stateful
             self._links[at] = (
                 self._count_streams(link, entry) if stateful else self._count_jobs(link, at, entry.plan)

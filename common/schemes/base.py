@@ -124,6 +124,10 @@ class Scheme(ABC):
         """Whether these shares make the step complete."""
         return len(arrived) == len(planned)
 
+    def can_postpone(self, notes: Any) -> bool:
+        """Whether a job that has enough shares can be decoded at a later step than its own."""
+        return False
+
     def save(self, state: Any) -> Any:
         """A state as small as it can be made, to rebuild its stream elsewhere."""
         return state

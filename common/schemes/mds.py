@@ -127,6 +127,9 @@ class Mds(Scheme):
                 return False
         return True
 
+    def can_postpone(self, notes: MdsNotes) -> bool:
+        return self.model.can_postpone(notes.centred)
+
     def _received(
         self, notes: MdsNotes, results: Mapping[int, Any], words: tuple[int, ...]
     ) -> tuple[Floats, Floats]:

@@ -37,6 +37,10 @@ class Dispatcher(ABC):
     def monitor_is_up(self, now: float) -> bool:
         return now - self._heard < _MONITOR_SILENCE
 
+    def awaits_monitor(self, now: float) -> bool:
+        """Whether the monitor has gone, and it alone has the filter, so that what is sent may be lost."""
+        return not self.scheme.stateful and math.isfinite(self._heard) and not self.monitor_is_up(now)
+
     def expired(self, now: float) -> int:
         """The last step for which the monitor wants nothing more, even if it restarts."""
         return self.pace.settled(self.pace.overdue(now) - 1, self.progress.closed)

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats
-from codedtrack.common.counts import GIVEN_UP, UNSEALED, Tally, as_reason
+from codedtrack.common.counts import DIGESTS, GIVEN_UP, UNSEALED, Tally, as_reason
 from codedtrack.common.estimate import SourceStatus
 from codedtrack.common.estimation.geodesy import Plane
 from codedtrack.common.limits import MAX_BUFFERED_ROWS, MAX_ROWS_PER_STEP
@@ -76,6 +76,7 @@ class Intake:
 
     def _note_digest(self, name: str, rows: int, overdue: int) -> None:
         self.counts["used"] += rows - 1  # The digest itself is counted as any row is.
+        self.counts[DIGESTS] += 1
         self.sources.note_overdue(name, overdue)
 
     def _without(self, rows: Rows, unwanted: Bools, reason: str) -> Rows:
@@ -164,6 +165,11 @@ class Intake:
             part = self._admission.distinct(rows.take(slice(start, end)), step)
             self._buckets.setdefault(max(step, self.next), []).append(part)
             self.buffered += len(part)
+
+    @property
+    def saves_rows(self) -> bool:
+        """Whether some rows would still be used if their steps closed before they were sealed."""
+        return self._overdue.has_vehicles
 
     @property
     def furthest(self) -> int:

@@ -17,7 +17,7 @@ from codedtrack.common.limits import MAX_BUFFERED_ROWS, MAX_VEHICLES
 from codedtrack.common.models.base import Belief
 from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.models.fleet.belief import as_fleet
-from codedtrack.common.models.fleet.digests import marked
+from codedtrack.common.models.fleet.digests import packed
 from codedtrack.common.models.fleet.lone import Axis, LoneFilter
 from codedtrack.common.rows import Rows
 from codedtrack.common.run import Run
@@ -26,7 +26,6 @@ from codedtrack.common.stamps import NEAR
 _RECENT_ROWS = 300_000
 _WARM_UP = 20  # fixes after which a filter has forgotten how it began
 _MARGIN = 1.0  # seconds before it closes from which a step may not be worked on in time
-_MIN_SIGMA = 1e-6
 
 
 @dataclass(frozen=True)
@@ -39,6 +38,11 @@ class Fates:
 
 class Overdue:
     """For replays, and for models and schemes that take no digests: it saves nothing. Times are in steps."""
+
+    @property
+    def has_vehicles(self) -> bool:
+        """Whether any vehicle that reported lately would have its overdue rows saved."""
+        return False
 
     def divert(self, rows: Rows, unwanted: Bools, reason: str) -> Bools:
         """Which of the `unwanted` rows it takes. It leaves out for `reason` those that it then cannot use."""
@@ -88,6 +92,10 @@ class LoneFixes(Overdue):
         if (belief := self._inherited) is not None:
             for names in (belief.loose, *(belief.ids[group.members] for group in belief.groups)):
                 self._linked.update(dict.fromkeys(names.tolist(), self._step))
+
+    @property
+    def has_vehicles(self) -> bool:
+        return bool(self._recent or self._followed)
 
     def _note_links(self, rows: Rows) -> Bools:
         """Which of `rows.ids` these rows link."""
@@ -206,7 +214,7 @@ class LoneFixes(Overdue):
         table = np.array([numbers for _, numbers in digests])
         newest = rows.take(np.array([at for at, _ in digests]))
         made = replace(newest, time=table[:, 0], values=table[:, 1:5], sigmas=table[:, 5:])
-        return Rows.join([marked(made), rows.take(goes_on)])
+        return Rows.join([made, rows.take(goes_on)])
 
     def _sum_up(self, vehicle: _Followed) -> list[float]:
         """A digest's time, values and sigmas. It stays at the last fix if later ones can follow it there."""
@@ -214,11 +222,9 @@ class LoneFixes(Overdue):
         time = max(vehicle.filter.time, vehicle.digest)
         if time <= max(step - min(self._run.lag - self._margin, self._fading), self._first - 1):
             time = max(step, time)
-        x, y = vehicle.filter.at(time)
-        vehicle.digest = math.ceil(time)
+        vehicle.digest = last = math.ceil(time)
         vehicle.until = step + self._model.memory
-        sigmas = (max(math.sqrt(variance), _MIN_SIGMA) for variance in (max(x.pp, y.pp), max(x.vv, y.vv)))
-        return [time, x.p, y.p, x.v, y.v, *sigmas]
+        return packed(last, vehicle.filter.at(last))
 
 
 def overdue_for(

@@ -211,6 +211,8 @@ class Tracking:
         for _ in range(_STEPS_PER_TICK):
             if not ((live or not self._needs_workers) and self.dispatcher.accepts()):
                 break
+            if self.intake.saves_rows and self.dispatcher.awaits_monitor(now):
+                break
             if self._sealed is None and self._is_due(now):
                 sealed = self.intake.seal(now)
                 self._sealed = self._shedding.sift(sealed, self.last, self.coder, self.dispatcher, live, now)

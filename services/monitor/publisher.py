@@ -77,7 +77,9 @@ class Publisher:
 
     def skip_to(self, step: int) -> None:
         if step > self.next:
-            log.warning("skipping steps %d to %d, which fell while no monitor ran", self.next, step - 1)
+            # Without a checkpoint, there is no knowing how many of them an earlier monitor published.
+            when = "while no monitor ran" if self.next else "before this monitor joined the run"
+            log.warning("skipping steps %d to %d, which fell %s", self.next, step - 1, when)
             self.steps["gap"] += step - self.next
             self._skipped_to = step - 1
 
@@ -155,14 +157,21 @@ class Publisher:
         """Under a dense scheme only the monitor has the filter, so the encoder keeps a copy for the next."""
         link = self.ledger.link(step)
         ahead = sum(link.ahead.values())
-        return {"planned": link.planned + ahead, "used": link.used + ahead}
+        through = float(max(map(int, link.ahead), default=step))
+        rows = {"planned": link.planned + ahead, "used": link.used + ahead}
+        return rows | {"through": through, "inexact": float(not link.exact)}
 
     def resume(self, prior: Prior) -> None:
         """Go on from an earlier monitor's estimate, for want of its checkpoint."""
         planned, used = (prior.counts.get(fate, 0.0) for fate in ("planned", "used"))
         self.encoder_counts = {"read": planned}
+        step = prior.belief.step
+        # Late rows that were sealed up to this step may be in the estimate, and must not be used twice.
+        through = min(int(prior.counts.get("through", step + self.run.lag)), step + self.run.lag)
+        ahead = dict.fromkeys(map(str, range(step + 1, through + 1)), 0.0)
+        exact = self.run.lag > 0 and not prior.counts.get("inexact")
         self._rebase(
-            self.ledger.scheme, Link(prior.belief, exact=self.run.lag > 0, planned=planned, used=used)
+            self.ledger.scheme, Link(prior.belief, exact=exact, planned=planned, used=used, ahead=ahead)
         )
 
     def stamp(self, estimate: Estimate, now: float) -> Estimate:

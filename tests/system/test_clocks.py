@@ -340,6 +340,43 @@ def test_a_rejected_fix_is_charged_to_its_device_once(scheme):
     }
 
 
+@pytest.mark.parametrize("has_checkpoint", [True, False])
+@pytest.mark.parametrize(("latency", "away"), [(0.0, 12), (1.4, 0.3), (1.4, 2)])
+def test_unlinked_vehicles_lose_no_fix_to_a_monitors_restart(has_checkpoint, latency, away):
+    fleet, phones = Fleet("mds"), good_phones(link=lambda t: t + latency, every=1 if latency else 5)
+    sent = drive(fleet.world, Pipe(fleet.world, "o"), phones, away + 12).total()
+    fleet.restart(MONITOR, 8.2, away)
+    if not has_checkpoint:
+        fleet.world.at(BEGIN + 8.3, setattr, fleet.world, "checkpoint", None)
+    health = fleet.run(away + 15)
+    assert (health.observations, health.sources) == ({"read": sent, "used": sent}, {})
+    assert max(worst_error(fleet.world, phone, away + 10) for phone in phones) < 15
+    assert not fleet.world.estimates[-1][1].exact
+
+
+@pytest.mark.parametrize("scheme", ["mds", "replication", "central"])
+@pytest.mark.parametrize(("count", "age"), [(12, 8), (12, 3000), (2, 45), (1, 45)])
+def test_overdue_fixes_leave_the_covariance_of_a_filter_that_had_them_in_time(scheme, count, age):
+    fleet, phone = Fleet(scheme), Phone("slow", link=lambda t: 2, first=-age - count + 1, last=-age + 0.5)
+    observer = Pipe(fleet.world, "o")
+    drive(fleet.world, observer, [phone, *good_phones()], 12)
+    fleet.run(12)
+    model = fleet.world.monitor.publisher.run.model
+    F = np.array([[1, model.dt], [0, 1]])
+    G = model.sigma_accel * np.array([model.dt**2 / 2, model.dt])
+    last = fleet.world.estimates[-1][1]
+    P = np.diag([1e8, 9e4])
+    for step in range(round((last.time - BEGIN - phone.first) / model.dt) + 1):
+        if step:
+            P = F @ P @ F.T + np.outer(G, G)
+        if step % 2 == 0 and step < 2 * count:
+            P = P - np.outer(P[0], P[0]) / (P[0, 0] + model.sigma_gnss**2)
+    # The steps need not fall on the fixes, which moves the last by under a step.
+    assert last.cov[last.names.tolist().index("slow"), ::2, ::2] == pytest.approx(P, rel=0.02)
+    exact = [(estimate.exact, "slow" in estimate.names) for _, estimate in fleet.world.estimates]
+    assert set(exact) == {(True, False), (False, True)}
+
+
 @SCHEMES
 def test_a_monitor_that_restarts_without_a_checkpoint_goes_on_from_the_last_estimate(scheme):
     fleet, phones = Fleet(scheme), good_phones(every=5, has_speed=False)

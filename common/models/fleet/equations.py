@@ -9,6 +9,7 @@ import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Ints, locate
 from codedtrack.common.models.fleet.belief import FleetBelief
+from codedtrack.common.models.fleet.digests import are_digests
 from codedtrack.common.rows import Rows
 
 # A micrometre. It keeps "noiseless" rows finite in information form.
@@ -43,6 +44,7 @@ class Equations:
         if tau is not None and sigma_accel:
             # An unknown acceleration a since the report adds a·τ²/2 and a·τ. A relative row has two.
             blur = np.where(own, 1.0, 2.0) * (sigma_accel * tau) ** 2
+            blur[are_digests(rows)] = 0.0  # Its sigmas allow for that already.
             variance[0] += blur * tau * tau / 4
             variance[1] += blur
         values = np.ascontiguousarray(rows.values.T).reshape(2, 2, -1)

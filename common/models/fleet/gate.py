@@ -8,7 +8,7 @@ from codedtrack.common.arrays import Bools, Floats, Ints, locate, no_ints
 from codedtrack.common.counts import WITHDRAWN, Tally
 from codedtrack.common.models.base import MAX_COUNTED_NIS, Batch, Strikes, Verdict, gate_limits
 from codedtrack.common.models.fleet.belief import START_VELOCITY_VARIANCE, FleetBelief
-from codedtrack.common.models.fleet.digests import are_digests, unmarked
+from codedtrack.common.models.fleet.digests import are_digests, unpacked
 from codedtrack.common.models.fleet.equations import Equations
 from codedtrack.common.models.fleet.strikes import Ruling, rule
 from codedtrack.common.rows import Rows
@@ -121,7 +121,7 @@ def judge(
     if np.count_nonzero(digests := are_digests(rows)):
         restart[rows.reporter[digests]] = True
         belief = belief.take(~belief.among(rows.ids[restart]))
-        rows = unmarked(rows)
+        rows = unpacked(rows, belief.step, dt, sigma_accel)
     anchors, unanchored, rejected, sums = _test(belief, rows, gate, dt, sigma_accel)
     ruling = Ruling(strikes)
     if gate < 1:

@@ -11,6 +11,7 @@ from codedtrack.common.estimation import kalman
 from codedtrack.common.estimation.kalman import Gaussian
 from codedtrack.common.models.base import Batch, Model, Problem, Strikes, Verdict
 from codedtrack.common.models.fleet.belief import FleetBelief
+from codedtrack.common.models.fleet.digests import are_digests, widened
 from codedtrack.common.models.fleet.equations import Equations
 from codedtrack.common.models.fleet.filter import predict, update
 from codedtrack.common.models.fleet.gate import judge
@@ -59,6 +60,10 @@ class FleetModel(Model[FleetBelief]):
 
     def fixes(self, rows: Rows) -> Ints:
         return np.flatnonzero((rows.target < 0) & np.isfinite(rows.values[:, 0] + rows.values[:, 1]))
+
+    def can_postpone(self, batch: Batch) -> bool:
+        # As with overdue rows, linked vehicles keep their exactness instead. A digest is of one step.
+        return not np.count_nonzero((batch.rows.target >= 0) | are_digests(batch.rows))
 
     def start(self, step: int) -> FleetBelief:
         return FleetBelief.fresh(step - 1)
@@ -114,7 +119,8 @@ class FleetModel(Model[FleetBelief]):
         seen[at[at >= 0]] = belief.step
         belief = belief.last_seen(seen)
         if (new := at < 0).any():
-            return FleetBelief.join([belief, FleetBelief.fresh(belief.step, ids[new], batch.anchors[new])])
+            fresh = FleetBelief.fresh(belief.step, ids[new], batch.anchors[new])
+            return FleetBelief.join([belief, widened(fresh, batch.rows, self.dt)])
         return belief
 
     def _equations(self, belief: FleetBelief, batch: Batch) -> Equations:

@@ -14,6 +14,7 @@ from codedtrack.common.counts import Tally, add, statistic
 from codedtrack.common.estimation.collisions import close_pairs
 from codedtrack.common.models.fleet import FleetModel, stretch
 from codedtrack.common.models.fleet.belief import FleetBelief, Group, Pairs, as_fleet
+from codedtrack.common.models.fleet.digests import are_digests
 from codedtrack.common.models.fleet.equations import Equations
 from codedtrack.common.models.fleet.stretch import Draft, Screened
 from codedtrack.common.net.wire import record
@@ -131,7 +132,7 @@ class ShardFilter:
         """The shard with this step added to its stretch, if the stretch can take it."""
         base = shard.belief
         rows = task.rows
-        if shard.due <= base.step or task.joining is not None:
+        if shard.due <= base.step or task.joining is not None or np.count_nonzero(are_digests(rows)):
             return None
         if len(rows) and rows.time.min() <= base.step - LATE:
             return None
