@@ -146,7 +146,7 @@ def begin(
         N = np.linalg.qr(system.whitener[:, missing].toarray())[0]
         white = np.hstack([white - N @ (N.T @ white), N])
     read, lift = system.factors
-    columns = lift @ white
+    columns = times(lift, white)
     pending = PendingUpdate(prior, spreads.states, most_rank, too_many)
     if columns.shape[1] > prior.mean.shape[1] + prior.probes.shape[1]:
         pending = replace(pending, columns=columns, read=read)

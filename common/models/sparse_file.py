@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from codedtrack.common.arrays import Floats
 from codedtrack.common.estimation.sparse import Csr, Sparse, csr, diagonal, dominating
 from codedtrack.common.limits import MAX_GAIN_STATES, MAX_GAIN_VALUES, MAX_MOTION_ENTRIES, UNUSED_VARIANCE
 from codedtrack.common.models.driven import CONTROLS
@@ -53,9 +54,11 @@ class SparseReader(ModelReader):
             at = int(variance.argmin())
             raise self.refuse(name, f"has a negative variance, {variance[at]:g}, at [{at}][{at}]")
         unused = variance >= UNUSED_VARIANCE
-        cov = csr(diagonal(1.0 * ~unused) @ cov @ diagonal(1.0 * ~unused))
+        in_use = diagonal(np.where(unused, 0.0, 1.0))
+        cov = csr(in_use @ cov @ in_use)
         self.finite(name, cov.data)
-        inverse = diagonal(1 / np.sqrt(np.where((variance > 0) & ~unused, variance, 1.0)))
+        sigma: Floats = np.sqrt(np.where((variance > 0) & ~unused, variance, 1.0))
+        inverse = diagonal(np.reciprocal(sigma))
         correlation = csr(inverse @ cov @ inverse)
         asymmetry = abs(correlation - correlation.T).tocoo()
         if asymmetry.nnz and asymmetry.data.max() > TOLERANCE:

@@ -248,10 +248,14 @@ def opened(value: Any) -> Any:
     return loads(value.data) if isinstance(value, Packed) else value
 
 
-@cache
 def topic(cls: type) -> bytes:
     """The bytes with which every message of this class starts, for a subscription."""
-    return b"\x93" + dumps(cls.wire_name)  # type: ignore[attr-defined]
+    return _topic(cls.wire_name)  # type: ignore[attr-defined]
+
+
+@cache
+def _topic(name: str) -> bytes:
+    return b"\x93" + dumps(name)
 
 
 def pack(message: Any) -> bytes:
