@@ -200,7 +200,11 @@ def measure_gtsam() -> list[Target]:
     show("Beside GTSAM", ["", "RMSE, m", "CPU, s", "Of that: poses", "Sigmas", "Our filter"], rows)
     mine, *peers = found.values()
     return [
-        Target("smoothed RMSE over GTSAM's best", mine[0] / min(peer[0] for peer in peers[:2]), most=1.0),
+        Target(
+            "smoothed RMSE over GTSAM's without our calibration",
+            mine[0] / min(peer[0] for peer in peers[:2]),
+            most=1.0,
+        ),
         Target("time over GTSAM's best", mine[1] / min(peer[1:].sum() for peer in peers), most=1.0),
     ]
 
