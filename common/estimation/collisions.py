@@ -203,6 +203,11 @@ def _neighbours(mean: Floats, horizon: float, reach: float) -> tuple[Ints, Ints]
     """Pairs whose paths may come within `reach`, judged from where they are midway."""
     n = len(mean)
     middle, speed, radius = _midway(mean, horizon, reach)
+    if _is_sparse(middle, radius.max()):
+        found = scipy.spatial.KDTree(middle, balanced_tree=False).query_pairs(
+            radius.max(), output_type="ndarray"
+        )
+        return np.divmod(np.sort(found[:, 0] * n + found[:, 1]), n)
     # Searched apart, so that one jet does not widen the search of every car.
     fast = radius > 3 * np.median(radius)
     tiers = [np.flatnonzero(~fast), np.flatnonzero(fast)]
@@ -214,6 +219,14 @@ def _neighbours(mean: Floats, horizon: float, reach: float) -> tuple[Ints, Ints]
             keys += _search(mean[:, 0] + time * mean[:, 1], speed * span + reach, [crowded])[0]
     ordered = np.sort(np.concatenate(keys))
     return np.divmod(ordered[np.diff(ordered, prepend=-1) > 0], n)
+
+
+def _is_sparse(points: Floats, radius: float) -> bool:
+    """Whether so few are within the radius of each other that listing them all is quickest, and bounded."""
+    cells = np.floor((points - points.min(axis=0)) / radius)
+    counts = np.unique(cells[:, 0] * (cells[:, 1].max() + 1) + cells[:, 1], return_counts=True)[1]
+    # A pair is in one cell or in two that touch, so there are at most 4.5·Σ count² of them.
+    return bool(counts @ counts <= _NEIGHBOURS / 4 * len(points))
 
 
 def _search(points: Floats, radius: Floats, tiers: list[Ints]) -> tuple[list[Ints], Ints]:

@@ -58,7 +58,7 @@ class Runner:
     def run(self, task: Task) -> Result:
         if self.scheme.stateful:
             stream = self.streams.get(task.share, Stream())
-            worked = self.scheme.work(stream.state, wire.opened(task.payload), None)
+            worked = self.scheme.work(wire.opened(stream.state), wire.opened(task.payload), None)
             tally = add(stream.tally, worked.tally)
             self.streams[task.share] = Stream(task.step, worked.state, tally)
         else:
@@ -78,7 +78,7 @@ class Runner:
     def follow(self, task: Task) -> None:
         """Keep a stream up to date with a task whose result nobody needs."""
         stream = self.streams.get(task.share, Stream())
-        worked = self.scheme.follow(stream.state, wire.opened(task.payload))
+        worked = self.scheme.follow(wire.opened(stream.state), wire.opened(task.payload))
         self.streams[task.share] = Stream(task.step, worked.state, add(stream.tally, worked.tally))
 
     def skip(self, task: Task) -> None:
@@ -91,9 +91,11 @@ class Runner:
     def save(self, task: Task) -> Snapshot:
         """The stream's state just after this task."""
         stream = self.streams[task.share]
-        state = wire.dumps(self.scheme.save(stream.state))
+        state = wire.dumps(self.scheme.save(wire.opened(stream.state)))
         return Snapshot(task.run, task.epoch, task.share, stream.step, state, stream.tally)
 
     def restore(self, snapshot: Snapshot) -> None:
-        state = None if snapshot.state is None else wire.loads(snapshot.state)
+        state = None if snapshot.state is None else wire.Packed(snapshot.state)
+        if not snapshot.optional:  # A resting copy will most likely get the next before it needs this one.
+            state = wire.opened(state)
         self.streams[snapshot.share] = Stream(snapshot.step, state, snapshot.tally)

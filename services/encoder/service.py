@@ -3,11 +3,13 @@
 import ipaddress
 import threading
 import time
+from collections import defaultdict
 from dataclasses import replace
+from functools import lru_cache
 
 import zmq
 
-from codedtrack.common.limits import MAX_OBSERVATION_BYTES
+from codedtrack.common.limits import MAX_OBSERVATION_BYTES, MAX_WORKERS
 from codedtrack.common.net import transport
 from codedtrack.common.net.messages import (
     Assignment,
@@ -21,15 +23,17 @@ from codedtrack.common.net.messages import (
 )
 from codedtrack.common.net.transport import Outbox, Transport
 from codedtrack.common.options import Network
-from codedtrack.common.roles.core import MONITOR
+from codedtrack.common.roles.core import MONITOR, Outgoing
 from codedtrack.common.roles.liveness import HealthFile
 from codedtrack.services.encoder.core import EncoderCore
 from codedtrack.services.encoder.settings import EncoderSettings
 
+_parsed = lru_cache(MAX_WORKERS)(ipaddress.IPv4Address)
+
 
 def _addressed(hello: Hello, frame: zmq.Frame, network: Network) -> Hello:
     """The hello with a numeric address. An encoder on loopback dials nothing beyond it."""
-    address = ipaddress.IPv4Address(hello.address or str(frame.get("Peer-Address")))
+    address = _parsed(hello.address or str(frame.get("Peer-Address")))
     if not hello.port or (transport.is_loopback(network.bind) and not address.is_loopback):
         raise ValueError(f"worker {hello.worker} cannot be reached at {address}:{hello.port}")
     return replace(hello, address=str(address))
@@ -51,6 +55,21 @@ class _WorkerSockets:
         for name in wanted.keys() - self.outboxes.keys():
             self.outboxes[name] = self._sockets.push(transport.TASKS, wanted[name])
         self._addresses = wanted
+
+
+def _post(sockets: Transport, outgoing: Outgoing, outboxes: dict[str, Outbox]) -> None:
+    """Each peer's messages are all packed and then all sent, so that they wake it once."""
+    by_peer = defaultdict(list)
+    for name, message in outgoing:
+        if name in outboxes:
+            by_peer[name].append(message)
+    for name, messages in by_peer.items():
+        outbox = outboxes[name]
+        for message, frame in [(message, sockets.pack(message)) for message in messages]:
+            if frame is not None and not isinstance(message, Pulse | Assignment):
+                outbox.send(frame)
+            elif frame is not None and not outbox.waiting:  # A heartbeat is not worth keeping for later.
+                outbox.offer(frame)
 
 
 def serve(settings: EncoderSettings, network: Network, stop: threading.Event) -> None:
@@ -86,6 +105,4 @@ def serve(settings: EncoderSettings, network: Network, stop: threading.Event) ->
                         break
             outgoing = core.tick(time.time())
             workers.follow(core.roster.reachable())
-            for name, message in outgoing:
-                if (outbox := monitor if name == MONITOR else workers.outboxes.get(name)) is not None:
-                    sockets.post(outbox, message, keep=not isinstance(message, Pulse | Assignment))
+            _post(sockets, outgoing, {MONITOR: monitor, **workers.outboxes})

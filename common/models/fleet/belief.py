@@ -37,7 +37,8 @@ UNPLACED_VARIANCE = 1e14
 @dataclass(frozen=True)
 class Group:
     members: Ints  # (m,) ascending positions in the belief
-    cov: Floats  # (1 or 2 axes, 2m, 2m): all positions, then all velocities
+    # (1 or 2 axes, 2m, 2m): all positions, then all velocities. A rough update leaves single precision.
+    cov: Floats
 
     def check(self) -> None:
         expect("members", self.members, None)
@@ -56,7 +57,7 @@ class Group:
         """P·g, shaped as the members' mean, for g (position or velocity, axis, m)."""
         # P is symmetric, so gᵀ·P serves, with one line of gᵀ for each axis that shares P.
         lines = g.swapaxes(0, 1).reshape(len(self.cov), 2 // len(self.cov), -1)
-        return (lines @ self.cov).reshape(2, 2, -1).T
+        return np.asarray(lines.astype(self.cov.dtype, copy=False) @ self.cov, float).reshape(2, 2, -1).T
 
     def blocks(self) -> Floats:
         """The members' own covariances, as (m, 3, axes)."""
@@ -209,7 +210,8 @@ class FleetBelief(Belief):
             return touched[0].cov
         own = self.own[members]
         shared = (own[..., 0] == own[..., 1]).all() and all(len(group.cov) == 1 for group in touched)
-        cov = np.zeros((1 if shared else 2, 2 * m, 2 * m))
+        precision = np.result_type(*(group.cov for group in touched)) if touched else float
+        cov = np.zeros((1 if shared else 2, 2 * m, 2 * m), precision)
         p, v = np.arange(m), np.arange(m, 2 * m)
         own = own.T[: len(cov)]
         cov[:, p, p] = own[:, 0]

@@ -31,16 +31,22 @@ class Equations:
     @staticmethod
     def of(belief: FleetBelief, rows: Rows, dt: float, sigma_accel: float) -> "Equations":
         """A vehicle that the belief lacks is -1, like nobody."""
+        places = None if belief.has_only(rows.ids) else locate(belief.ids, rows.ids)
+        return Equations.placed(places, belief.step, rows, dt, sigma_accel)
+
+    @staticmethod
+    def placed(places: Ints | None, step: int, rows: Rows, dt: float, sigma_accel: float) -> "Equations":
+        """`places` says where `rows.ids` are in the belief, unless they are all of it."""
         own = rows.target < 0
         plus = np.where(own, rows.reporter, rows.target)
         minus = np.where(own, -1, rows.reporter)
-        if not belief.has_only(rows.ids):
-            at = np.append(locate(belief.ids, rows.ids), -1)
+        if places is not None:
+            at = np.append(places, -1)
             plus, minus = at[plus], at[minus]
         variance = np.maximum(np.square(rows.sigmas.T, order="C"), _MIN_VARIANCE)
         tau = None
-        if np.count_nonzero(rows.time != belief.step):
-            tau = (belief.step - rows.time) * dt
+        if np.count_nonzero(rows.time != step):
+            tau = (step - rows.time) * dt
         if tau is not None and sigma_accel:
             # An unknown acceleration a since the report adds a·τ²/2 and a·τ. A relative row has two.
             blur = np.where(own, 1.0, 2.0) * (sigma_accel * tau) ** 2

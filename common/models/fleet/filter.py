@@ -62,6 +62,7 @@ def _predict_group(group: Group, steps: int, motion: Motion) -> Group:
         F, Q = _dense_motion(m, steps, motion)
         return Group(group.members, F @ group.cov @ F.T + Q)
     F, Q = _motion(steps, motion)
+    F = F.astype(group.cov.dtype)
     # F ⊗ I mixes the upper half of P's lines with the lower, and its transpose the two halves of each line.
     mixed = F @ group.cov.reshape(axes, 2, -1)
     cov = F @ mixed.reshape(-1, 2, m)
@@ -203,7 +204,8 @@ def _robustly(group: Group, slot: Ints, equations: Equations, mean: Floats) -> t
     innovation = equations.innovation(mean)
     solved = []
     for axis in (0, 1):
-        prior = kalman.Gaussian(np.zeros((2 * m, 1)), kalman.root_of(group.cov[axis % len(group.cov)]))
+        root = kalman.root_of(np.asarray(group.cov[axis % len(group.cov)], float))
+        prior = kalman.Gaussian(np.zeros((2 * m, 1)), root)
         y = innovation[:, axis].T[equations.present[:, axis].T]
         solved.append(kalman.update(prior, *equations.dense(slot, m, axis), y[:, None]))
     axes = 1 if len(group.cov) == 1 and equations.symmetric else 2

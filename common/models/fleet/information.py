@@ -6,7 +6,7 @@ a and b subtracts its entry of `links` (blocks, links) at [a, b] and [b, a].
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -20,12 +20,14 @@ _MOST_SHRINKAGE = 1e-6
 
 
 def inform(cov: Floats, own: Floats, a: Ints, b: Ints, links: Floats, rough: bool = False) -> Floats | None:
-    """None if a matrix is too near singular to invert. With `rough`, three digits will do."""
+    """None if a matrix is too near singular to invert. With `rough`, three digits will do, and the
+    result may be in single precision."""
     low, high = np.minimum(a, b), np.maximum(a, b)
     large = own.shape[1] > _FEW
-    updated = _at_once(cov, own, low, high, links, invert_roughly) if large and rough else None
-    if updated is None and large and len(own) == 2:
-        updated = _in_turn(cov, own, low, high, links)
+    if large and rough and (single := _at_once(cov, own, low, high, links, invert_roughly)) is not None:
+        return single
+    cov = np.asarray(cov, float)
+    updated = _in_turn(cov, own, low, high, links) if large and len(own) == 2 else None
     return _at_once(cov, own, low, high, links, invert) if updated is None else updated
 
 
@@ -49,8 +51,7 @@ def _at_once(
     _add(information, (m, m), own[1], high, low, links[1])
     if len(own) == 3:  # All of the pv block is below the diagonal.
         _add(information, (m, 0), own[2], np.append(high, low), np.append(low, high), np.tile(links[2], 2))
-    updated = inverse_of(information)
-    return None if updated is None else np.asarray(updated, float)
+    return cast("Floats | None", inverse_of(information))
 
 
 def _in_turn(cov: Floats, own: Floats, low: Ints, high: Ints, links: Floats) -> Floats | None:

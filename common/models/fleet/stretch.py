@@ -22,7 +22,7 @@ from codedtrack.common.rows import Rows
 LONGEST = 10  # steps
 _SHORTEST = 3
 # A stretch lasts at most this many times the steps in which process noise doubles a variance.
-_DOUBLINGS = 1.2
+_DOUBLINGS = 1.4
 # Nor longer than it takes the variances, at their present rate, to shrink by this share.
 _SHRINKAGE = 0.15
 # Once the filter has settled, var(v)/Q_v is √2 times its time constant in steps. Before, it is far more.
@@ -61,15 +61,17 @@ class Screened:
 
     equations: Equations  # at the base's step
     spread: Floats  # (3, 1, r) H·P·Hᵀ at the base's step, as `difference_cov` gives it
+    places: Ints  # of the rows' `ids` in the base, or -1
 
 
 def screen(model: FleetModel, base: FleetBelief, rows: Rows) -> Screened:
-    equations = Equations.of(base, rows, model.dt, 0.0)
+    places = locate(base.ids, rows.ids)
+    equations = Equations.placed(places, base.step, rows, model.dt, 0.0)
     known = (equations.plus >= 0) & ((equations.minus >= 0) | (rows.target < 0))
     if np.count_nonzero(known) < len(known):
         equations.present &= known
         equations.full = False
-    return Screened(equations, base.difference_cov(equations.plus, equations.minus))
+    return Screened(equations, base.difference_cov(equations.plus, equations.minus), places)
 
 
 def innovations(model: FleetModel, base: FleetBelief, screened: Screened, gate: float) -> Floats | None:
@@ -197,14 +199,13 @@ class Pooled:
 
 
 def pool(model: FleetModel, base: FleetBelief, step: int, rows: Rows, gate: float) -> Pooled:
-    """One update with all of a stretch's compact rows, at a step near their middle.
+    """One update with all of a stretch's compact rows, at a step near their middle and up to `step`.
 
     Rows see the state as position − τ·velocity, which is nearest the truth where τ is least on the whole.
     """
     centre = np.average(rows.time, weights=1 / np.maximum(rows.sigmas[:, 0], 1e-6) ** 2)
-    # Rounded up, since the estimate is for the stretch's end; but before its last step,
-    # by which some of these vehicles may have left.
-    latest = step - int(rows.time.min() <= step - 1)
+    # Rounded up, since the estimate is for the stretch's end.
+    latest = step - int(centre < step - 0.75)
     middle = max(min(int(np.floor(centre)) + 1, latest), base.step + 1)
     predicted = model.predict(base, middle)
     at = locate(predicted.ids, rows.ids)

@@ -39,7 +39,7 @@ class Shard:
     # These two follow from the rest, and are made only for a copy that reports.
     draft: Draft | None = None
     pairs: Pairs | None = None  # of the base's vehicles, those that may come close during the stretch
-    single: bytes | None = None  # in a snapshot: the base's covariance, if single precision holds all of it
+    single: bytes | None = None  # in a snapshot: the base's covariance, if that is in single precision
 
     def check(self) -> None:
         expect("usual", self.usual, 2, None)
@@ -53,7 +53,7 @@ class Shard:
         """Without the steps before the base, which are most of the bytes and serve only late rows."""
         base = self.belief
         single = self.single
-        if base.is_one_group and _is_single(base.groups[0].cov):
+        if base.is_one_group and base.groups[0].cov.dtype == np.float32:
             single = base.groups[0].cov.astype("<f4").tobytes()
             base = replace(base, groups=[])
         return Shard(self._starting(base), self.due, self.usual, self.held, single=single)
@@ -63,7 +63,7 @@ class Shard:
         if self.single is None:
             return self
         n = len(self.belief.ids)
-        cov = np.frombuffer(self.single, "<f4").reshape(-1, 2 * n, 2 * n).astype(float)
+        cov = np.frombuffer(self.single, "<f4").reshape(-1, 2 * n, 2 * n)
         base = replace(self.belief, groups=[Group(np.arange(n), cov)])
         return Shard(self._starting(base), self.due, self.usual, self.held)
 
@@ -71,16 +71,24 @@ class Shard:
         return replace(History.starting(base), strikes=self.history.strikes)
 
 
-def _is_single(cov: Floats) -> bool:
-    return bool(np.array_equal(cov, cov.astype(np.float32)))
-
-
-def _rounded_like(posterior: FleetBelief, predicted: FleetBelief) -> FleetBelief:
-    """Digits that the update did not give are not worth keeping, and would double each snapshot."""
-    if not (posterior.is_one_group and predicted.is_one_group and _is_single(posterior.own)):
-        return predicted
-    (group,) = predicted.groups
-    return replace(predicted, groups=[Group(group.members, group.cov.astype(np.float32).astype(float))])
+def _pooled_rows(held: list[StreamTask]) -> tuple[Rows, Bools, Bools]:
+    """The rows of vehicles that still have seats; and which of all rows are those, and are counted."""
+    seats = held[-1].rows.ids
+    reporter, target = [], []
+    for task in held:
+        seat = np.append(locate(seats, task.rows.ids), -1)
+        reporter.append(seat[task.rows.reporter])
+        target.append(seat[task.rows.target])
+    time, had_target, values, sigmas = (
+        np.concatenate(column)
+        for column in zip(
+            *((t.rows.time, t.rows.target >= 0, t.rows.values, t.rows.sigmas) for t in held), strict=True
+        )
+    )
+    rows = Rows(seats, time, np.concatenate(reporter), np.concatenate(target), values, sigmas)
+    kept = (rows.reporter >= 0) & ((rows.target >= 0) | ~had_target)
+    counted = np.concatenate([_counted(task) for task in held])
+    return (rows if kept.all() else rows.take(kept)).compact(), kept, counted
 
 
 @dataclass(frozen=True)
@@ -94,6 +102,11 @@ class Stepped:
 def _core(belief: FleetBelief, task: StreamTask) -> Bools:
     """Which of the belief's vehicles have the shard as their home."""
     return np.append(np.asarray(task.core), False)[locate(task.rows.ids, belief.ids)]
+
+
+def _with_belief(history: History, belief: FleetBelief) -> History:
+    last = history.moments[-1]
+    return replace(history, moments=[*history.moments[:-1], last.holding(belief, last.batches)])
 
 
 def _counted(task: StreamTask) -> Bools:
@@ -136,9 +149,9 @@ class ShardFilter:
             return None
         if len(rows) and rows.time.min() <= base.step - LATE:
             return None
-        if np.count_nonzero(locate(base.ids, rows.ids)[task.core] < 0) or self._is_suspect(shard, rows):
-            return None
         screened = stretch.screen(self._model, base, rows)
+        if np.count_nonzero(screened.places[task.core] < 0) or self._is_suspect(shard, rows):
+            return None
         squares = stretch.innovations(self._model, base, screened, self._run.gate)
         if squares is None or not screened.equations.symmetric:
             return None
@@ -160,23 +173,25 @@ class ShardFilter:
         model = self._model
         base = shard.belief
         last = shard.held[-1]
-        rows = Rows.join([task.rows for task in shard.held])
-        belief = base
-        moments = list[Moment]()
-        tally = Tally()
-        usual = np.zeros((2, len(base.ids) + 1))
+        # A vehicle loses its seat because the core hardly depends on it, so its rows are not worth using.
+        staying = base.among(last.rows.ids)
+        rows, kept, counted = _pooled_rows(shard.held)
+        tally = {"between_shards": float(np.count_nonzero(counted & ~kept))}
+        belief = base.take(staying)
+        supplied = np.zeros((2, len(belief.ids) + 1))
+        moment = Moment(last.step, leaving=base.ids[~staying])
         if len(rows):
-            pooled = stretch.pool(model, base, last.step, rows, self._run.gate)
+            pooled = stretch.pool(model, belief, last.step, rows, self._run.gate)
             belief = pooled.belief
-            usual = pooled.supply / (last.step - base.step)
-            moments.append(Moment(belief.step, None, [pooled.batch]))
-            counted = np.concatenate([_counted(task) for task in shard.held])
-            tally = {why: float(np.count_nonzero(mask & counted)) for why, mask in pooled.left_out.items()}
-        leaving = belief.ids[~belief.among(last.rows.ids)]
-        end = _rounded_like(belief, model.predict(model.regroup(belief, leaving, None), last.step))
-        batches = moments.pop().batches if belief.step == last.step else []
-        history = extend(self._run, shard.history, [*moments, Moment(last.step, end, batches, leaving)])
-        usual = usual[:, np.append(locate(belief.ids, end.ids), -1)]
+            supplied = pooled.supply
+            moment = Moment(belief.step, None, [pooled.batch], moment.leaving)
+            for reason, mask in pooled.left_out.items():
+                tally[reason] = float(np.count_nonzero(mask & counted[kept]))
+        end = model.predict(belief, last.step)
+        moments = [moment] if moment.step == last.step else [moment, Moment(last.step)]
+        moments[-1] = moments[-1].holding(end, moments[-1].batches)
+        history = extend(self._run, shard.history, moments)
+        usual = supplied[:, np.append(locate(belief.ids, end.ids), -1)] / (last.step - base.step)
         return Stepped(Shard(history, end.step + self._length(base, end, last), usual), tally)
 
     def _length(self, before: FleetBelief, base: FleetBelief, task: StreamTask) -> int:
@@ -195,8 +210,11 @@ class ShardFilter:
         unused = (
             SPEEDS if are_negligible(model, before, task.step, task.rows, np.asarray(task.core)) else None
         )
+        # It may take in newcomers, whose first variances are too unequal for single precision.
+        groups = [Group(group.members, np.asarray(group.cov, float)) for group in before.groups]
+        history = _with_belief(shard.history, replace(before, groups=groups))
         changes = task.leaving, task.joining, _earliest(shard.history, task)
-        done = advance(self._run, shard.history, task.step, rows, _counted(task), *changes, unused)
+        done = advance(self._run, history, task.step, rows, _counted(task), *changes, unused)
         tally = done.tally
         if unused is not None:
             tally = tally | {statistic("unused", "speed"): tally[statistic("dof", "speed")]}
@@ -209,8 +227,7 @@ class ShardFilter:
         if not (length := self._length(before, belief, task)):
             return Shard(history)
         base = belief.jointly()
-        last = history.moments[-1]
-        history = replace(history, moments=[*history.moments[:-1], last.holding(base, last.batches)])
+        history = _with_belief(history, base)
         supplied = stretch.supply(len(base.ids), stretch.screen(self._model, base, task.rows).equations)
         return Shard(history, base.step + length, supplied / max(base.step - before.step, 1))
 
