@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -39,6 +40,7 @@ log = logging.getLogger(__name__)
 # Seconds of silence until a worker is missing. A replay has no deadline to save, and a busy machine.
 _MISSING_LIVE, _MISSING_REPLAY = 0.6, 1.5
 _OLD_START = 0.5  # seconds
+_MAX_REASONS = 64  # observers name their own
 _STALL = 1.0  # seconds without a tick after which the rows that come have been waiting for us
 
 
@@ -50,7 +52,7 @@ class EncoderCore(Core):
         self._live = settings.pacing.replay is None
         self._rejoin(round(now * 1e6))
         self._runs, self._made = 0, -math.inf
-        self._unplaced = 0  # rows that came before any run could start
+        self._unplaced = Counter[str]()  # rows that came before any run could start, by reason
         self._strangers = clocks.Strangers()
         self._monitor_run: str | None = None
         self._error: str | None = None
@@ -121,6 +123,7 @@ class EncoderCore(Core):
 
     def _join(self, handover: Handover, now: float) -> None:
         self.joining = False
+        self._excused = now + _STALL  # No rows were read meanwhile.
         self._remind.hurry()
         if self.tracking is not None and self._becomes is not None:
             self.tracking.change_scheme(schemes.load(self._becomes, None), handover)
@@ -133,7 +136,6 @@ class EncoderCore(Core):
             if wire.dumps(ours) == wire.dumps(run):
                 self._track(run, handover)
                 self._strangers = clocks.Strangers(taken_over=now)
-                self._excused = now + _STALL
             else:
                 log.warning(
                     "the monitor's run %s has other settings; the next observation starts a new one", run.id
@@ -183,8 +185,9 @@ class EncoderCore(Core):
             step = run.step_at(now)
             run = replace(run, feed=replace(feed, start=run.time(step), wall=run.wall(step)))
         tracking = self._track(run, self._legacy(feed))
-        tracking.intake.count_unseen("before_start", self._unplaced)
-        self._unplaced = 0
+        for reason, count in self._unplaced.items():
+            tracking.intake.count_unseen(reason, count)
+        self._unplaced.clear()
         return tracking
 
     def _has_frame(self, feed: Feed) -> bool:
@@ -236,7 +239,9 @@ class EncoderCore(Core):
 
     def _observe(self, message: Observations, now: float) -> None:
         if (tracking := self._run_of(message, now)) is None:
-            self._unplaced += len(message.rows or ()) + sum(message.skipped.values())
+            for reason, count in (("before_start", len(message.rows or ())), *message.skipped.items()):
+                has_room = reason in self._unplaced or len(self._unplaced) < _MAX_REASONS
+                self._unplaced[reason if has_room else "other"] += count
             return
         if now - self._ticked > _STALL:
             self._excused = now + _STALL

@@ -31,6 +31,7 @@ from codedtrack.common.options import Coding, Filtering, Safety
 from codedtrack.common.roles.core import ENCODER, MONITOR
 from codedtrack.common.rows import Rows
 from codedtrack.services.encoder.settings import EncoderSettings
+from codedtrack.services.observer.reports import Report
 
 SCHEMES = pytest.mark.parametrize("scheme", ["mds", "replication"])
 
@@ -375,6 +376,32 @@ def test_overdue_fixes_leave_the_covariance_of_a_filter_that_had_them_in_time(sc
     assert last.cov[last.names.tolist().index("slow"), ::2, ::2] == pytest.approx(P, rel=0.02)
     exact = [(estimate.exact, "slow" in estimate.names) for _, estimate in fleet.world.estimates]
     assert set(exact) == {(True, False), (False, True)}
+
+
+@SCHEMES
+def test_an_outlier_just_after_overdue_fixes_is_rejected(scheme):
+    fleet, phone = Fleet(scheme), Phone("tunnel", link=tunnel(3, 12), last=7)
+    drive(fleet.world, observer := Pipe(fleet.world, "o"), [phone], 14)
+    fleet.world.at(BEGIN + 13.1, observer.send, codedtrack.fixes("tunnel", [1e5, 0], time=BEGIN + 13))
+    assert fleet.run(15).observations == {"read": 8, "used": 7, "rejected": 1}
+    assert worst_error(fleet.world, phone, 13) < 50
+
+
+def test_what_an_observer_left_out_before_the_run_began_keeps_its_reason():
+    fleet = Fleet()
+    observer = Program(fleet.world, "o")
+    fleet.world.at(BEGIN, observer.post, Report(skipped={"retained": 2}))
+    drive(fleet.world, observer, good_phones(), 2)
+    assert fleet.run(3).observations == {"read": 6, "used": 4, "retained": 2}
+
+
+def test_rows_that_waited_for_a_first_monitor_are_not_held_against_their_devices():
+    fleet = Fleet()
+    fleet.world.kill(MONITOR)
+    fleet.world.at(BEGIN + 9, fleet.world.start, MONITOR)
+    sent = drive(fleet.world, Pipe(fleet.world, "o"), good_phones(), 12).total()
+    health = fleet.run(13)
+    assert (health.observations, health.sources) == ({"read": sent, "used": sent}, {})
 
 
 @SCHEMES

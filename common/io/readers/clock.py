@@ -79,7 +79,24 @@ class Clock:
                 self.description = None
         else:
             time = self._counted(table)
+        if not self._notes.supply.is_whole and len(unread := np.flatnonzero(np.isnan(time))):
+            # The first device need not write its times as the rest do.
+            time = time.copy()
+            texts = column.cast(pa.string()).to_pylist()
+            time[unread] = [self._unmistakable(texts[row] or "") for row in unread.tolist()]
         return np.where((time > _FIRST) & (time < _LAST), time, np.nan)
+
+    def _unmistakable(self, text: str) -> float:
+        """An ISO 8601 date, or a Unix time of the years 2001 to 2096 in any unit. Otherwise NaN."""
+        try:
+            if ":" not in text:
+                seconds = (float(text) / ticks for ticks in _TICKS.values())
+                return next((each for each in seconds if 1e9 <= each < 4e9), np.nan)
+            moment = datetime.fromisoformat(text.strip())
+            place = moment.tzinfo or zone(self._settings.time_zone or "UTC")
+            return moment.replace(tzinfo=place).timestamp()
+        except (ValueError, OverflowError):
+            return np.nan
 
     def _holds_dates(self, column: Cells, role: Column) -> bool:
         sample = cells.sample(column)

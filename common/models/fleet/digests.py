@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from codedtrack.common.arrays import Bools
-from codedtrack.common.models.fleet.belief import FleetBelief
+from codedtrack.common.models.fleet.belief import START_VELOCITY_VARIANCE, FleetBelief
 from codedtrack.common.rows import Rows
 
 _HALF_STEP = 100.0  # the τ, in seconds, that is written as half a step
@@ -41,6 +41,12 @@ def packed(step: int, axes: Sequence[Sequence[float]]) -> list[float]:
 
 def are_digests(rows: Rows) -> Bools:
     return rows.sigmas[:, -1] < 0
+
+
+def established(rows: Rows) -> list[str]:
+    """The vehicles whose digests hold more than a first fix, which alone says nothing of velocity."""
+    known = are_digests(rows) & (np.square(rows.sigmas[:, 1]) < START_VELOCITY_VARIANCE / 2)
+    return list(map(str, rows.ids[rows.reporter[known]]))
 
 
 def unpacked(rows: Rows, step: int, dt: float, sigma_accel: float) -> Rows:

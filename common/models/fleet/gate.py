@@ -8,7 +8,7 @@ from codedtrack.common.arrays import Bools, Floats, Ints, locate, no_ints
 from codedtrack.common.counts import WITHDRAWN, Tally
 from codedtrack.common.models.base import MAX_COUNTED_NIS, Batch, Strikes, Verdict, gate_limits
 from codedtrack.common.models.fleet.belief import START_VELOCITY_VARIANCE, FleetBelief
-from codedtrack.common.models.fleet.digests import are_digests, unpacked
+from codedtrack.common.models.fleet.digests import are_digests, established, unpacked
 from codedtrack.common.models.fleet.equations import Equations
 from codedtrack.common.models.fleet.strikes import Ruling, rule
 from codedtrack.common.rows import Rows
@@ -127,6 +127,8 @@ def judge(
     if gate < 1:
         has_newcomers = not belief.has_only(rows.ids) and bool((locate(belief.ids, rows.ids) < 0).any())
         ruling = rule(belief, rows, rejected, strikes, dt, has_newcomers)
+        for name in established(rows) if np.count_nonzero(digests) else ():
+            ruling.strikes.pop(name, None)  # It is no newcomer, whose track one outlier could overrule.
     if ruling.restart:
         restart[ruling.restart] = True
         without = belief.take(~belief.among(rows.ids[restart]))

@@ -91,6 +91,7 @@ def test_only_counted_rows_enter_the_tally():
     run = make_run(gate=0.999)
     first = cleaned(run, rows_of((0, "a", None, (0, 0)), (0, "b", None, (0, 0))))
     history = advance(run, History.starting(run.model.start(0)), 0, first).history
+    history = History(history.moments)  # Without their strikes they are no newcomers, whom a fix overrules.
     wild = cleaned(run, rows_of((1, "a", None, (1e6, 0)), (1, "b", None, (1e6, 0))))
     done = advance(run, history, 1, wild, counted=np.array([True, False]))
     assert done.rejected.all()

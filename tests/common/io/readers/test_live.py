@@ -96,3 +96,15 @@ def test_a_general_model_counts_steps_across_reads():
 def test_a_first_device_with_no_clock_does_not_decide_the_unit_for_the_others():
     pipe = Pipe("id,time,x,y\nunset,5000,0,0\n", "a,1700000000500,0,0\n", "b,1700000001,0,0\n")
     assert [rows.time[0] for rows in stream(pipe, InputSettings())] == [5000, 1_700_000_000.5, 1_700_000_001]
+
+
+@pytest.mark.parametrize("first", range(4))
+@pytest.mark.parametrize("line", ['{{"time": {}, "id": "a", "x": 1, "y": 2}}\n', "{},a,1,2\n"])
+@pytest.mark.parametrize("together", [False, True])
+def test_devices_in_one_pipe_need_not_write_their_times_alike(line, first, together):
+    times = ['"2023-11-14T22:13:20Z"', "1700000000", '"2023-11-14T23:13:20+01:00"', "1700000000000"]
+    lines = [line.format(time) for time in (*times[first:], *times[:first], '"soon"')]
+    lines = ["time,id,x,y\n"] * ("time" not in line) + lines
+    log = stream(Pipe(*(["".join(lines)] if together else lines)), InputSettings())
+    assert [time for rows in log for time in rows.time.tolist()] == [1.7e9] * 4
+    assert log.counts == {"bad_time": 1}
