@@ -114,7 +114,7 @@ class CooperativeModel(Model[CooperativeBelief]):
             (sensed >= _LEAST) & (sensed <= _MOST) & (own[:, None] != _OF_TARGET), sensed, np.nan
         )
         if e.range_kind == "depth":
-            cosine = np.cos(np.radians(sensed[:, _AZIMUTH]))
+            cosine = np.cos(np.radians(np.nan_to_num(sensed[:, _AZIMUTH])))
             sensed[:, _RANGE] /= np.where(cosine > _SHALLOWEST, cosine, np.nan)
         # An anchor may report its range to a vehicle, but it has no nose to take an azimuth from.
         is_anchor = np.append(np.isin(rows.ids, self.anchors.ids), True)
