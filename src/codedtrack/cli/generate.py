@@ -83,7 +83,7 @@ def _convoy(convoy: Convoy, settings: Settings) -> _Form:
             yield f"{time},{name},{target},{cells.replace('null', '')},{stated}\n"
 
     header = ",".join(("time", "id", "target", "x", "y", *SENSED[BESIDE:], "sigma_gnss"))
-    return _Form(header, lines, " ".join([f"--sigma-gnss {sigma}", *as_flags(settings[Sensing])]))
+    return _Form(header, lines, " ".join(["--gnss-bias 0", *as_flags(settings[Sensing])]))
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:
