@@ -19,7 +19,7 @@ from codedtrack.common.schemes import Scheme
 from codedtrack.services.encoder.dispatch import WINDOW, Dispatcher, Live
 
 _SNAPSHOT_EVERY = 20  # steps
-_RESTING_SNAPSHOT_EVERY = 10  # it divides the other
+_RESTING_SNAPSHOT_EVERY = 15  # at most so many steps to catch up on
 _FIRST_LEEWAY = 4  # steps, which cost about as much as taking in a snapshot
 _SLOW = 1.0  # seconds behind after which a stream gets another holder
 

@@ -275,5 +275,11 @@ class WorkerCore(Core):
             self._owed = 0
         return out
 
+    @property
+    def hangs_on_broadcasts(self) -> bool:
+        """Whether a broadcast could release any work. If not, it can wait until the worker next wakes."""
+        spares = {share for share, rank in self._ranks.items() if rank}
+        return not self._resting or not spares <= self._resting
+
     def wake(self) -> float:
         return -math.inf if self._busy else self._held if self._resume == -math.inf else self._resume

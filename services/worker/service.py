@@ -71,10 +71,12 @@ def serve(core: WorkerCore, network: Network, stop: threading.Event) -> None:
         try:
             while not stop.is_set():
                 alive.touch()
-                transport.wait(inboxes, [monitor, encoder], min(HEARTBEAT, core.wake() - time.time()))
+                waking = inboxes if core.hangs_on_broadcasts else [tasks]
+                transport.wait(waking, [monitor, encoder], min(HEARTBEAT, core.wake() - time.time()))
                 for inbox in inboxes:
                     for message, _ in inbox.drain():
                         core.receive(message, time.time())
+                broadcast.refresh()
                 broadcast.choose(*core.interests)
                 for name, message in core.tick(time.time()):
                     sockets.post(monitor if name == MONITOR else encoder, message)

@@ -68,7 +68,7 @@ def test_spare_copies_of_shards_rest_and_count_as_ready():
     assert len(last) == len(set(last)) + 1 > 3
     assert world.monitor.health(world.now).spare == 1
     queues = [queue for name in world.workers for queue in world.nodes[name].core._queues.values()]
-    assert 0 < max(map(len, queues)) <= 12
+    assert 0 < max(map(len, queues)) <= 17
 
 
 @pytest.mark.parametrize(("mishap", "step", "victim"), [("kill", 31, 0), ("freeze", 34, 1), ("kill", 38, 2)])
