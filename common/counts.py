@@ -18,6 +18,8 @@ GIVEN_UP = f"planned{_SEPARATOR}lost"
 UNSEALED = f"planned{_SEPARATOR}next"
 # Rows that stand for overdue fixes. The central filter never saw those, so no later estimate is exact.
 DIGESTS = f"planned{_SEPARATOR}digests"
+# Planned rows that the monitor counts as lost, and that a digest has since brought in.
+REDEEMED = f"lost{_SEPARATOR}used"
 # Rows that were used, and that later ones showed to be outliers. Users see them as rejected.
 WITHDRAWN = f"used{_SEPARATOR}rejected"
 _NOT_REASONS = ("read", "used", "planned", "pending")
@@ -52,6 +54,7 @@ class Counts:
     left_out: dict[str, float] = field(default_factory=dict)  # by reason
     innovations: dict[str, Innovations] = field(default_factory=dict)  # by kind of sensor
     withdrawn: float = 0.0
+    redeemed: float = 0.0  # in `used`, and also in `planned`
 
     @staticmethod
     def of(tally: Mapping[str, float]) -> "Counts":
@@ -64,7 +67,8 @@ class Counts:
                 squares = tally.get(statistic("nis", sensor), 0.0)
                 innovations[sensor] = Innovations(squares, value, tally.get(statistic("unused", sensor), 0.0))
         read, planned, used = (tally.get(fate, 0.0) for fate in ("read", "planned", "used"))
-        return Counts(read, planned, used, left_out, innovations, tally.get(WITHDRAWN, 0.0))
+        revisions = (tally.get(key, 0.0) for key in (WITHDRAWN, REDEEMED))
+        return Counts(read, planned, used, left_out, innovations, *revisions)
 
     @property
     def all_left_out(self) -> float:
@@ -73,7 +77,8 @@ class Counts:
     def observations(self) -> dict[str, int]:
         """As users see them: "read", and the others, which add up to it."""
         withdrawn = min(self.withdrawn, self.used)
-        left_out = add(self.left_out, {"rejected": withdrawn})
+        redeemed = min(self.redeemed, self.left_out.get("lost", 0.0))
+        left_out = add(self.left_out, {"rejected": withdrawn, "lost": -redeemed})
         fates = {"used": round(self.used - withdrawn)} | {why: round(n) for why, n in left_out.items() if n}
         pending = round(self.read) - sum(fates.values())
         return {"read": round(self.read), **fates, **({"pending": pending} if pending else {})}

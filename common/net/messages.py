@@ -283,6 +283,8 @@ class Progress:
     planned: list[int] = field(default_factory=list)  # later steps whose plans it has
     done: list[int] = field(default_factory=list)  # those of them that need no more results
     received: list[tuple[int, int, int]] = field(default_factory=list)  # step, job and share, for the rest
+    # The latest stretches of closed steps, each as its first and last, of which no row was used.
+    unused: list[tuple[int, int]] = field(default_factory=list)
 
     def check(self) -> None:
         _check_epoch(self.epoch)

@@ -3,6 +3,7 @@
 A late result changes its own step, and the steps after it are decoded again when next needed.
 """
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,6 +15,8 @@ from codedtrack.common.net.messages import Job, Plan, Prior, Result
 from codedtrack.common.net.wire import record
 from codedtrack.common.pipeline.history import apply
 from codedtrack.common.schemes import Scheme
+
+_MOST_UNUSED = 16
 
 
 class BadResult(Exception):
@@ -76,6 +79,7 @@ class Ledger:
         self._jobs: dict[int, list[tuple[Entry, int]]] = {}  # by the step that they count in
         self._links: dict[int, Link] = {}
         self._following: dict[int, int] = {}  # each sealed step, by the one sealed before it
+        self.unused: deque[tuple[int, int]] = deque(maxlen=_MOST_UNUSED)  # as `Progress` has them
         # Part of a job may improve an estimate that is incomplete anyway, but must never reach a complete
         # one, which is the central filter's on whole rows. Without a lag there is no second chance to
         # finish a job, so there the part is kept and the estimates say that they are not exact.
@@ -287,6 +291,8 @@ class Ledger:
         if step <= self.closed:
             return
         before, self.closed = self.closed, step
+        if self._whole_jobs:
+            self._note_unused(before + 1, step)
         for at, entry in self.entries.items():
             if before < at <= step and entry.plan is not None and not (entry.done or self.scheme.stateful):
                 first = min(job.target for job in entry.plan.jobs)
@@ -296,6 +302,16 @@ class Ledger:
                     self._invalidate(at)  # Its part-decoded rows come out again.
         # A job sealed just after `closed` may hold rows from a whole lag before that.
         self._fold(step if self.scheme.stateful else step - self.run.lag)
+
+    def _note_unused(self, first: int, last: int) -> None:
+        """Among these sealed steps, which have just closed. A restart may have lost even their plans."""
+        used = {at for at, entry in self.entries.items() if entry.finished or entry.done}
+        used.update(map(int, self.base.ahead))
+        for end in [*sorted(at for at in used if first <= at <= last), last + 1]:
+            if first < end:
+                goes_on = self.unused and self.unused[-1][1] == first - 1
+                self.unused.append((self.unused.pop()[0] if goes_on else first, end - 1))
+            first = end + 1
 
     def _fold(self, step: int) -> None:
         self.base = self.link(step)

@@ -123,7 +123,8 @@ class EncoderCore(Core):
 
     def _join(self, handover: Handover, now: float) -> None:
         self.joining = False
-        self._excused = now + _STALL  # No rows were read meanwhile.
+        if handover.run is not None or now - self.epoch / 1e6 > _STALL:
+            self._excused = now + _STALL  # Rows have been waiting for us.
         self._remind.hurry()
         if self.tracking is not None and self._becomes is not None:
             self.tracking.change_scheme(schemes.load(self._becomes, None), handover)
@@ -167,7 +168,7 @@ class EncoderCore(Core):
             left_out = known.get(name, SourceStatus()).left_out
             sources[name] = SourceStatus("ahead" if offset > 0 else "behind", offset, left_out=left_out)
         counts = Counts.of(tracking.intake.counts)
-        used = counts.used + counts.planned
+        used = counts.used + counts.planned - counts.redeemed
         unsealed = counts.read - used - counts.all_left_out
         tally = add({"read": counts.read, "used": used, "before_start": unsealed}, counts.left_out)
         return Handover(self.epoch, counts=tally, sources=sources)
@@ -272,6 +273,7 @@ class EncoderCore(Core):
                 self._introduce.hurry()  # A monitor that has lost the run misses steps until it is told.
             if tracking and ours and message.epoch == self.epoch:
                 tracking.dispatcher.hear(message, now)
+                tracking.intake.overdue.note_unused(message.unused)
         elif isinstance(message, Prior):
             if tracking and ours:
                 tracking.coder.priors.add(message.belief, message.complete)

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats
-from codedtrack.common.counts import DIGESTS, GIVEN_UP, UNSEALED, Tally, as_reason
+from codedtrack.common.counts import DIGESTS, GIVEN_UP, REDEEMED, UNSEALED, Tally, as_reason
 from codedtrack.common.estimate import SourceStatus
 from codedtrack.common.estimation.geodesy import Plane
 from codedtrack.common.limits import MAX_BUFFERED_ROWS, MAX_ROWS_PER_STEP
@@ -56,7 +56,7 @@ class Intake:
         self._plane = None if run.feed.origin is None else Plane(run.feed.origin)
         behind = [name for name, s in (sources or {}).items() if s.clock == "behind" and not s.corrected]
         fates = Fates(self._charge, self._note_digest)
-        self._overdue = overdue_for(run, fates, self._project, inherited, behind)
+        self.overdue = overdue_for(run, fates, self._project, inherited, behind)
         empty = np.empty((0, 4))
         self._nothing = run.model.clean(Rows.of_states(0.0, np.empty(0, "U1"), empty))[0]
 
@@ -74,17 +74,16 @@ class Intake:
     def _charge(self, reason: str, by_device: Counter[str]) -> None:
         self.leave_out(reason, by_device.total(), by_device)
 
-    def _note_digest(self, name: str, rows: int, overdue: int) -> None:
-        self.counts["used"] += rows - 1  # The digest itself is counted as any row is.
+    def _note_digest(self, name: str, rows: int, overdue: int, redeemed: int) -> None:
+        self.counts[REDEEMED] += redeemed
+        self.counts["used"] += rows + redeemed - 1  # The digest itself is counted as any row is.
         self.counts[DIGESTS] += 1
         self.sources.note_overdue(name, overdue)
 
     def _without(self, rows: Rows, unwanted: Bools, reason: str) -> Rows:
         if not np.count_nonzero(unwanted):
             return rows
-        left_out = (
-            unwanted & ~self._overdue.divert(rows, unwanted, reason) if reason in _OVERDUE else unwanted
-        )
+        left_out = unwanted & ~self.overdue.divert(rows, unwanted, reason) if reason in _OVERDUE else unwanted
         self._charge(reason, Counter(rows.ids[rows.reporter[left_out]].tolist()))
         return rows.take(~unwanted)
 
@@ -167,11 +166,6 @@ class Intake:
             self.buffered += len(part)
 
     @property
-    def saves_rows(self) -> bool:
-        """Whether some rows would still be used if their steps closed before they were sealed."""
-        return self._overdue.has_vehicles
-
-    @property
     def furthest(self) -> int:
         return max(self._buckets, default=self.next - 1)
 
@@ -201,7 +195,7 @@ class Intake:
             rows = Rows.join(parts)
             self._last_rows = step
             self.buffered -= len(rows)
-        rows = self._overdue.revise(self._project(rows), step, now)
+        rows = self.overdue.revise(self._project(rows), step, now)
         if not len(rows):
             return Sealed(step, self._nothing, self._gauges.release(step))
         rows = self._without(rows, np.arange(len(rows)) >= MAX_ROWS_PER_STEP, "over_limit")

@@ -7,7 +7,7 @@ What they say of the present goes on as one row, a digest, in place of all that 
 import math
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -33,7 +33,8 @@ class Fates:
     """Where to report what became of the rows that do not go on."""
 
     leave_out: Callable[[str, Counter[str]], None]  # a reason, and rows by vehicle
-    digested: Callable[[str, int, int], None]  # a vehicle, the rows in its digest, and how many were overdue
+    # A vehicle, the new rows in its digest, how many of those were overdue, and the lost rows that it holds.
+    digested: Callable[[str, int, int, int], None]
 
 
 class Overdue:
@@ -51,6 +52,12 @@ class Overdue:
     def revise(self, rows: Rows, step: int, now: float) -> Rows:
         """A sealed step's rows, with digests in place of some."""
         return rows
+
+    def note_planned(self, rows: Rows, rejected: Bools) -> None:
+        """The rows of the step that was sealed last, as they went to the workers."""
+
+    def note_unused(self, stretches: list[tuple[int, int]]) -> None:
+        """The first and last of sealed steps that the monitor closed without any of their rows."""
 
 
 @dataclass
@@ -80,6 +87,9 @@ class LoneFixes(Overdue):
         self._waiting_rows = 0
         self._recent: deque[tuple[int, Rows]] = deque()  # by sealed step
         self._recent_rows = 0
+        self._planned: deque[tuple[int, Rows, Bools]] = deque()  # by sealed step, with the rejected ones
+        self._unused: list[tuple[int, int]] = []
+        self._has_news = False  # of unused steps
         self._followed: dict[str, _Followed] = {}
         self._linked: dict[str, int] = {}  # the last step at which each was
         self._inherited = None if inherited is None else as_fleet(inherited)
@@ -124,6 +134,30 @@ class LoneFixes(Overdue):
             self._waiting.append((rows.compact(), reason))
             self._waiting_rows += len(rows)
 
+    def note_planned(self, rows: Rows, rejected: Bools) -> None:
+        if len(rows) and self.has_vehicles:
+            self._planned.append((self._step, rows, rejected))
+
+    def note_unused(self, stretches: list[tuple[int, int]]) -> None:
+        self._has_news |= stretches != self._unused
+        self._unused = stretches
+
+    def _lost(self) -> Counter[str]:
+        """By vehicle, the fixes that were planned in vain since this was last asked."""
+        lost = Counter[str]()
+        if self._has_news:
+            self._has_news = False
+            planned = self._planned
+            self._planned = deque()
+            for step, rows, rejected in planned:
+                if any(first <= step <= last for first, last in self._unused):
+                    lone = rows.take(~rejected & self._lone(rows))
+                    fixes = lone.take(self._model.fixes(lone))
+                    lost.update(fixes.ids[fixes.reporter].tolist())
+                else:
+                    self._planned.append((step, rows, rejected))
+        return lost
+
     def revise(self, rows: Rows, step: int, now: float) -> Rows:
         self._step = step
         self._forget()
@@ -132,8 +166,10 @@ class LoneFixes(Overdue):
             lone = self._lone(rows)
             self._wait(rows.take(lone), "lost")
             return rows.take(~lone)
-        if self._waiting or (len(rows) and (self._followed or rows.time.min() <= step - self._fading)):
-            return self._digest(rows)
+        lost = self._lost()
+        is_doubtful = len(rows) and (self._followed or rows.time.min() <= step - self._fading)
+        if self._waiting or lost or is_doubtful:
+            return self._digest(rows, lost)
         self._remember(rows.take(~linked[rows.reporter]))
         return rows
 
@@ -141,6 +177,8 @@ class LoneFixes(Overdue):
         since = self._step - self._model.memory
         while self._recent and (self._recent[0][0] < since or self._recent_rows > _RECENT_ROWS):
             self._recent_rows -= len(self._recent.popleft()[1])
+        while self._planned and self._planned[0][0] < since:
+            self._planned.popleft()
         if self._followed:
             kept = [item for item in self._followed.items() if item[1].until >= self._step]
             self._followed = dict(kept[-MAX_VEHICLES:])
@@ -154,8 +192,8 @@ class LoneFixes(Overdue):
             self._recent.append((self._step, rows))
             self._recent_rows += len(rows)
 
-    def _follow(self, names: set[str]) -> None:
-        """Give these vehicles filters, brought up to their last fixes."""
+    def _follow(self, names: set[str], whole: Collection[str]) -> None:
+        """Give these vehicles filters, brought up to their last fixes. The `whole` skip no recent one."""
         recent = Rows.join([rows for _, rows in self._recent]) if self._recent else None
         theirs = (
             {} if recent is None else _by_vehicle(recent, np.isin(recent.ids, list(names))[recent.reporter])
@@ -164,10 +202,12 @@ class LoneFixes(Overdue):
             followed = _Followed(LoneFilter(self._model, self._run.gate), self._step + self._model.memory)
             self._followed[name] = followed
             mine = theirs.get(name, [])
-            if len(mine) <= _WARM_UP:
+            if len(mine) <= _WARM_UP or name in whole:
                 self._resume(name, followed.filter)
+            else:
+                mine = mine[-_WARM_UP:]
             if recent is not None:
-                for at in mine[-_WARM_UP:]:
+                for at in mine:
                     _take(followed, recent, at)
 
     def _resume(self, name: str, filter: LoneFilter) -> None:
@@ -177,7 +217,7 @@ class LoneFixes(Overdue):
             axes = [Axis(*each) for each in np.vstack([belief.mean[at], belief.own[at]]).T.tolist()]
             filter.resume(axes, belief.step, int(belief.seen[at]))
 
-    def _digest(self, sealed: Rows) -> Rows:
+    def _digest(self, sealed: Rows, lost: Counter[str]) -> Rows:
         rows = Rows.join([*(part for part, _ in self._waiting), sealed])
         reasons = [reason for part, reason in self._waiting for _ in range(len(part))]
         self._waiting = []
@@ -185,35 +225,38 @@ class LoneFixes(Overdue):
         is_open = np.arange(len(rows)) >= len(reasons)
         lone = self._lone(rows)
         urgent = lone & (~is_open | (rows.time <= self._step - self._fading))
-        if new := set(rows.ids[rows.reporter[urgent]].tolist()) - self._followed.keys():
-            self._follow(new)
+        if new := {*rows.ids[rows.reporter[urgent]].tolist(), *lost} - self._followed.keys():
+            self._follow(new, lost)
         left_out: dict[str, Counter[str]] = defaultdict(Counter)
         for at in np.flatnonzero(~is_open & ~lone).tolist():
             left_out[reasons[at]][str(rows.ids[rows.reporter[at]])] += 1
-        goes_on, digests = is_open.copy(), []
+        goes_on = is_open.copy()
+        digests: dict[str, list[float]] = {}
         followed = np.array([name in self._followed for name in rows.ids.tolist()], bool)
-        for name, mine in _by_vehicle(rows, lone & followed[rows.reporter]).items():
+        without_rows: dict[str, list[int]] = {name: [] for name in lost}
+        for name, mine in (without_rows | _by_vehicle(rows, lone & followed[rows.reporter])).items():
             vehicle = self._followed[name]
             undone = {at for at in mine if math.ceil(rows.time[at]) <= vehicle.digest}
             verdicts = {at: _take(vehicle, rows, at) for at in mine}
             used = [at for at in mine if verdicts[at] is None]
             needs_digest = any(urgent[at] or at in undone for at in used)
+            needs_digest |= name in lost and bool(vehicle.filter.axes)
             for at, verdict in verdicts.items():
                 # The fleet's filter can still judge an open row, unless a digest comes after it.
                 goes_on[at] = is_open[at] and at not in undone and (verdict == "late" or not needs_digest)
                 if verdict is not None and not goes_on[at]:
                     left_out[verdict][name] += 1
             if needs_digest:
-                digests.append((used[-1], self._sum_up(vehicle)))
-                self._fates.digested(name, len(used), sum(at < len(reasons) for at in used))
+                digests[name] = self._sum_up(vehicle)
+                self._fates.digested(name, len(used), sum(at < len(reasons) for at in used), lost[name])
         for reason, by_vehicle in left_out.items():
             self._fates.leave_out(reason, by_vehicle)
         self._remember(rows.take(goes_on & lone))
         if not digests:
             return rows.take(goes_on)
-        table = np.array([numbers for _, numbers in digests])
-        newest = rows.take(np.array([at for at, _ in digests]))
-        made = replace(newest, time=table[:, 0], values=table[:, 1:5], sigmas=table[:, 5:])
+        table = np.array(list(digests.values()))
+        own = np.arange(len(digests)), np.full(len(digests), -1)
+        made = Rows(np.array(list(digests)), table[:, 0], *own, table[:, 1:5], table[:, 5:])
         return Rows.join([made, rows.take(goes_on)])
 
     def _sum_up(self, vehicle: _Followed) -> list[float]:

@@ -185,6 +185,8 @@ class Tracking:
         self._lull = self._pace.moment(sealed.step + LULL)
         for key, value in coded.tally.items():
             self.intake.counts[key] += value
+        if not self.coder.scheme.stateful:  # A stream's later results stand for those that were lost.
+            self.intake.overdue.note_planned(sealed.rows, coded.rejected)
         plan = self._plan(sealed, coded, now)
         self._last_plan = self._pace.pick((now + _PLAN_STANDS, plan), None)
         return self.dispatcher.send(plan, coded, live, now)
@@ -211,7 +213,7 @@ class Tracking:
         for _ in range(_STEPS_PER_TICK):
             if not ((live or not self._needs_workers) and self.dispatcher.accepts()):
                 break
-            if self.intake.saves_rows and self.dispatcher.awaits_monitor(now):
+            if self.intake.overdue.has_vehicles and self.dispatcher.awaits_monitor(now):
                 break
             if self._sealed is None and self._is_due(now):
                 sealed = self.intake.seal(now)

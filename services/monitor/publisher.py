@@ -216,6 +216,7 @@ class Publisher:
                 for job, results in entry.results.items()
                 for share in results
             ],
+            list(ledger.unused),
         )
 
     def handover(self) -> Handover:
@@ -228,7 +229,7 @@ class Publisher:
     def unjudged(self) -> float:
         """Rows that the encoder read and did not itself use or leave out."""
         counts = Counts.of(self.encoder_counts)
-        return max(counts.read - counts.used - counts.all_left_out, 0.0)
+        return max(counts.read - counts.used - counts.all_left_out + counts.redeemed, 0.0)
 
     def quiet(self, now: float) -> tuple[float | None, bool]:
         """Under deadlines: seconds since the last usable row, and whether that is unusually long."""

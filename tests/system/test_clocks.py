@@ -308,7 +308,7 @@ def test_schedules_of_bad_clocks_sparse_feeds_and_restarts(seed):
             world.at(BEGIN + at, world.kill, name)
         world.at(BEGIN + at + away, world.add_worker)
     else:
-        fleet.restart(role, at, min(away, 3) if role == MONITOR else away)
+        fleet.restart(role, at, away)
     print(f"seed {seed}: {role} away for {away:.1f} s from {at:.1f} s", *ways, *bad, sep="\n")
 
     health = fleet.run(26)
@@ -317,16 +317,14 @@ def test_schedules_of_bad_clocks_sparse_feeds_and_restarts(seed):
     assert len({e.run for _, e in world.estimates if 3.5 < e.time - BEGIN < 26}) == 1
     charged = sum(sum(source.left_out.values()) for source in health.sources.values())
     charged += health.observations.get("before_start", 0)  # Bad phones' rows, from before any good one's.
-    # As docs/faults.md says, these are lost: rows with a wrong clock that a killed encoder held; rows dealt
-    # to workers just as all of them went, if none is back within the lag; and under mds, late rows from
-    # before the checkpoint of a killed monitor.
+    # As docs/faults.md says, these are lost: rows with a wrong clock that a killed encoder held, and rows
+    # dealt to replication's workers just as all of them went, if none is back within the lag.
     at_risk = {
         ENCODER: bad,
-        "workers": [*good, *bad] * (away > 3),
-        MONITOR: [*good * (latency > 0), *bad] * (health.scheme == "mds"),
+        "workers": [*good, *bad] * (away > 3 and health.scheme != "mds"),
+        MONITOR: [],
     }[role]
-    window = (at - 1, at + 5, at) if role == MONITOR else (at - 1, at + 1)
-    unsaved = sum(phone.sends(*window) for phone in at_risk)
+    unsaved = sum(phone.sends(at - 1, at + 1) for phone in at_risk)
     unsaved += world.monitor.publisher.tally().get(WITHDRAWN, 0)  # A stuck clock can mislead a new track.
     assert 0 <= sent - health.observations["used"] - charged <= unsaved, (health.observations, health.sources)
 
@@ -342,9 +340,9 @@ def test_a_rejected_fix_is_charged_to_its_device_once(scheme):
 
 
 @pytest.mark.parametrize("has_checkpoint", [True, False])
-@pytest.mark.parametrize(("latency", "away"), [(0.0, 12), (1.4, 0.3), (1.4, 2)])
+@pytest.mark.parametrize(("latency", "away"), [(0.0, 12), (1.4, 7), (1.4, 0.3), (1.4, 2)])
 def test_unlinked_vehicles_lose_no_fix_to_a_monitors_restart(has_checkpoint, latency, away):
-    fleet, phones = Fleet("mds"), good_phones(link=lambda t: t + latency, every=1 if latency else 5)
+    fleet, phones = Fleet("mds"), good_phones(link=lambda t: t + latency, every=1)
     sent = drive(fleet.world, Pipe(fleet.world, "o"), phones, away + 12).total()
     fleet.restart(MONITOR, 8.2, away)
     if not has_checkpoint:
@@ -353,6 +351,16 @@ def test_unlinked_vehicles_lose_no_fix_to_a_monitors_restart(has_checkpoint, lat
     assert (health.observations, health.sources) == ({"read": sent, "used": sent}, {})
     assert max(worst_error(fleet.world, phone, away + 10) for phone in phones) < 15
     assert not fleet.world.estimates[-1][1].exact
+
+
+@pytest.mark.parametrize("role", [ENCODER, MONITOR, "w0"])
+def test_unlinked_vehicles_lose_no_fix_when_a_role_pauses_for_longer_than_the_lag(role):
+    fleet, phones = Fleet(), good_phones(every=0.5)
+    sent = drive(fleet.world, Pipe(fleet.world, "o"), phones, 14).total()
+    fleet.world.at(BEGIN + 3.2, fleet.world.freeze, role)
+    fleet.world.at(BEGIN + 15.2, fleet.world.freeze, role, False)
+    assert fleet.run(18).observations == {"read": sent, "used": sent}
+    assert max(worst_error(fleet.world, phone, 16.5) for phone in phones) < 20
 
 
 @pytest.mark.parametrize("scheme", ["mds", "replication", "central"])
