@@ -32,6 +32,7 @@ class Trajectory:
     statuses: Sequence[Status] | None = None  # (s,) None if all are complete
     fixes: Points | None = None  # the raw fixes of these steps
     run: str = "log"  # the run's id, for the formats that hold several runs
+    gnss_variance: Floats | float = 0.0  # (rows,) the GNSS bias's part of each sigma², for heights to follow
 
     @property
     def is_fleet(self) -> bool:

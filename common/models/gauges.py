@@ -18,6 +18,7 @@ SIGMA_Z_ALONE = 0.3  # of a height that comes without a fix
 LASTING_SHARE = 0.6  # of a sensor's sigma: the error that averaging cannot remove
 
 # A filter's state: its time, the value, its rate, their covariance, the last sigma, and rejections in a row.
+# The sigma of a GNSS height is negative, here and in its row: that marks it as sharing the fix's bias.
 TIME, VALUE, RATE, PP, PV, VV, SIGMA, STRIKES = range(8)
 WIDTH = 8
 _GATE = 25.0  # squared sigmas
@@ -49,7 +50,7 @@ def part_off(rows: Rows, gauging: Gauging, sigma_gnss: float) -> tuple[Rows, Row
     sigmas = np.full((len(rows), BESIDE), float(gauging.sigma_yaw))
     if gauging.sigma_z is None:
         of_fix = np.where((rows.sigmas[:, 0] >= 0) & (rows.sigmas[:, 0] < 1e9), rows.sigmas[:, 0], sigma_gnss)
-        sigmas[:, 0] = np.where(np.isnan(rows.values[:, 0]), SIGMA_Z_ALONE, GNSS_VERTICAL * of_fix)
+        sigmas[:, 0] = np.where(np.isnan(rows.values[:, 0]), SIGMA_Z_ALONE, -GNSS_VERTICAL * np.abs(of_fix))
     else:
         sigmas[:, 0] = gauging.sigma_z
     plain = replace(rows, sensed=None)
@@ -214,8 +215,17 @@ class Gauge:
             )
         return used, after
 
-    def at(self, time: Floats | float, states: Floats, hindsight: Floats | None = None) -> Floats:
-        """The value, its rate and its published sigma at a time no earlier than each state's, or NaN."""
+    def at(
+        self,
+        time: Floats | float,
+        states: Floats,
+        gnss_variance: Floats | float,
+        hindsight: Floats | None = None,
+    ) -> Floats:
+        """The value, its rate and its published sigma at a time no earlier than each state's, or NaN.
+
+        `gnss_variance` is what the GNSS bias adds to each of x and y.
+        """
         then, x, v, pp, pv, vv, sigma, _ = states.T
         span = np.maximum(time - then, 0.0)
         known = (pp >= 0) & (span <= self.forget)
@@ -229,9 +239,9 @@ class Gauge:
                     now, (later[1], later[2], later[3], later[4], later[5]), later[TIME] - time, self.walk
                 )
             x, v, pp = np.where(later[PP] >= 0, smoothed[:3], now[:3])
-        found = np.column_stack(
-            [x % self.period if self.period else x, v, np.sqrt(np.abs(pp) + (LASTING_SHARE * sigma) ** 2)]
-        )
+        of_gnss = np.where(np.signbit(sigma), GNSS_VERTICAL**2 * gnss_variance, 0.0)
+        lasting = np.maximum((LASTING_SHARE * sigma) ** 2, of_gnss)
+        found = np.column_stack([x % self.period if self.period else x, v, np.sqrt(np.abs(pp) + lasting)])
         found[~known] = np.nan
         return found
 

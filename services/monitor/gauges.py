@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from codedtrack.common.arrays import Floats
 from codedtrack.common.estimate import Estimate
 from codedtrack.common.models.gauges import FORWARD, PP, GaugeStates
 from codedtrack.common.net.messages import Plan
@@ -25,7 +26,7 @@ class Gauges:
         if plan.gauges is not None and len(plan.gauges) and self._gauges:
             self._held[plan.step] = plan.gauges
 
-    def added_to(self, estimate: Estimate) -> Estimate:
+    def added_to(self, estimate: Estimate, gnss_variance: Floats | float) -> Estimate:
         """Estimates must come in order."""
         for step in sorted(step for step in self._held if step <= estimate.step):
             self.states = (self.states or GaugeStates()).updated(
@@ -39,7 +40,7 @@ class Gauges:
                 self._shown.add(name)
         time = estimate.step * estimate.dt
         found = {
-            name: self._gauges[name].at(time, states.of(self._gauges[name], estimate.names))
+            name: self._gauges[name].at(time, states.of(self._gauges[name], estimate.names), gnss_variance)
             for name in self._shown
         }
         return replace(estimate, height=found.get("z"), yaw=found["yaw"][:, 0] if "yaw" in found else None)

@@ -33,6 +33,7 @@ class Portrait:
     def __init__(self, run: Run) -> None:
         self._run = run
         self.hurried = False  # whether the next estimate would be late, and should leave out what is slow
+        self.gnss_variance: Floats | float = 0.0  # what the GNSS bias added to the last estimate, by vehicle
 
     def estimate(
         self, step: int, outcome: "Outcome", fixes: Points | None, reference: Reference | None
@@ -89,11 +90,11 @@ class FleetPortrait(Portrait):
         estimate = super().estimate(step, outcome, fixes, reference)
         belief = as_fleet(outcome.belief)
         estimate = replace(estimate, silent_for=self._model.silent_for(belief))
-        unseen = self._bias.variance(estimate)
+        self.gnss_variance = unseen = self._bias.variance(estimate)
         if self._plane is not None:
             lat_lon, mean, cov = self._plane.unproject(estimate.mean, estimate.cov)
             estimate = replace(estimate, lat_lon=lat_lon, mean=mean, cov=cov)
-        if unseen is not None:
+        if unseen.any():
             estimate = replace(estimate, cov=estimate.cov + unseen[:, None, None] * np.diag([1.0, 1.0, 0, 0]))
         # Neighbours share most of the bias, so it does not blur the distance between them.
         if self._run.safety.horizon and not (self.hurried and len(belief.ids) > _SLOW_TO_WARN):

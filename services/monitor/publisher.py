@@ -141,7 +141,8 @@ class Publisher:
         outcome = self.ledger.estimate(step)
         reference = self._references.get(step)
         self._references = {at: kept for at, kept in self._references.items() if at > step}
-        estimate = self.gauges.added_to(self._portrait.estimate(step, outcome, self._fixes(step), reference))
+        estimate = self._portrait.estimate(step, outcome, self._fixes(step), reference)
+        estimate = self.gauges.added_to(estimate, self._portrait.gnss_variance)
         self._unscored = {at: kept for at, kept in self._unscored.items() if at > step - _SCORED_LATE}
         if reference is None and isinstance(outcome.belief, FleetBelief) and len(outcome.belief.loose):
             self._unscored[step] = replace(outcome.belief, groups=[], pairs=None)

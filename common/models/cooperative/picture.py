@@ -12,7 +12,7 @@ from codedtrack.common.models.cooperative.joint import Joint
 from codedtrack.common.models.cooperative.motion import PLACE, SIZE, SPIN, STATES, VX, VY, VZ, YAW, X, Y, Z
 from codedtrack.common.models.cooperative.scene import World
 from codedtrack.common.models.fleet.belief import FleetBelief, Group
-from codedtrack.common.models.gauges import LASTING_SHARE
+from codedtrack.common.models.gauges import GNSS_VERTICAL, LASTING_SHARE
 
 _ANCHOR_MEMORY = 30.0  # seconds for which an anchor keeps GNSS's lasting error out
 # Innovations show only a part of what is wrong, so past this the sigmas grow as their mean square does.
@@ -43,6 +43,8 @@ def _facts(world: World, situation: Situation, vehicles: list[Vehicle]) -> list[
         if sigma is not None and now - vehicle.anchored > _ANCHOR_MEMORY:
             gnss = LASTING_SHARE * sigma if e.gnss_bias is None else e.gnss_bias
         vertical = e.range_bias if vehicle.sigma_z is None else LASTING_SHARE * vehicle.sigma_z
+        if e.sigma_z is None and vehicle.sigma_z == GNSS_VERTICAL * (vehicle.sigma_fix or np.nan):
+            vertical = max(vertical, GNSS_VERTICAL * gnss)  # Its height is its fix's.
         lasting = e.range_bias**2 + gnss**2, vertical**2
         strain = max(vehicle.strain / _TOLERATED, 1.0)
         silent = (situation.step - vehicle.seen) * world.dt

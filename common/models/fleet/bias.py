@@ -6,7 +6,7 @@ far its fixes lie from the track, s, which grows where signals are reflected. Ea
 
     (0.6·σ)² + (2·s)² + (0.1 m)²
 
-with σ and s averaged over the vehicle's recent fixes.
+with σ and s averaged over the vehicle's recent fixes. A fix's height gets a multiple of that, in `gauges`.
 """
 
 import math
@@ -99,10 +99,10 @@ class LiveBias:
         self._seen = np.empty(0)  # the last step that measured each
         self._records = np.empty((0, RECORD))
 
-    def variance(self, estimate: Estimate) -> Floats | None:
+    def variance(self, estimate: Estimate) -> Floats:
         """What to add on each axis, for each vehicle of an estimate that is still in the plane."""
         if not isinstance(self._setting, str):
-            return np.full(len(estimate.names), self._setting**2) if self._setting else None
+            return np.full(len(estimate.names), (self._setting or 0.0) ** 2)
         if estimate.step > self._step:
             self._note(estimate)
         return variance(self._records_of(estimate.names), self._model.sigma_gnss)

@@ -86,7 +86,8 @@ class _Column:
             last = order[np.diff(readings.slot[order], append=-1) != 0]
             self._latest[readings.slot[last]] = readings.states[last]
         hindsight = states[:, gauges.WIDTH :] if states.shape[1] > gauges.WIDTH else None
-        return self._gauge.at(step.astype(np.float64) * self._gauge.dt, states[:, : gauges.WIDTH], hindsight)
+        time = step.astype(np.float64) * self._gauge.dt
+        return self._gauge.at(time, states[:, : gauges.WIDTH], trajectory.gnss_variance, hindsight)
 
 
 def with_gauges(log: WholeLog, write: Write, smoothed: bool, stack: ExitStack) -> Write:

@@ -90,7 +90,7 @@ class Finisher:
             return (setting or 0.0) ** 2
         records = self._past.records(sheet)
         records = records if future is None else bias.both_ways(records, future)
-        return bias.variance(records, self._model.sigma_gnss)[:, None]
+        return bias.variance(records, self._model.sigma_gnss)
 
     def _score(self, sheet: Sheet, truth: Truth) -> None:
         cells = sheet.cells
@@ -121,7 +121,8 @@ class Finisher:
         lat_lon = None
         if self._plane is not None:
             lat_lon, mean, variance = self._plane.unproject_apart(mean, variance)
-        sigma = np.sqrt(np.maximum(variance + self._bias_variance(sheet, future), 0.0))
+        unseen = self._bias_variance(sheet, future)
+        sigma = np.sqrt(np.maximum(variance + np.reshape(unseen, (-1, 1)), 0.0))
         trajectory = Trajectory(
             steps=cells.steps,
             times=run.time(0) + cells.steps.astype(np.float64) * run.dt,
@@ -136,5 +137,6 @@ class Finisher:
             further={"silent_for": (cells.step - sheet.seen) * run.dt},
             fixes=self._fixes(sheet) if self._log.with_fixes else None,
             run=run.id,
+            gnss_variance=unseen,
         )
         self._write(trajectory)

@@ -78,3 +78,33 @@ def test_a_wild_height_is_ignored_and_a_lasting_jump_is_followed():
 def test_nmea_and_gpx_give_height(tmp_path, name, form, frame):
     (path := tmp_path / name).write_text(frame.format("".join(form.format(t, 545.4) for t in range(4))))
     assert_allclose(track(path).z, [545.4] * 4)
+
+
+def level(**columns):
+    return {"time": np.arange(60), "x": np.zeros(60), "y": np.zeros(60), "z": np.zeros(60)} | columns
+
+
+@pytest.mark.parametrize("way", [{}, {"scheme": "central"}, {"smooth": True}, {"cooperative": True}])
+def test_a_gnss_height_has_twice_the_stated_bias(way):
+    bare, biased = (track(level(), sigma_gnss=1, gnss_bias=bias, **way) for bias in (0, 10))
+    assert_allclose(biased.sigma_z**2 - 20**2, bare.sigma_z**2 - (gauges.LASTING_SHARE * 2) ** 2)
+    assert biased[["z", "vz"]].equals(bare[["z", "vz"]])
+
+
+@pytest.mark.parametrize("way", [{}, {"scheme": "central"}, {"smooth": True}])
+def test_a_gnss_height_is_doubted_as_far_as_its_fixes_scatter(way):
+    log = level(x=np.random.default_rng(0).normal(0, 8, 60))
+    honest, bare = track(log, **way)[20:], track(log, gnss_bias=0, **way)[20:]
+    added = honest.sigma_x**2 - bare.sigma_x**2
+    assert_allclose(honest.sigma_z**2 - 4 * added, bare.sigma_z**2 - (gauges.LASTING_SHARE * 10) ** 2)
+    assert (honest.sigma_z > 1.5 * bare.sigma_z).all()
+
+
+@pytest.mark.parametrize("way", [{}, {"scheme": "central"}, {"cooperative": True}])
+def test_another_sensors_height_has_no_gnss_bias(way):
+    fixes = np.where(np.arange(60) % 2, np.nan, 0)
+    apart = level(x=fixes, y=fixes, z=np.roll(fixes, 1))
+    for log, options in ((apart, way), (level(), way | {"sigma_z": 0.5})):
+        bare, biased = (track(log, gnss_bias=bias, **options).sigma_z for bias in (0, 10))
+        assert biased.equals(bare)
+        assert biased.notna().any()
