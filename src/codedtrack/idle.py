@@ -42,6 +42,12 @@ _BY_SENSOR = {
     "forward_speed": ("sigma_speed_scale", "slip_along"),
     "turn_rate": ("sigma_turn_scale", "sigma_turn_bias"),
 }
+_ONLY_COOPERATIVE = (
+    *("height", "odometry_delay", "walk_velocity", "velocity_fade"),
+    *("drift_along", "drift_across", "drift_yaw", "slip_yaw"),
+)
+# A plain fleet uses these only for the column beside it.
+_WALKS = {"z": "walk_climb", "yaw": "walk_turn"}
 
 
 def _given(job: "Request") -> set[str]:
@@ -130,6 +136,14 @@ def _of_a_fleet(
     for sensor, names in _BY_SENSOR.items():
         if sensor not in run.feed.sensors:
             yield names, f"the log has no {sensor}"
+    if summary["rmse_p90"] is None and not job.tracking.report:
+        why = "it has no position at the very time of a step, under the log's ids. --report interpolates"
+        yield ("truth",), why
+    if summary["model"] != "cooperative":
+        yield _ONLY_COOPERATIVE, "the log has no range, azimuth or odometry"
+        for sensor, name in _WALKS.items():
+            if sensor not in run.feed.sensors:
+                yield (name,), f"the log has no {sensor}"
 
 
 def _of_the_files(recording: Recording) -> Reasons:

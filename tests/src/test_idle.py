@@ -36,6 +36,8 @@ def said(caplog):
         (LOG, {"time_zone": "Europe/Berlin"}, "not dates"),
         (LOG, {"vehicle_id": "bus"}, "names its vehicles"),
         (LOG, {"sigma_range": 1}, "no range"),
+        (LOG.assign(z=1), {"height": 3, "drift_yaw": 1, "walk_climb": 1}, "--height, --drift-yaw have no"),
+        (LOG, {"walk_climb": 1}, "no z"),
     ],
 )
 def test_a_setting_without_effect_says_so(log, options, words, caplog):
@@ -58,6 +60,14 @@ def test_a_setting_without_effect_says_so(log, options, words, caplog):
 def test_a_setting_with_an_effect_passes_in_silence(log, options, caplog):
     codedtrack.track(log, **options)
     assert said(caplog) == []
+
+
+@pytest.mark.parametrize("way", [{}, {"smooth": True}, {"scheme": "central"}])
+@pytest.mark.parametrize("shift", [0, 0.3])
+def test_a_truth_that_scores_nothing_says_so(way, shift, tmp_path, caplog):
+    LOG.assign(time=LOG.time + shift).to_csv(truth := tmp_path / "truth.csv", index=False)
+    summary = codedtrack.track(LOG, truth=truth, **way).summary
+    assert (summary["rmse_p90"] is None) == ("--truth has no effect" in caplog.text) == bool(shift)
 
 
 def test_steady_fixes_get_no_advice_and_noisy_ones_keep_their_bias():

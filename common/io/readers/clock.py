@@ -1,5 +1,6 @@
 """The times of one source's rows, in seconds."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -38,6 +39,13 @@ _EXCEL_1970 = {1900: 25569.0, 1904: 24107.0}  # by the workbook's date system
 _FIRST, _LAST = -6.2e10, 2.5e11  # the years that ISO 8601 writes with four digits
 
 
+def _named_offset(roles: Mapping[str, Column]) -> str | None:
+    """Of a column such as "Time (UTC+2)"."""
+    names = " ".join(roles[role].name for role in ("time", "date") if role in roles)
+    found = re.search(r"(?i)(?:UTC|GMT) ?([+-](?:0?\d|1[0-4])(?::?[0-5]\d)?)(?![\d.,:])", names)
+    return f"UTC{found[1]}" if found else None
+
+
 class Clock:
     """Decides from the first times it can read whether a source has numbers or dates, and which."""
 
@@ -66,6 +74,9 @@ class Clock:
             return np.empty(0)
         table = _Table(batch, roles, numeric)
         column = table.column("time")
+        if self._zone is None and (offset := _named_offset(roles)):
+            self._settings = replace(self._settings, time_zone=offset)
+            self._zone = dates.Zone(zone(offset))
         if pa.types.is_timestamp(column.type):
             time = self._in_utc(_ticks(column), np.full(len(batch), column.type.tz is not None), table)
         elif pa.types.is_duration(column.type):

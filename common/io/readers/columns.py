@@ -70,6 +70,7 @@ _ESSENTIAL = ("time", "date", "id", "x", "y", "lat", "lon")
 # Noise columns of this rank and worse are a receiver's own, in which 0 means unknown.
 RECEIVERS_RANK = 2
 _NESTED_RANK = 20
+_ALTITUDE = re.compile("(?i)alt|ele")
 _BRACKETS = re.compile(r"[(\[](.*?)[)\]]")
 
 
@@ -198,11 +199,24 @@ def assign(
         notes.warn(f"{cause}, so none is used. {advice}")
     if "time" not in roles and "date" in roles and "time" not in chosen:
         roles["time"] = roles.pop("date")
+    had_plane = {"x", "y"} <= roles.keys()
     _choose_position(roles, has_values, notes)
+    if had_plane and "lat" in roles and "z" in roles:
+        _choose_height(roles, [c for c in candidates["z"] if has_values[c.index]], notes)
     for role, column in list(roles.items()):
         if column.remark and role in ("x", "y", "vx", "vy", "dx", "dy", "dvx", "dvy", "range"):
             notes.warn(f"{column.name!r} names no known unit; it is read as {'m/s' if 'v' in role else 'm'}")
     return roles, [c for c in candidates.get("id", ()) if c != roles.get("id") and has_values[c.index]]
+
+
+def _choose_height(roles: dict[str, Column], heights: Sequence[Column], notes: Notes) -> None:
+    """Beside an x and a y that are not used, a z may be their third axis: ECEF, or an accelerometer's."""
+    if roles["z"].rank < 0 or _ALTITUDE.search(roles["z"].name):
+        return
+    if altitudes := [column for column in heights if _ALTITUDE.search(column.name)]:
+        roles["z"] = min(altitudes, key=lambda column: column.rank)
+    elif heights:
+        notes.warn(f"{roles['z'].name!r} is read as the height. If it is not, pass --columns z=")
 
 
 def _choose_position(roles: dict[str, Column], has_values: Sequence[bool], notes: Notes) -> None:

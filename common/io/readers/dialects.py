@@ -35,7 +35,8 @@ class Dialect:
             roles[role] = replace(column, unit=column.unit or self.units.get(simple[column.index]))
 
 
-AIS = Dialect(("mmsi", "basedatetime sog cog"), units={"sog": "knots"})
+# Its rate of turn is a code or degrees per minute, and no odometry.
+AIS = Dialect(("mmsi", "basedatetime sog cog"), units={"sog": "knots"}, unused=("turnrate",))
 _DIALECTS = (
     AIS,
     # OwnTracks

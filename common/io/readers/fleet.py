@@ -33,6 +33,7 @@ _OF_THE_RECEIVER = ("x", "y", "z", "lat", "lon", "vx", "vy", "speed", "course")
 _ESCAPED = re.compile(r"'+[=+\-@\t\r]")
 _RELATIVE = ("dx", "dy", "dvx", "dvy")
 _AIS_NO_SPEED = 102.3
+_NO_HEIGHT = np.array([-777.0, -999.0, -9999.0, -32768.0, -99999.0])  # what loggers write for unknown
 
 
 class FleetConverter:
@@ -105,7 +106,7 @@ class FleetConverter:
             return Rows(np.array(ids, str), time, reporter, target, own, sigmas, bool(self.geodetic))
         relative = np.stack([read.measure(role) for role in _RELATIVE], axis=1)
         has_relative = _any_value(relative) & usable
-        further = self._sensed(read, is_first)
+        further = self._sensed(read, batch, is_first)
         if further is not None:
             has_own |= any_finite(further[0]) & usable
             has_relative |= any_finite(further[1]) & usable
@@ -134,7 +135,7 @@ class FleetConverter:
             None if further is None else np.concatenate(further).take(stacked, axis=0),
         )
 
-    def _sensed(self, read: "_Values", is_first: bool) -> tuple[Floats, Floats] | None:
+    def _sensed(self, read: "_Values", batch: RawRows, is_first: bool) -> tuple[Floats, Floats] | None:
         values = sensed.read(read.measure, self._roles, self._angles, read.counted)
         if values is None:
             return None
@@ -144,7 +145,19 @@ class FleetConverter:
             ranges = values[:, SENSED.index("range")]
             read.leave_out(None, "negative ranges", ranges < 0, "range")
             ranges[ranges < 0] = np.nan
+        if "z" in self._roles:
+            self._drop_false_heights(values[:, SENSED.index("z")], read, batch)
         return sensed.apart(values)
+
+    def _drop_false_heights(self, z: Floats, read: "_Values", batch: RawRows) -> None:
+        column = self._roles["z"]
+        is_false = np.isin(z, _NO_HEIGHT * units.SIZE[column.unit or "m"])
+        read.leave_out(None, f"values of {column.name!r} that mean unknown", is_false, "z")
+        for index, is_flat in self._validity.flats(batch, self._layout.dialect.dimensions):
+            what = f"heights of fixes that {batch.names[index]!r} calls 2D; --columns fix= keeps them"
+            read.leave_out(None, what, is_flat & ~np.isnan(z), "z")
+            is_false |= is_flat
+        z[is_false] = np.nan
 
     def finish(self) -> None:
         self._plausibility.finish(self._reading())

@@ -123,7 +123,7 @@ def sensors(table: Table, always: bool) -> tuple[str, ...]:
             for name, column in zip(SENSED, rows.T[FLEET_WIDTH:], strict=False)
             if not np.isnan(column).all()
         )
-        if not np.isnan(rows[rows[:, TARGET] < 0, VALUES]).all():
+        if not np.isnan(rows[rows[:, TARGET] < 0, VALUES : VALUES + 2]).all():
             found.add(POSITION)
     return (
         tuple(name for name in (*SENSED, POSITION) if name in found) if always or found - {POSITION} else ()

@@ -1,7 +1,7 @@
 """Columns in which a receiver says that it has no fix, though the row repeats its last position."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -29,6 +29,7 @@ _NO_FIX = {
     "statusnofix",
 }
 _NO = {"false", "no", "n", "v", "0", "-1", "none", "lost", "searching"}
+_FLAT = {"2d", "2dfix", "fix2d", "gps2d", "2dgps"}
 _DIMENSIONS = re.compile("(fix|type|mode|status|state)$")
 _MOST_WORDS = 100
 
@@ -56,6 +57,19 @@ class Validity:
 
     def voids(self, batch: RawRows, dimensions: str) -> list[tuple[int, Bools]]:
         """Each column that voids a row, and which. `dimensions` names one in which 0 and 1 mean none."""
+        return self._marked(batch, lambda key, words: self._void_words(key, words, dimensions))
+
+    def flats(self, batch: RawRows, dimensions: str) -> list[tuple[int, Bools]]:
+        """After `voids`, the same for 2D fixes, whose height is assumed rather than measured."""
+
+        def flat_words(key: str, words: list[str]) -> set[str]:
+            is_named = key not in _VAGUE or self._chosen
+            counts_dimensions = is_named and _DIMENSIONS.search(key) and "3" in self._seen[key]
+            return _FLAT | ({"2"} if key == dimensions or counts_dimensions else set())
+
+        return self._marked(batch, flat_words)
+
+    def _marked(self, batch: RawRows, marks: Callable[[str, list[str]], set[str]]) -> list[tuple[int, Bools]]:
         if self._chosen is None:
             keys = map(columns.last_name, batch.names)
             indices = [index for index, key in enumerate(keys) if key in _VAGUE or _NAMED.fullmatch(key)]
@@ -67,9 +81,9 @@ class Validity:
             if len(values) > _MOST_WORDS:
                 continue
             words = [_word(value) for value in values[:-1]]
-            void = self._void_words(columns.last_name(batch.names[index]), words, dimensions)
-            if not void.isdisjoint(words):
-                found.append((index, np.array([*(word in void for word in words), False])[which]))
+            marked = marks(columns.last_name(batch.names[index]), words)
+            if not marked.isdisjoint(words):
+                found.append((index, np.array([*(word in marked for word in words), False])[which]))
         return found
 
     def _void_words(self, key: str, words: list[str], dimensions: str) -> set[str]:

@@ -41,6 +41,7 @@ class _Fix:
     position: tuple[float, float] | None = None
     digits: int = 0  # of the position
     height: float | None = None  # above mean sea level
+    is_flat: bool = False  # a 2D fix, whose height is only assumed
     speed: float | None = None
     course: float | None = None
     quality: str | None = None
@@ -116,6 +117,7 @@ def _has_fix(kind: str, f: list[str]) -> bool | None:
 
 def _merge(fix: _Fix, kind: str, f: list[str]) -> None:
     has_fix = _has_fix(kind, f)
+    is_first_of_kind = not fix.has_fix.get(kind)  # that has a fix
     if has_fix is not None:
         fix.has_fix[kind] = has_fix or fix.has_fix.get(kind, False)
     if has_fix is False or (kind == "GNS" and not f[2]):
@@ -141,8 +143,9 @@ def _merge(fix: _Fix, kind: str, f: list[str]) -> None:
         fix.day = _day(*f[2:5])
     elif kind == "VTG" and fix.speed is None:
         fix.speed, fix.course = _number(f[5]), _number(f[1])
-    elif kind == "GSA" and fix.hdop is None:
-        fix.hdop = _number(f[16])
+    elif kind == "GSA":
+        fix.is_flat = f[2] == "2" and (fix.is_flat or is_first_of_kind)
+        fix.hdop = _number(f[16]) if fix.hdop is None else fix.hdop
 
 
 class Receiver:
@@ -260,7 +263,15 @@ class Receiver:
         self._done = self._done[len(ready) :]
         timed = [(time, fix) for time, fix in zip(self._times(ready), ready, strict=True) if fix.position]
         rows = [
-            (time, *(fix.position or ()), fix.speed, fix.course, fix.sigma, fix.height) for time, fix in timed
+            (
+                time,
+                *(fix.position or ()),
+                fix.speed,
+                fix.course,
+                fix.sigma,
+                None if fix.is_flat else fix.height,
+            )
+            for time, fix in timed
         ]
         batch = cells.from_rows(_NAMES, rows, [fix.line for _, fix in timed])
         if not self._is_dated:

@@ -134,7 +134,11 @@ def read_document(file: BinaryIO, context: Context) -> Iterator[RawRows]:
 
 def _point(shape: object) -> dict[str, Any]:
     place = shape.get("coordinates") if isinstance(shape, dict) and shape.get("type") == "Point" else None
-    return dict(zip(("lon", "lat"), place, strict=False)) if isinstance(place, list) else {}
+    if not isinstance(place, list):
+        return {}
+    # A height of 0 is mostly padding. The nested name lets a height among the properties come first.
+    height = {"geometry.alt (m)": place[2]} if len(place) > 2 and place[2] else {}
+    return dict(zip(("lon", "lat"), place, strict=False)) | height
 
 
 def _is_report(record: dict[str, Any]) -> bool:

@@ -107,3 +107,16 @@ def test_date_and_time_in_two_columns(read):
 def test_times_of_day_run_on_past_midnight(read):
     log = read(log_of("23:59:59.5", "00:00:00.5"))
     assert (log.time, log.feed.time_format) == ([86399.5, 86400.5], "seconds")
+
+
+@pytest.mark.parametrize(
+    ("header", "cell", "flags", "hours"),
+    [
+        ("Time (UTC+2)", "1970-01-02 12:00:00", {}, 34),
+        ("date,time [GMT-05:30]", "1970-01-02,12:00:00", {}, 41.5),
+        ("Time (UTC+2)", "1970-01-02 12:00:00Z", {}, 36),
+        ("Time (UTC+2)", "1970-01-02 12:00:00", {"time_zone": "UTC+1"}, 35),
+    ],
+)
+def test_a_columns_name_may_give_the_offset(either, header, cell, flags, hours):
+    assert either(f"{header},x,y\n{cell},1,2\n", **flags).time == [hours * 3600]
