@@ -1,6 +1,6 @@
 """Collision warnings against simulated truth: calibration, hits and false alarms, and cost.
 
-Run with `python benchmarks/collisions.py`. It prints the tables of docs/warnings.md.
+Run with `python benchmarks/collisions.py`. It prints the tables in docs/benchmarks.md.
 """
 
 import argparse

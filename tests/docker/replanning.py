@@ -1,4 +1,4 @@
-"""Times scaling and killing. Not a test: docs/docker.md gives the command and the results."""
+"""Times scaling and killing. Not a test: docs/benchmarks.md gives the command and the results."""
 
 import io
 import statistics

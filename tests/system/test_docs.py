@@ -56,3 +56,14 @@ def test_links_lead_to_files(page):
     assert page == PAGES[0] or f"docs/{page.name}" in PAGES[0].read_text(), (
         "the README does not list this page"
     )
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_headings(page):
+    links = re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)\)", page.read_text())
+    assert [(name, at) for name, at in links if at not in anchors(page.parent / name if name else page)] == []
