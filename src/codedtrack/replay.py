@@ -211,6 +211,7 @@ def run(job: Request, progress: Progress = lambda what, share: None) -> dict[str
     _refuse_clashes(job, subject)
     output = job.files.output or "-"
     format = writers.output_format(output, job.files.output_format)
+    writers.check_width(format, len(getattr(settings.filtering.model, "states", ())))
     with (
         Drafts([*job.sources, tracking.truth, job.filtering.model, job.sensing.anchors]) as drafts,
         ExitStack() as stack,

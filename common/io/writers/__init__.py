@@ -6,7 +6,7 @@ from typing import BinaryIO
 from codedtrack.common.errors import InputError
 from codedtrack.common.io.writers.arrow import ParquetWriter, read_output, to_table
 from codedtrack.common.io.writers.base import Writer
-from codedtrack.common.io.writers.sqlite import SqliteWriter
+from codedtrack.common.io.writers.sqlite import SqliteWriter, check_states
 from codedtrack.common.io.writers.table import estimate_rows
 from codedtrack.common.io.writers.text import DelimitedWriter, GeoJsonWriter, JsonLinesWriter
 
@@ -14,6 +14,7 @@ __all__ = [
     "FORMATS",
     "Writer",
     "check_format",
+    "check_width",
     "estimate_rows",
     "open_writer",
     "output_format",
@@ -49,6 +50,12 @@ def check_format(format: str, geodetic: bool, fleet: bool) -> None:
         raise InputError(
             f"GeoJSON needs latitude and longitude, and {source}. Write CSV, JSON Lines or Parquet."
         )
+
+
+def check_width(format: str, states: int) -> None:
+    """Refuse a general model whose states need more columns than the format has."""
+    if format == "sqlite":
+        check_states(states)
 
 
 def open_writer(file: BinaryIO, format: str) -> Writer:

@@ -22,6 +22,8 @@ log = logging.getLogger(__name__)
 MAGIC = b"SQLite format 3\0"
 SCHEMA_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"CTRK")
+_MOST_COLUMNS = 2_000  # in SQLite as it is usually built, so also for whoever reads the file
+_MOST_STATES = (_MOST_COLUMNS - len(("run", "step", "status", "exact"))) // 2
 _LOCK_PATIENCE = 30.0  # seconds to wait for another writer
 _STEPS_EXPIRED_AT_ONCE = 200
 _ROWS_READ_AT_ONCE = 50_000
@@ -37,6 +39,14 @@ _SCHEMA = (
 # A time is a number or an ISO date, so its column has no type.
 _FLEET_TYPES = {"time": "", "id": "TEXT", "status": "TEXT"}
 _GENERAL_TYPES = {"status": "TEXT"}
+
+
+def check_states(count: int) -> None:
+    if count > _MOST_STATES:
+        raise InputError(
+            f"an SQLite output holds at most {_MOST_STATES} states, and this model has {count:,}: each takes "
+            f"two of a table's {_MOST_COLUMNS:,} columns. Write Parquet or CSV."
+        )
 
 
 def _quoted(name: str) -> str:
@@ -97,6 +107,11 @@ class Database:
         known = {
             name.lower() for (name,) in self._sql.execute("SELECT name FROM pragma_table_info('estimates')")
         }
+        if len(known.union(map(str.lower, names))) > _MOST_COLUMNS:
+            raise InputError(
+                f"with those of earlier runs, this run's columns would pass SQLite's {_MOST_COLUMNS:,}. "
+                "Name another file."
+            )
         for name in names:
             if name.lower() not in known:
                 self._sql.execute(
@@ -127,6 +142,8 @@ class Database:
 
     def add(self, trajectory: Trajectory, now: float) -> None:
         """A step that is there already stays as it is. `now` is the Unix time from which its age counts."""
+        if not trajectory.is_fleet:
+            check_states(len(trajectory.names))
         table = tabulate(trajectory, rounded=False)
         steps = trajectory.steps.tolist()
         columns = {"run": [trajectory.run] * len(table.numbers), "step": table.per_row(steps)}
