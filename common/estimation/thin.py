@@ -68,14 +68,14 @@ class PendingUpdate:
     missing values."""
 
     prior: ThinBelief
-    steady: Floats  # the band of P
+    steady: Floats  # the band of P, or only its first row where variances are all that is published
     most_rank: int
     disturbed: bool  # whether E grows in this step
     columns: Floats | None = None  # those that were multiplied; None unless there is a U to update
     read: Sparse | None = None
 
     def check(self) -> None:
-        expect("steady", self.steady, 2, len(self.prior.mean))
+        expect("steady", self.steady, 1 if len(self.steady) == 1 else 2, len(self.prior.mean))
 
 
 def _noise(step: int, use: int, rows: int) -> Floats:

@@ -33,6 +33,7 @@ _REPEATED_BYTES = 8 * 2**20
 _PROMPT = 0.02  # seconds of waiting that are not worth telling
 _GIVE_UP = 120_000  # milliseconds, on links where no Line can tell a cut from a pause
 _POLLIN = int(zmq.POLLIN)
+_NOBLOCK = int(zmq.NOBLOCK)
 _SILENCE = 3.0  # seconds after which a subscription is made anew
 
 
@@ -102,14 +103,14 @@ class _Admitted:
 
 def send(socket: Socket, frame: bytes) -> None:
     """Raises zmq.Again rather than wait. Sparing a copy wakes a thread, which pays only for megabytes."""
-    socket.send(frame, zmq.NOBLOCK, copy=len(frame) < 2**20)
+    socket.send(frame, _NOBLOCK, copy=len(frame) < 2**20)
 
 
 def receive(socket: Socket) -> zmq.Frame | None:
     """The next frame, if one is waiting."""
     try:
         # Asking first is several times cheaper than a failed read, which raises.
-        return socket.recv(zmq.NOBLOCK, copy=False) if zmq.zmq_poll([(socket, _POLLIN)], 0) else None
+        return socket.recv(_NOBLOCK, copy=False) if zmq.zmq_poll([(socket, _POLLIN)], 0) else None
     except zmq.Again:
         return None
 
@@ -225,11 +226,29 @@ class Inbox:
     def __init__(self, owner: "Transport", socket: Socket, kinds: tuple[type, ...], limit: int) -> None:
         self._owner, self.socket, self._kinds, self._limit = owner, socket, kinds, limit
         self.heard = time.monotonic()
+        self._held: deque[zmq.Frame] = deque()
+
+    def _take(self) -> zmq.Frame | None:
+        """The first frame of the next message, if one is waiting."""
+        if (frame := receive(self.socket)) is not None:
+            self.heard = time.monotonic()
+            part = frame
+            while part.more:
+                part = self.socket.recv(copy=False)
+        return frame
+
+    @property
+    def is_holding(self) -> bool:
+        return bool(self._held)
+
+    def hold(self, count: int) -> bool:
+        """Whether this many messages have come. They are kept unopened for `drain`."""
+        while len(self._held) < count and (frame := self._take()) is not None:
+            self._held.append(frame)
+        return len(self._held) >= count
 
     def _parse(self, frame: zmq.Frame) -> Any:
         if frame.more:
-            while self.socket.recv(copy=False).more:
-                pass
             raise wire.WireError("malformed", "a message is one frame")
         if len(frame) > self._limit:
             raise wire.WireError("oversize", f"{len(frame)} bytes; the limit is {self._limit}")
@@ -240,9 +259,8 @@ class Inbox:
 
     def drain(self, most: int = 256) -> Iterator[tuple[Any, zmq.Frame]]:
         for _ in range(most):
-            if (frame := receive(self.socket)) is None:
+            if (frame := self._held.popleft() if self._held else self._take()) is None:
                 return
-            self.heard = time.monotonic()
             try:
                 message = self._parse(frame)
             except wire.WireError as error:
@@ -421,6 +439,21 @@ class Transport:
 
     def subscribe(self, *kinds: type) -> Subscription:
         return Subscription(self, kinds)
+
+
+def gather(urgent: Inbox, batched: Inbox, count: int, seconds: float) -> None:
+    """Sleep until `urgent` has a message or `batched` has `count`. A count of 0 is never reached.
+
+    A process that wakes finds its caches cold, so opening messages together costs less than one by one.
+    """
+    if batched.is_holding:  # The last `drain` was cut short.
+        return
+    end = time.monotonic() + seconds
+    sockets = [(inbox.socket, _POLLIN) for inbox in ((urgent, batched) if count else (urgent,))]
+    while (left := end - time.monotonic()) > 0:
+        ready = zmq.zmq_poll(sockets, int(left * 1000) + 1)
+        if not ready or ready[0][0] is urgent.socket or batched.hold(count):
+            return
 
 
 def wait(inboxes: list[Inbox], outboxes: list[Outbox], seconds: float) -> None:

@@ -37,7 +37,7 @@ _SENT_DTYPES = {name: np.dtype(name) for name in _DTYPES.values()}
 # The same names come step after step, and are slow to check and convert, so the latest are remembered.
 _NAMES: dict[tuple[str, ...], Texts] = {}
 _MAX_NAME_LISTS, _MAX_NAME_BYTES = 256, 32 * 1024
-_SPELLED: list[tuple[Texts | None, list[str]]] = [(None, [])]
+_LAST_NAMES: list[tuple[Texts | None, bytes]] = [(None, b"")]  # the last long list sent, and its bytes
 
 T = TypeVar("T")
 
@@ -70,22 +70,10 @@ def _fields(value: Any) -> dict[str, Any]:
     return {name: getattr(value, name) for name in _field_names(value.__class__)}
 
 
-def _spelled(texts: Texts) -> list[str]:
-    """Thousands of states have the same names in every estimate, so the last long list is remembered."""
-    if texts.flags.writeable or texts.nbytes <= _MAX_NAME_BYTES:
-        items: list[str] = texts.tolist()
-        return items
-    known, items = _SPELLED[0]
-    if known is not texts:
-        items = texts.tolist()
-        _SPELLED[0] = (texts, items)
-    return items
-
-
 def _flatten(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         if value.dtype.kind == "U":
-            return {"$": "texts", "items": _spelled(value)}
+            return {"$": "texts", "items": value.tolist()}
         dtype = _DTYPES[value.dtype.kind]
         data = np.ascontiguousarray(value, dtype).data
         return {"$": "array", "dtype": dtype, "shape": value.shape, "data": data}
@@ -258,8 +246,27 @@ def _topic(name: str) -> bytes:
     return b"\x93" + dumps(name)
 
 
+def _with_long_names(kind: str, fields: dict[str, Any]) -> bytes:
+    """Thousands of states have the same names in every estimate, so those are packed only once."""
+    names = fields["names"]
+    known, packed = _LAST_NAMES[0]
+    if known is not names:
+        packed = dumps(names)
+        _LAST_NAMES[0] = (names, packed)
+    packer = msgpack.Packer(default=_flatten)
+    parts = [_topic(kind), packer.pack(PROTOCOL_VERSION), packer.pack_map_header(len(fields))]
+    for key, value in fields.items():
+        parts += packer.pack(key), packed if value is names else packer.pack(value)
+    return b"".join(parts)
+
+
 def pack(message: Any) -> bytes:
-    data = dumps([message.wire_name, PROTOCOL_VERSION, _fields(message)])
+    fields = _fields(message)
+    names = fields.get("names")
+    if isinstance(names, np.ndarray) and names.nbytes > _MAX_NAME_BYTES and not names.flags.writeable:
+        data = _with_long_names(message.wire_name, fields)
+    else:
+        data = dumps([message.wire_name, PROTOCOL_VERSION, fields])
     if len(data) > MAX_MESSAGE_BYTES:
         raise WireError("oversize", f"a {message.wire_name} message of {len(data)} bytes")
     return data

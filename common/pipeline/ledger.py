@@ -274,6 +274,10 @@ class Ledger:
         belief = self.scheme.model.predict(link.belief, step)
         return Outcome(belief, status, link.informed, link.exact and self.scheme.exact)
 
+    def awaited(self, step: int) -> int:
+        """How many more results are worth waking for, if this step is the next to publish. 0 if none is."""
+        return 1
+
     def announcement(self, repeat: bool) -> Prior | None:
         """What the encoder needs at once, unasked. With `repeat`, even if it has been given before."""
         return None

@@ -1,6 +1,7 @@
 """The worker's and the monitor's stages for the coded gain."""
 
 import importlib
+import math
 from collections.abc import Collection
 from dataclasses import replace
 
@@ -11,6 +12,7 @@ from codedtrack.common.net.messages import Job, Piece, Prior, Result, Task
 from codedtrack.common.pipeline.ledger import BadResult, Entry, Ledger, Link, Outcome
 from codedtrack.common.pipeline.runner import Runner
 from codedtrack.common.schemes import Scheme
+from codedtrack.common.schemes.gain import code
 from codedtrack.common.schemes.gain.scheme import Gain
 
 _MOST_SLICES = 4  # Two are needed at once, and the word to drop others may still be on its way.
@@ -69,6 +71,7 @@ class ChainLedger(Ledger):
     def __init__(self, scheme: Scheme, base: Link | None = None) -> None:
         super().__init__(scheme, base)
         self._announced = -1
+        self._blocks = 1  # the results that the last complete step needed
         importlib.import_module("scipy.sparse")  # Too slow to load within a step.
 
     def _count_streams(self, link: Link, entry: Entry) -> Link:
@@ -93,6 +96,8 @@ class ChainLedger(Ledger):
                 self._jobs[job.target].remove((entry, number))
             entry.finished.discard(number)
             raise BadResult(f"decoding step {job.target} failed: {type(error).__name__}: {error}") from error
+        if entry.done and results:
+            self._blocks = code.blocks_of(code.best(results)[0][0])
         informed = job.target if job.rows else link.informed
         return replace(
             link, belief=decoded.belief, memory=decoded.memory, informed=informed, exact=decoded.exact
@@ -101,6 +106,13 @@ class ChainLedger(Ledger):
     def estimate(self, step: int) -> Outcome:
         outcome = super().estimate(step)
         return replace(outcome, exact=outcome.exact and outcome.status == "complete")
+
+    def awaited(self, step: int) -> int:
+        entry = self.entries.get(step)
+        if entry is None or entry.plan is None:
+            # A result is of no use before its plan. But under a deadline, it matters when each came.
+            return int(self.last_planned > self.closed or math.isfinite(self.run.pace.moment(step)))
+        return max(1, min(self._blocks, len(entry.plan.workers)) - len(entry.results.get(0, {})))
 
     def announcement(self, repeat: bool) -> Prior | None:
         newest = max((step for step, entry in self.entries.items() if entry.done), default=self.closed)

@@ -317,9 +317,7 @@ class EncoderCore(Core):
     def _assignments(self, tracking: Tracking, workers: list[str], now: float) -> Outgoing:
         """Each one wakes a worker, so one that says nothing new goes only now and then."""
         run, dispatcher = tracking.run, tracking.dispatcher
-        closed = dispatcher.expired(now)
-        # A worker can tell for itself what is overdue.
-        news = closed if closed > run.pace.overdue(now) else -1
+        news = dispatcher.unwanted(now)
         before = {} if self._reassign.due(now) else self._assigned
         self._assigned = {n: Assignment(run.id, self.epoch, dispatcher.streams_of(n), news) for n in workers}
         return [(name, told) for name, told in self._assigned.items() if told != before.get(name)]

@@ -45,6 +45,11 @@ class Dispatcher(ABC):
         """The last step for which the monitor wants nothing more, even if it restarts."""
         return self.pace.settled(self.pace.overdue(now) - 1, self.progress.closed)
 
+    def unwanted(self, now: float) -> int:
+        """The last step that workers must be told to drop, or -1. They can tell what is overdue."""
+        closed = self.expired(now)
+        return closed if closed > self.pace.overdue(now) else -1
+
     def accepts(self) -> bool:
         return sum(step > self.progress.closed for step in self._plans) < self.pace.window
 

@@ -40,6 +40,9 @@ class SliceDispatcher(Dispatcher):
     def streams_of(self, worker: str) -> list[int]:
         return self._slicing.shares(worker)
 
+    def unwanted(self, now: float) -> int:
+        return -1  # A worker keeps only its newest task, so waking it for this would cost more than it saves.
+
     def spare(self, live: Live) -> int:
         return max(0, len(self._ready.keys() & live.keys()) - self._slicing.blocks)
 

@@ -1,6 +1,7 @@
 """Which worker answered which step, for the dashboard's strip and for `status`."""
 
 from dataclasses import replace
+from itertools import repeat
 
 from codedtrack.common.estimate import WorkerStatus
 from codedtrack.common.limits import MAX_WORKERS
@@ -33,4 +34,7 @@ class Answers:
 
     def fill(self, workers: list[WorkerStatus], step: int) -> list[WorkerStatus]:
         marks = [self._marks.get(at, {}) for at in range(max(0, step - STEPS + 1), step + 1)]
-        return [replace(w, answers="".join(each.get(w.name, "-") for each in marks)) for w in workers]
+        return [
+            replace(worker, answers="".join(map(dict.get, marks, repeat(worker.name), repeat("-"))))
+            for worker in workers
+        ]

@@ -336,6 +336,11 @@ class MonitorCore(Core):
             self._fail(str(error))
         return out
 
+    @property
+    def awaited(self) -> int:
+        """How many results must come for a tick to be worth it before `wake`. 0 if no number would do."""
+        return self.publisher.ledger.awaited(self.publisher.next) if self.publisher else 1
+
     def wake(self) -> float:
         if self._again:
             return -math.inf

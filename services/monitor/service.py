@@ -83,10 +83,8 @@ def serve(
         sockets = stack.enter_context(Transport(network, "monitor"))
         # The ports come first: a second monitor must fail before it touches the first one's files.
         audience = _Audience(sockets.bind(zmq.XPUB, transport.BROADCAST))
-        inboxes = [
-            sockets.listen(transport.PLANS, Start, Pulse, Plan, Reference),
-            sockets.listen(transport.RESULTS, Result),
-        ]
+        plans = sockets.listen(transport.PLANS, Start, Pulse, Plan, Reference)
+        results = sockets.listen(transport.RESULTS, Result)
         store = (
             stack.enter_context(closing(Store(Path(persistence.checkpoint))))
             if persistence.checkpoint
@@ -115,16 +113,17 @@ def serve(
         alive = HealthFile(network.health_file)
         while not stop.is_set():
             alive.touch()
-            transport.wait(inboxes, [], core.wake() - time.time())
+            transport.gather(plans, results, core.awaited, core.wake() - time.time())
             began = time.time()
-            audience.listen()
-            for inbox in inboxes:
+            for inbox in (plans, results):
                 for message, _ in inbox.drain(64):
                     core.receive(message, now := time.time())
                     if core.publisher and now > max(began, core.publisher.deadline()) + _READING:
                         break
             count_unstored()
-            for destination, message in core.tick(time.time()):
+            if outgoing := core.tick(time.time()):
+                audience.listen()
+            for destination, message in outgoing:
                 if isinstance(message, Summary):
                     summary.update(message.values)
                     if message.final and core.publisher and finished != core.publisher.run.id:

@@ -1,6 +1,7 @@
 """The worker's sockets and clock."""
 
 import logging
+import math
 import os
 import socket
 import threading
@@ -15,7 +16,6 @@ from codedtrack.common.net.transport import Outbox, Transport
 from codedtrack.common.options import Network
 from codedtrack.common.roles.core import HEARTBEAT, MONITOR
 from codedtrack.common.roles.liveness import HealthFile
-from codedtrack.common.roles.patience import Every
 from codedtrack.services.worker.core import WorkerCore
 from codedtrack.services.worker.names import nickname
 
@@ -42,9 +42,13 @@ class _Greeter(threading.Thread):
             self._news.set()
 
     def run(self) -> None:
+        hello = self._hello
+        frame = wire.pack(hello)
         while True:
-            hello = self._hello
-            sent = self._outbox.offer(wire.pack(hello))
+            if hello != self._hello:
+                hello = self._hello
+                frame = wire.pack(hello)
+            sent = self._outbox.offer(frame)
             if hello.leaving:
                 self._outbox.socket.close(linger=200 if sent else 0)
                 return
@@ -57,7 +61,6 @@ def serve(core: WorkerCore, network: Network, stop: threading.Event) -> None:
         tasks = sockets.listen(transport.TASKS, Start, Assignment, Task, Snapshot, Piece)
         port = int(tasks.socket.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
         broadcast = sockets.subscribe(*core.interests)
-        inboxes = [tasks, broadcast]
         monitor, encoder = sockets.push(transport.RESULTS), sockets.push(transport.HELLOS)
 
         def hello() -> Hello:
@@ -67,21 +70,27 @@ def serve(core: WorkerCore, network: Network, stop: threading.Event) -> None:
         greeter.start()
         log.info("%s listens on port %d", core.name, port)
         alive = HealthFile(network.health_file)
-        news = Every(HEARTBEAT / 5)
+        untold = math.inf  # since when the greeter's hello may be out of date
         try:
             while not stop.is_set():
                 alive.touch()
+                inboxes = [tasks, broadcast] if core.interests else [tasks]
                 waking = inboxes if core.hangs_on_broadcasts else [tasks]
                 transport.wait(waking, [monitor, encoder], min(HEARTBEAT, core.wake() - time.time()))
                 for inbox in inboxes:
                     for message, _ in inbox.drain():
                         core.receive(message, time.time())
-                broadcast.refresh()
                 broadcast.choose(*core.interests)
+                if broadcast in inboxes:
+                    broadcast.refresh()
                 for name, message in core.tick(time.time()):
                     sockets.post(monitor if name == MONITOR else encoder, message)
-                if core.wake() > time.time() or news.due(time.monotonic()):  # Not after every task.
+                # Once a run of tasks is over, and now and then during a long one.
+                now = time.monotonic()
+                untold = min(untold, now)
+                if core.wake() > time.time() or now - untold > HEARTBEAT / 5:
                     greeter.say(hello())
+                    untold = math.inf
         finally:
             greeter.say(replace(hello(), leaving=True))
             greeter.join()

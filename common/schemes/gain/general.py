@@ -139,5 +139,6 @@ class GeneralChain(Chain):
             prior = replace(prior, exact_from=step + 1 + spreads.settling)
         innovation = (table.take(self._cells) - self._offsets)[:, None] - self._system.H @ prior.mean
         update, columns = thin.begin(self._system, spreads, prior, innovation, self._most_rank)
+        update = replace(update, steady=update.steady[:1])
         tally = self._statistics(prior, innovation[:, 0]) | {"late": int(late.sum()), UNFIT: int(unfit.sum())}
         return Linked(GainNotes(update), columns, tally, int(kept.sum()), np.zeros(len(rows), bool))

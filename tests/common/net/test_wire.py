@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from codedtrack.common.estimate import Estimate
 from codedtrack.common.net import wire
 from codedtrack.common.net.messages import Hello, Observations, Result
 
@@ -132,3 +133,13 @@ def test_size_is_checked_on_both_sides(monkeypatch):
 def test_only_records_can_be_sent():
     with pytest.raises(TypeError, match="cannot send a set"):
         wire.dumps({1})
+
+
+def test_remembered_names_give_the_same_bytes_as_fresh_ones():
+    for prefix in "ab":
+        names = np.array([f"{prefix}_{n}" for n in range(3_000)])
+        names.flags.writeable = False
+        for step in range(2):
+            rest = (np.full(len(names), float(step)), np.ones(len(names)), 1.0)
+            kept, fresh = (Estimate("r", step, 0.0, "complete", n, *rest) for n in (names, names.copy()))
+            assert wire.pack(kept) == wire.pack(fresh)
