@@ -17,6 +17,7 @@ from codedtrack.common.io import readers, writers
 from codedtrack.common.io.writers.files import Files
 from codedtrack.common.options import Coding, Filtering, Safety, Workers
 from codedtrack.common.roles.runtime import cores
+from codedtrack.common.rows import POSITION
 from codedtrack.common.run import choice_of_model, plan_run, with_model
 from codedtrack.common.sensing import Sensing
 from codedtrack.common.settings import integer, setting, switch, text
@@ -194,7 +195,8 @@ def _ideal(
 
 
 def _doubt(counts: dict[str, int], subject: _Subject, recording: readers.Recording) -> None:
-    if subject.if_unused and not counts["used"]:
+    sensors = recording.feed.sensors  # Heights and yaws count as used, though they place nothing.
+    if subject.if_unused and (not counts["used"] or (sensors and POSITION not in sensors)):
         raise InputError(subject.if_unused)
     rejected = counts.get("rejected", 0)
     if rejected > max(5, 0.1 * (judged := rejected + counts["used"])):

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import codedtrack
+
 
 def heights(log):
     return np.concatenate([chunk.sensed[:, 0] for chunk in log.chunks()])
@@ -72,3 +74,8 @@ def test_geojson_has_a_third_coordinate(read, properties, expected):
 
 def test_a_ships_rate_of_turn_is_no_odometry(read):
     assert read(table("mmsi,turn_rate", "244123000,-128", "244123000,-128")).feed.sensors == ()
+
+
+def test_heights_alone_are_refused():
+    with pytest.raises(codedtrack.InputError, match="no vehicle has a position"):
+        codedtrack.track({"time": [0, 1], "z": [1, 2]})
