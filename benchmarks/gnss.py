@@ -18,6 +18,7 @@ LOGS = ("berlin-canyon", "comma-10hz", "f9k-suburb", "nagoya-rtk", "nagoya-spp-a
 SLOWLY_BIASED = ("berlin-canyon", "nagoya-rtk")
 _SIGMAS_95 = 2.4477
 _GAP, _BETWEEN_GAPS, _THINNED = 10, 40, 30  # seconds
+_WAYS: tuple[dict[str, Any], ...] = ({}, {"smooth": True}, {"gnss_bias": 0})
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,13 @@ class Drive:
         return _rms(found["error"]) / _rms(self.errors(pd.concat(logs))["error"])
 
 
+def height_coverage(name: str, **options: Any) -> float:
+    """The share of the true heights inside the 95% interval."""
+    found = codedtrack.track(FOLDER / name / "log.csv", **options).to_pandas().round({"time": 3})
+    both = found.merge(pd.read_csv(FOLDER / name / "truth.csv").round({"time": 3}), on="time")
+    return float(((both["z"] - both["alt"]).abs() <= 1.96 * both["sigma_z"]).mean())
+
+
 def measure() -> list[Target]:
     if not FOLDER.is_dir():
         print(f"\nSkipped: {FOLDER} is absent. It holds other people's logs.")
@@ -83,8 +91,7 @@ def measure() -> list[Target]:
     logging.getLogger("codedtrack").setLevel(logging.ERROR)
     drives = {name: Drive(name) for name in LOGS}
     filtered, smoothed, unbiased = (
-        {name: drive.score(**options) for name, drive in drives.items()}
-        for options in ({}, {"smooth": True}, {"gnss_bias": 0})
+        {name: drive.score(**options) for name, drive in drives.items()} for options in _WAYS
     )
     gaps = {name: drive.gaps() for name, drive in drives.items()}
     show(
@@ -126,6 +133,11 @@ def measure() -> list[Target]:
             ]
             for name in LOGS
         ),
+    )
+    show(
+        "Coverage of the height's 95% interval",
+        ["Log", "Filtered", "Smoothed", "Filtered, `--gnss-bias 0`"],
+        ([f"`{name}`", *(f"{height_coverage(name, **way):.0%}" for way in _WAYS)] for name in LOGS),
     )
     honest = [of[name] for of in (filtered, smoothed) for name in LOGS if name not in SLOWLY_BIASED]
     return [
