@@ -278,10 +278,12 @@ def test_shards_lose_no_observation_to_workers_faults(seed):
         world.at(
             ZERO + when, world.send, "fleet", ENCODER, numbering.message(report, replace(feed, wall=ZERO))
         )
-    plant(world, draw_faults(rng, WORKER_FAULTS, 0.25, 2.0))
+    plant(world, faults := draw_faults(rng, WORKER_FAULTS, 0.25, 2.0))
     world.run(ZERO + 12 * DT + 1)
     check_order(world)
-    assert health[-1].observations.keys() <= {"read", "used", "between_shards"}
+    # When every worker takes two steps over a task, the cluster is overloaded, and must shed.
+    overload = {"shed" for fault in faults if fault.kind == "slow workers"}
+    assert health[-1].observations.keys() - {"between_shards"} == {"read", "used"} | overload
     assert health[-1].observations["read"] == 40 * 3 * 12
     assert (world.estimates[-1][1].status, len(world.estimates[-1][1].names)) == ("complete", 40)
 
