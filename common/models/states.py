@@ -31,8 +31,8 @@ from codedtrack.common.rows import Feed, Rows
 _OVERFLOW = 1e152  # sums of squares of anything larger are infinite
 
 
-class Reporter(Protocol):
-    """What a row of such a model can come from: a sensor, or the controls."""
+class SensorColumns(Protocol):
+    """What reading a log needs of a sensor."""
 
     @property
     def name(self) -> str: ...
@@ -40,6 +40,11 @@ class Reporter(Protocol):
     def columns(self) -> Sequence[str]: ...
     @property
     def sigma_columns(self) -> Sequence[str]: ...
+
+
+class Reporter(SensorColumns, Protocol):
+    """What a row of such a model can come from: a sensor, or the controls."""
+
     @property
     def sigmas(self) -> Floats:
         """Of each column, where a row gives none. NaN if they depend on the state."""

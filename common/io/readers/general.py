@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from typing import Protocol
 
 import numpy as np
 
@@ -12,21 +11,11 @@ from codedtrack.common.io.readers.cells import RawRows
 from codedtrack.common.io.readers.notes import Notes
 from codedtrack.common.io.readers.settings import InputSettings
 from codedtrack.common.limits import MAX_MAGNITUDE, UNUSED_VARIANCE
+from codedtrack.common.models.states import SensorColumns as SensorColumns
 from codedtrack.common.rows import Rows, TimeFormat
 
 _BATCH_VALUES = 1_000_000
 _TOTALS = re.compile(r"(?i)\s*(grand )?(totals?|sum|summe|mean|average):?\s*")
-
-
-class SensorColumns(Protocol):
-    """What reading needs of a model's observer."""
-
-    @property
-    def name(self) -> str: ...
-    @property
-    def columns(self) -> Sequence[str]: ...
-    @property
-    def sigma_columns(self) -> Sequence[str]: ...
 
 
 def wanted_columns(observers: Sequence[SensorColumns]) -> list[str]:

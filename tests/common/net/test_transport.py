@@ -12,6 +12,7 @@ from codedtrack.cluster import reserve_ports
 from codedtrack.common.errors import InputError
 from codedtrack.common.net import keys, line, transport, wire
 from codedtrack.common.net.messages import Hello
+from codedtrack.common.net.outbox import _PROMPT
 from codedtrack.common.net.transport import Transport
 from codedtrack.common.options import Network
 
@@ -27,7 +28,7 @@ def network():
 
 
 def test_a_queue_keeps_the_newest_for_an_absent_peer_and_counts_the_rest(network, monkeypatch):
-    monkeypatch.setattr(transport, "_OUTBOX_MESSAGES", 3)
+    monkeypatch.setattr("codedtrack.common.net.outbox._OUTBOX_MESSAGES", 3)
     with Transport(network, "worker") as worker, Transport(network, "encoder") as encoder:
         outbox, heard = worker.push(transport.HELLOS), []
         for name in "abcde":
@@ -191,6 +192,6 @@ def test_what_may_have_died_with_a_peer_is_sent_again_with_its_delay(network):
             delivered(outbox, inbox, [], 1)
         wait_for(lambda: outbox.flush() or outbox.waiting)
         worker.post(outbox, Hello("b"))
-        time.sleep(transport._PROMPT)
+        time.sleep(_PROMPT)
         with Transport(network, "monitor") as monitor:
             assert delivered(outbox, monitor.listen(transport.RESULTS, Hello), [], 2) == ["a late", "b late"]
