@@ -58,7 +58,8 @@ class Counts:
 
     @staticmethod
     def of(tally: Mapping[str, float]) -> "Counts":
-        left_out, innovations = {}, {}
+        left_out = {}
+        innovations = {}
         for key, value in tally.items():
             name, separator, sensor = key.partition(_SEPARATOR)
             if not separator and name not in _NOT_REASONS:

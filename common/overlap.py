@@ -37,7 +37,8 @@ class Behind:
         self._last: Future[None] | None = None
 
     def _wait(self) -> None:
-        last, self._last = self._last, None
+        last = self._last
+        self._last = None
         if last is not None:
             last.result()
 

@@ -56,7 +56,9 @@ def coded_update(prior: Gaussian, B: Floats, observations: Sequence[CodedObserva
     root = _each(B, prior.root)
     predicted = mean = _each(B, prior.mean)
     cov = root @ root.mT
-    gains, spreads, innovations = [], [], []
+    gains = []
+    spreads = []
+    innovations = []
     for observation in observations:
         A = observation.A
         seen = _times(A, cov)
@@ -127,7 +129,8 @@ def _least_squares(A: Floats, b: Floats) -> Floats:
     """
     from scipy.sparse.linalg import lsmr
 
-    tall, limit = A.shape[0] >= A.shape[1], 10 * A.shape[1]
+    tall = A.shape[0] >= A.shape[1]
+    limit = 10 * A.shape[1]
     factor = gram_factor(A if tall else A.T)
     if factor is not None and tall:
         A = scipy.linalg.lapack.dtrtrs(factor, A.T, lower=1)[0].T

@@ -53,12 +53,14 @@ def close_pairs(belief: FleetBelief, safety: Safety, core: Bools) -> Pairs:
     if not belief.is_one_group:
         label = belief.places[0]
         kept &= (label[first] == label[second]) & (label[first] >= 0)
-    first, second = first[kept], second[kept]
+    first = first[kept]
+    second = second[kept]
     mean = belief.mean.take(second, 0) - belief.mean.take(first, 0)
     # The monitor takes the rest as independent, so leave out only those far apart even then.
     apart = belief.own.take(first, 0) + belief.own.take(second, 0)
     kept = _upper_bound(mean, apart, safety) >= safety.warn_above / 20
-    first, second = first[kept], second[kept]
+    first = first[kept]
+    second = second[kept]
     return Pairs(first, second, mean[kept], belief.relative_cov(first, second))
 
 
@@ -73,7 +75,9 @@ def assess(belief: FleetBelief, safety: Safety, model: FleetModel) -> Warnings |
     time, distance = closest_approach(pairs.mean[at], safety.horizon)
     if len(at) > (most := _PAIRS_PER_VEHICLE * len(belief.ids)):
         nearest = np.argpartition(distance, most)[:most]
-        at, time, distance = at[nearest], time[nearest], distance[nearest]
+        at = at[nearest]
+        time = time[nearest]
+        distance = distance[nearest]
     chance = probability(pairs.mean[at], pairs.cov[at], safety, model) if len(at) else np.empty(0)
     order = np.lexsort((time, -chance))
     order = order[(chance[order] >= safety.warn_above) & (chance[order] > 0)]
@@ -149,7 +153,9 @@ def _upper_bound(mean: Floats, cov: Floats, safety: Safety) -> Floats:
 def _relative(belief: FleetBelief, first: Ints, second: Ints) -> Pairs:
     """The best that is known of these pairs: a worker's word, else the belief's own covariance."""
     mean = belief.mean.take(second, 0) - belief.mean.take(first, 0)
-    cov, sent, n = belief.relative_cov(first, second), belief.pairs, len(belief.ids)
+    cov = belief.relative_cov(first, second)
+    sent = belief.pairs
+    n = len(belief.ids)
     if sent is not None and len(sent.first):
         keys = np.minimum(sent.first, sent.second) * n + np.maximum(sent.first, sent.second)
         # A pair across a border comes from two shards; the search finds the surer one first.
@@ -231,13 +237,16 @@ def _is_sparse(points: Floats, radius: float) -> bool:
 
 def _search(points: Floats, radius: Floats, tiers: list[Ints]) -> tuple[list[Ints], Ints]:
     """Keys first·n + second of those within an asker's radius, and the askers that had too many."""
-    tree, keys, crowded = scipy.spatial.KDTree(points, balanced_tree=False), [], []
+    tree = scipy.spatial.KDTree(points, balanced_tree=False)
+    keys = []
+    crowded = []
     for askers in filter(len, tiers):
         limit = radius[askers]
         distance, found = tree.query(points[askers], _NEIGHBOURS, distance_upper_bound=limit.max())
         within = np.asarray(distance) < limit[:, None]
         cells = np.flatnonzero(within)
-        a, b = askers[cells // _NEIGHBOURS], np.asarray(found, np.int64).ravel()[cells]
+        a = askers[cells // _NEIGHBOURS]
+        b = np.asarray(found, np.int64).ravel()[cells]
         keys.append((np.minimum(a, b) * len(points) + np.maximum(a, b))[a != b])
         crowded.append(askers[within[:, -1]])
     return keys, np.concatenate(crowded)

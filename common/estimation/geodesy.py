@@ -25,7 +25,8 @@ def definition(origin: tuple[float, float]) -> str:
 
 def centre(lon: Floats, lat: Floats) -> tuple[float, float]:
     """A latitude and longitude amid these, unmoved by a few wild ones or by the date line."""
-    lam, phi = np.radians(lon), np.radians(lat)
+    lam = np.radians(lon)
+    phi = np.radians(lat)
     x, y, z = np.median([np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)], axis=1)
     return round(float(np.degrees(np.arctan2(z, np.hypot(x, y)))), 6), round(
         float(np.degrees(np.arctan2(y, x))), 6

@@ -96,7 +96,9 @@ def _constrain(prior: Gaussian, H: Floats, z: Floats) -> Gaussian:
     """Condition on H·x = z exactly. Equations that repeat what is known are averaged or ignored."""
     spread = np.linalg.norm(prior.root, axis=1)
     size = np.abs(H) @ spread
-    H, z, size = H[size > 0], z[size > 0], size[size > 0, None]
+    H = H[size > 0]
+    z = z[size > 0]
+    size = size[size > 0, None]
     if not len(H):
         return prior
     u, s, vt = np.linalg.svd(H @ prior.root / size)

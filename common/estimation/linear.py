@@ -171,7 +171,8 @@ def smoother_gain(root: Floats, F: Floats, Q_root: Floats) -> tuple[Floats, Floa
     if not failed and (predicted.diagonal() < MAX_SHRINKING * np.square(factor.diagonal())).all():
         G = scipy.linalg.lapack.dpotrs(factor, moved.dot(root.T), 1)[0].T
         # C = (I − G·F)·P·(I − G·F)ᵀ + G·Q·Gᵀ, which subtracts no covariance from another.
-        kept, added = root - G.dot(moved), G.dot(Q_root)
+        kept = root - G.dot(moved)
+        added = G.dot(Q_root)
         C = kept.dot(kept.T) + added.dot(added.T)
         if (np.square(root).sum(axis=1) <= MAX_SHRINKING**2 * C.diagonal()).all():
             return G, C

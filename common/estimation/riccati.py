@@ -85,7 +85,9 @@ def by_doubling(
     After k rounds, X is the predicted covariance 2ᵏ steps after P = 0. With W = I + G·X, a round is
     X ← X + Aᵀ·X·W⁻¹·A,  G ← G + A·W⁻¹·G·Aᵀ  and  A ← A·W⁻¹·A,  from A = Fᵀ, G = J and X = Q.
     """
-    A, G, X = F.mT, J, Q
+    A = F.mT
+    G = J
+    X = Q
     size = F.shape[-1]
     variances = [_diagonal(X)]
     shown = 0.0
@@ -96,7 +98,8 @@ def by_doubling(
             except np.linalg.LinAlgError:
                 break
             X = _symmetric(X + A.mT @ _flushed(X @ solved[..., :size]))
-            before, A = A, _flushed(A @ solved[..., :size])
+            before = A
+            A = _flushed(A @ solved[..., :size])
             variances.append(_diagonal(X))
             if not math.isfinite(left := _left(A, X)) or not np.isfinite(variances[-1]).all():
                 break
@@ -146,7 +149,8 @@ def by_stepping(F: Csr, Q: Csr, G: Csr, progress: Callable[[float], None]) -> So
             errors - U.T @ scipy.linalg.solve_triangular(C, times(G, errors), lower=True, check_finite=False),
         )
         variances.append(_diagonal(X))
-        before, change = change, _gap(*variances[-2:])
+        before = change
+        change = _gap(*variances[-2:])
         rate = min(max(change, _TINY) / max(before, _TINY), 1 - 1e-6) if change > 1e-14 else 0.5
         to_come = math.log(_ACCURACY * (1 - rate) / max(change, _TINY)) / math.log(rate)
         if to_come <= 0 and np.abs(errors / _sigmas(X)[:, None]).max() < 0.01:

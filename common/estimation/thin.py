@@ -187,7 +187,8 @@ def finish(pending: PendingUpdate, product: Floats) -> tuple[ThinBelief, bool]:
     prior, disturbed = pending.prior, pending.disturbed
     scale = scale_of(pending.steady[0])
     axes = prior.mean.shape[1]
-    change, root = product * scale[:, None], prior.root
+    change = product * scale[:, None]
+    root = prior.root
     if pending.columns is None and not prior.probes.size:
         return replace(prior, mean=prior.mean + change), prior.step >= prior.exact_from
     if pending.columns is not None and pending.read is not None:

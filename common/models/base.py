@@ -215,7 +215,8 @@ def _beyond(x: float, values: int) -> float:
 
 
 def _quantile(probability: float, values: int) -> float:
-    low, high = 0.0, 128.0
+    low = 0.0
+    high = 128.0
     for _ in range(60):
         middle = (low + high) / 2
         low, high = (middle, high) if _beyond(middle, values) > 1 - probability else (low, middle)

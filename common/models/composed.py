@@ -164,8 +164,10 @@ class ComposedModel(DrivenModel):
 
     def _motion(self, mean: Floats, controls: Floats, seconds: float) -> tuple[Floats, Floats, Floats]:
         """f(x), F = ∂f/∂x and a root of Q. The user's methods get copies, which they may write to."""
-        motion, d = self.parts.motion, len(mean)
-        x, u = mean[None], controls[None]
+        motion = self.parts.motion
+        d = len(mean)
+        x = mean[None]
+        u = controls[None]
         moved = _shaped(motion.move, (d,), x.copy(), u.copy(), seconds)
         F = _shaped(motion.jacobian, (d, d), x.copy(), u.copy(), seconds)
         Q = _covariance(motion.noise, d, x.copy(), u.copy(), seconds)

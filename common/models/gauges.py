@@ -76,7 +76,9 @@ def _forward(
     """
     for row in range(count):
         at = who[row] * WIDTH
-        time, z, variance = measured[3 * row], measured[3 * row + 1], measured[3 * row + 2] ** 2 + 1e-12
+        time = measured[3 * row]
+        z = measured[3 * row + 1]
+        variance = measured[3 * row + 2] ** 2 + 1e-12
         x, v, pp, pv, vv = (
             states[at + VALUE],
             states[at + RATE],
@@ -84,7 +86,8 @@ def _forward(
             states[at + PV],
             states[at + VV],
         )
-        span, strikes = time - states[at + TIME], states[at + STRIKES]
+        span = time - states[at + TIME]
+        strikes = states[at + STRIKES]
         fresh = pp < 0 or span > forget
         age = max(-span, 0.0)
         if not fresh:
@@ -96,7 +99,8 @@ def _forward(
             y = z - x + age * v
             if period:
                 y -= period * math.floor(y / period + 0.5)
-            hp, hv = pp - age * pv, pv - age * vv
+            hp = pp - age * pv
+            hv = pv - age * vv
             spread = abs(hp - age * hv) + variance + walk * age * age * age / 3
             strikes = strikes + 1 if y * y > _GATE * spread else 0.0
             fresh = strikes >= _MOST_STRIKES
@@ -107,7 +111,11 @@ def _forward(
                 pv -= hp * hv / spread
                 vv -= hv * hv / spread
         if fresh:
-            x, v, pp, pv, vv = z, 0.0, variance, 0.0, _UNKNOWN_RATE
+            x = z
+            v = 0.0
+            pp = variance
+            pv = 0.0
+            vv = _UNKNOWN_RATE
             strikes = age = 0.0
         states[at + TIME], states[at + VALUE], states[at + RATE] = time + age, x, v
         states[at + PP], states[at + PV], states[at + VV] = max(pp, 0.0), pv, vv
@@ -156,11 +164,15 @@ def _rts(
     next_pv = pv + span * (vv + walk * span / 2)
     next_vv = vv + walk * span + 1e-12
     size = abs(next_pp * next_vv - next_pv * next_pv) + 1e-300
-    a, c = pp + span * pv, pv + span * vv
+    a = pp + span * pv
+    c = pv + span * vv
     g11, g12 = (a * next_vv - pv * next_pv) / size, (pv * next_pp - a * next_pv) / size
     g21, g22 = (c * next_vv - vv * next_pv) / size, (vv * next_pp - c * next_pv) / size
-    dx, dv = later[0] - x - span * v, later[1] - v
-    dpp, dpv, dvv = later[2] - next_pp, later[3] - next_pv, later[4] - next_vv
+    dx = later[0] - x - span * v
+    dv = later[1] - v
+    dpp = later[2] - next_pp
+    dpv = later[3] - next_pv
+    dvv = later[4] - next_vv
     return (
         x + g11 * dx + g12 * dv,
         v + g21 * dx + g22 * dv,
@@ -262,7 +274,8 @@ class GaugeStates:
 
     def updated(self, gauges: list[Gauge], rows: Rows) -> "GaugeStates":
         """With compact rows."""
-        ids, states = self.ids, self.states.copy()
+        ids = self.ids
+        states = self.states.copy()
         if (locate(ids, rows.ids) < 0).any():
             heard = self.states[..., TIME].max(axis=0)
             recent = np.argsort(heard)[-MAX_VEHICLES:]

@@ -94,7 +94,8 @@ class LinearModel(StateModel[LinearBelief]):
     def predict(self, belief: LinearBelief, step: int) -> LinearBelief:
         count = self.moves(belief.step, step)
         state = belief.gaussian
-        F, Q_root = self.F, self._Q_root
+        F = self.F
+        Q_root = self._Q_root
         # By doubling, so that a long gap costs its logarithm.
         while count > 0:
             if count % 2:

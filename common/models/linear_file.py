@@ -99,7 +99,8 @@ class ModelReader(Checker):
         state_offset = self.vector("state_offset", fields.get("state_offset", 0), d, "state")
         offsets = np.zeros((len(linear.observers), linear.width))
         for row, sensor, given in zip(offsets, linear.observers, self.listed(fields), strict=True):
-            name, size = f"offset of observer {sensor.name!r}", len(sensor.columns)
+            name = f"offset of observer {sensor.name!r}"
+            size = len(sensor.columns)
             row[:size] = self.vector(name, given.get("offset", 0), size, "column of the log")
         if not (controls or state_offset.any() or offsets.any()):
             return linear
@@ -144,7 +145,8 @@ def _parse(path: Path) -> Any:
             raise InputError(f"{path}: the key {max(keys, key=keys.count)!r} is given twice")
         return table
 
-    content, suffix = read_text(path), path.suffix.lower()
+    content = read_text(path)
+    suffix = path.suffix.lower()
     is_json = suffix == ".json" or (suffix != ".toml" and re.match(r"\s*\{", content))
     if not is_json:
         return parse_toml(content, path)

@@ -143,7 +143,8 @@ class SparseModel(NamedModel[MarginalBelief]):
         latest = known[1] if known and known[0] is belief and known[1].step <= step else belief
         if step - latest.step > _FORESIGHT:
             return replace(latest, step=step, variances=np.full(len(self.x0), UNUSED_VARIANCE))
-        mean, sigmas = latest.mean, np.sqrt(latest.variances)
+        mean = latest.mean
+        sigmas = np.sqrt(latest.variances)
         drift = self.drift(belief.controls)
         for _ in range(step - latest.step - (self.at_first_step and latest.step < 0)):
             mean = np.clip(self.F.matrix @ mean + drift, -_LARGEST, _LARGEST)

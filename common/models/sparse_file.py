@@ -81,7 +81,8 @@ class SparseReader(ModelReader):
         elif H.shape[1] != d and H.shape[::-1] == (len(columns or "z"), d) and 1 in H.shape:
             H = csr(H.T)
         columns = columns or [f"z{first_column + at}" for at in range(H.shape[0])]
-        size, per = len(columns), "column of the log"
+        size = len(columns)
+        per = "column of the log"
         if H.shape != (size, d):
             cause = f"must be {size} × {d}, a row per column of the log and a column per state"
             raise self.refuse(f"H {of}", f"{cause}, but is {_shape(H)}")

@@ -76,6 +76,7 @@ class Stepper:
             self.filter.step(z, present, R, drift)
         else:
             self.filter.robust_step(z, present, R, None, moves=False)
-        mean, cov = self.filter.mean, self.filter.cov
+        mean = self.filter.mean
+        cov = self.filter.cov
         if not np.vdot(mean, mean) + np.vdot(cov.diagonal(), cov.diagonal()) < _SAFE:
             belief_at(self.step, Gaussian(mean[:, None], self.filter.root))  # It refuses an overflow.

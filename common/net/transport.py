@@ -183,7 +183,8 @@ class Subscription(Inbox):
         """A SUB cannot tell a dead connection from a quiet one, and some errors stop it reconnecting."""
         if time.monotonic() - self.heard > _SILENCE and not self.socket.poll(0):
             self.socket.close()
-            self.socket, self.heard = self._open(), time.monotonic()
+            self.socket = self._open()
+            self.heard = time.monotonic()
 
 
 class Transport:
@@ -214,7 +215,8 @@ class Transport:
             self._authenticator.stop()
         for context in self._contexts.values():
             context.destroy()
-        self._authenticator, self._contexts = None, {}
+        self._authenticator = None
+        self._contexts = {}
 
     def drop(self, reason: str, detail: str) -> None:
         self.dropped[reason] += 1
@@ -229,12 +231,15 @@ class Transport:
         socket.maxmsgsize = MAX_MESSAGE_BYTES
         if not is_loopback(host):
             # A peer cut off the network sends no reset; without these TCP would wait a quarter of an hour.
-            socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, 2
-            socket.tcp_keepalive_intvl, socket.tcp_keepalive_cnt = 1, 3
+            socket.tcp_keepalive = 1
+            socket.tcp_keepalive_idle = 2
+            socket.tcp_keepalive_intvl = 1
+            socket.tcp_keepalive_cnt = 3
             if not (kind == zmq.PUSH and SEES_CUTS):
                 socket.setsockopt(zmq.TCP_MAXRT, _GIVE_UP)
         if self._keys:
-            socket.curve_secretkey, socket.curve_publickey = self._keys.secret, self._keys.own
+            socket.curve_secretkey = self._keys.secret
+            socket.curve_publickey = self._keys.own
         return socket
 
     def _admit(self, socket: Socket, link: Channel, keys: Keys) -> None:
@@ -247,7 +252,8 @@ class Transport:
         self._authenticator.configure_curve_callback(
             domain, _Admitted(keys, link, self.dropped, self._complaints)
         )
-        socket.curve_server, socket.zap_domain = True, domain.encode()
+        socket.curve_server = True
+        socket.zap_domain = domain.encode()
 
     def bind(self, kind: int, link: Channel) -> Socket:
         guard_bind(self.network)

@@ -104,7 +104,9 @@ def _texts(items: Any) -> Texts:
 
 
 def _array(fields: dict[str, Any]) -> np.ndarray:
-    dtype, shape, data = _SENT_DTYPES.get(fields["dtype"]), fields["shape"], fields["data"]
+    dtype = _SENT_DTYPES.get(fields["dtype"])
+    shape = fields["shape"]
+    data = fields["data"]
     if dtype is None:
         raise ValueError("arrays hold <f8, <i8 or |b1")
     if len(shape) > 5:
@@ -134,7 +136,8 @@ def _from_list(wanted: np.dtype[Any], value: Any) -> np.ndarray:
 def _own_check(annotation: Any) -> Callable[[Any], Any] | None:
     """A check for arrays, records and lists of records, which msgspec does not know."""
     options = get_args(annotation) if get_origin(annotation) in (Union, UnionType) else (annotation,)
-    optional, many = type(None) in options, get_origin(annotation) is list
+    optional = type(None) in options
+    many = get_origin(annotation) is list
     if arrays := [option for option in options if option in _ARRAY_DTYPES]:
         wanted = _ARRAY_DTYPES[arrays[0]]
         kind = wanted.kind

@@ -28,7 +28,9 @@ class Coded:
 class Coder:
     def __init__(self, scheme: Scheme, epoch: int = 0, inherited: Belief | None = None) -> None:
         """`inherited` is the estimate to go on from, when an earlier encoder began the run."""
-        self.scheme, self.run, self.epoch = scheme, scheme.run, epoch
+        self.scheme = scheme
+        self.run = scheme.run
+        self.epoch = epoch
         self.priors = Priors(self.run, 1 if scheme.stateful else self.run.lag + 2)
         self.previous = -1
         self._inherited = inherited
@@ -55,7 +57,8 @@ class Coder:
         self._memory = self.scheme.prepare(self._memory)
 
     def _tasks(self, step: int, number: int, job: Job, encoded: Encoded, after: int) -> list[Task]:
-        head, count = (self.run.id, self.epoch, step, number), len(encoded.tasks)
+        head = (self.run.id, self.epoch, step, number)
+        count = len(encoded.tasks)
         # Only the scheme knows which rows each task holds, so each is charged an even part.
         return [
             Task(*head, share, job.target, self._after(share, after), payload, rows=(job.rows + at) // count)
@@ -69,8 +72,13 @@ class Coder:
         basis = self.basis(step)
         if wait and len(rows) and self.priors.newest < basis:
             raise NeedsPrior
-        jobs, encodings, tasks, tally = list[Job](), [], [], Tally()
-        rejected, strikes, memory = np.zeros(len(rows), bool), self._strikes, self._memory
+        jobs = list[Job]()
+        encodings = []
+        tasks = []
+        tally = Tally()
+        rejected = np.zeros(len(rows), bool)
+        strikes = self._strikes
+        memory = self._memory
         for target, at in by_step(rows).items():
             prior = self.priors.predicted(target)
             verdict = self.scheme.model.judge(prior, part_of(rows, at), self.run.gate, strikes)
@@ -82,7 +90,8 @@ class Coder:
                     target, verdict.passed - sum(encoded.left_out.values()), [*encoded.tasks], encoded.notes
                 )
                 tasks += self._tasks(step, len(jobs), job, encoded, basis)
-                tally, memory = add(tally, {"planned": job.rows, **encoded.left_out}), encoded.memory
+                tally = add(tally, {"planned": job.rows, **encoded.left_out})
+                memory = encoded.memory
                 jobs.append(job)
                 encodings.append(encoded)
         self._strikes, self._memory = strikes, memory
@@ -101,6 +110,7 @@ class Coder:
             encoded = self.scheme.encode(Step(step, workers, rows, None, prior, ready, self._memory))
         job = Job(step, len(rows) - sum(encoded.left_out.values()), [*encoded.tasks], encoded.notes)
         tasks = self._tasks(step, 0, job, encoded, self.previous)
-        self._memory, self._streams = encoded.memory, set(encoded.tasks)
+        self._memory = encoded.memory
+        self._streams = set(encoded.tasks)
         tally: Tally = {"planned": job.rows, **encoded.left_out}
         return Coded(self.previous, [job], [encoded], tasks, tally, np.zeros(len(rows), bool))

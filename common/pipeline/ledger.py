@@ -71,7 +71,8 @@ class Entry:
 
 class Ledger:
     def __init__(self, scheme: Scheme, base: Link | None = None) -> None:
-        self.scheme, self.run = scheme, scheme.run
+        self.scheme = scheme
+        self.run = scheme.run
         self.base = base or Link(scheme.model.start(0))
         self.closed: int = self.base.belief.step  # no result up to this step is taken any more
         self.epoch = self.base.epoch
@@ -172,7 +173,8 @@ class Ledger:
 
     def _decode(self, link: Link, entry: Entry, number: int) -> Link:
         assert entry.plan is not None
-        job, arrived = entry.plan.jobs[number], entry.results.get(number, {})
+        job = entry.plan.jobs[number]
+        arrived = entry.results.get(number, {})
         results = {share: arrived[share].payload for share in job.shares if share in arrived}
         informed = max(link.informed, job.target) if job.rows else link.informed
         if number in entry.postponed:
@@ -229,7 +231,8 @@ class Ledger:
         planned = entry.plan.counts.get("planned", link.planned)
         if not entry.done:
             return link
-        judged, streams = link.judged, {}
+        judged = link.judged
+        streams = {}
         for share, result in entry.results.get(0, {}).items():
             before = link.streams.get(str(share), {})
             judged = add(judged, {key: value - before.get(key, 0.0) for key, value in result.tally.items()})
@@ -294,7 +297,8 @@ class Ledger:
         """Take no more results up to this step, and forget what no late row can reach."""
         if step <= self.closed:
             return
-        before, self.closed = self.closed, step
+        before = self.closed
+        self.closed = step
         if self._whole_jobs:
             self._note_unused(before + 1, step)
         for at, entry in self.entries.items():
@@ -331,12 +335,14 @@ class Ledger:
         self.close(last := self.last_planned)
         self._fold(last)
         base = self.base
-        belief, used = self.scheme.model.predict(base.belief, last), base.used + sum(base.ahead.values())
+        belief = self.scheme.model.predict(base.belief, last)
+        used = base.used + sum(base.ahead.values())
         planned = max(planned, base.planned)
         self.base = replace(
             base, belief=belief, epoch=epoch, planned=planned, used=used, streams={}, ahead={}
         )
-        self.epoch, self.entries = epoch, {}
+        self.epoch = epoch
+        self.entries = {}
 
     def counts(self, step: int) -> Tally:
         """What became of the planned rows, as far as is settled by this step."""

@@ -62,7 +62,8 @@ class Runner:
             tally = add(stream.tally, worked.tally)
             self.streams[task.share] = Stream(task.step, worked.state, tally)
         else:
-            worked, tally = self.scheme.work(None, task.payload, self.priors.predicted(task.target)), {}
+            worked = self.scheme.work(None, task.payload, self.priors.predicted(task.target))
+            tally = {}
         return Result(
             task.run,
             task.epoch,

@@ -20,7 +20,8 @@ class HealthFile:
 
     def __init__(self, path: str | None) -> None:
         self._path = Path(path) if path else None
-        self._every, self._complaints = Every(1.0), Complaints(log)
+        self._every = Every(1.0)
+        self._complaints = Complaints(log)
 
     def touch(self) -> None:
         if self._path is None or not self._every.due(time.monotonic()):

@@ -69,7 +69,8 @@ class Mds(Scheme):
         centre, scale = self.model.expected(self.model.admit(step.prior, batch), batch)
         values = ((batch.rows.values - centre) / scale).ravel()
         plain = [values[cells] for cells in self.model.words(batch)]
-        words, sizes = [self.generator(len(z)) @ z for z in plain], [len(z) for z in plain]
+        words = [self.generator(len(z)) @ z for z in plain]
+        sizes = [len(z) for z in plain]
         shares = min(step.workers, max(map(len, words)))
         notes = MdsNotes(batch.with_values(batch.rows.values * 0.0 + centre), scale, shares, sizes)
         tasks = {
@@ -79,7 +80,8 @@ class Mds(Scheme):
         return Encoded(tasks, notes, operations=sum(map(len, words)))
 
     def _prepare(self, prior: Belief, notes: MdsNotes) -> tuple[Belief, list[_Scaled]]:
-        admitted, found = self.model.admit(prior, notes.centred), []
+        admitted = self.model.admit(prior, notes.centred)
+        found = []
         for problem in self.model.problems(admitted, notes.centred):
             scale = notes.scale.ravel()[problem.cells[:, :1]]
             noise = problem.noise / (scale[:, 0] ** 2 if problem.noise.ndim == 1 else scale * scale.T)
@@ -101,7 +103,8 @@ class Mds(Scheme):
         for scaled in self._prepared(prior, notes, room)[1]:
             C = self.generator(len(scaled.H))
             C = C[code.rows_of(share, notes.shares, len(C))]
-            words, predicted = scaled.problem.words, C @ scaled.offset
+            words = scaled.problem.words
+            predicted = C @ scaled.offset
             if not len(C):
                 for word in words:
                     result[word] = np.empty((0, 4))
@@ -134,7 +137,8 @@ class Mds(Scheme):
         self, notes: MdsNotes, results: Mapping[int, Any], words: tuple[int, ...]
     ) -> tuple[Floats, Floats]:
         """The rows of C that were answered, and their coded values with one column per word."""
-        C, shares = self.generator(notes.sizes[words[0]]), sorted(results)
+        C = self.generator(notes.sizes[words[0]])
+        shares = sorted(results)
         rows = np.concatenate([C[code.rows_of(share, notes.shares, len(C))] for share in shares])
         answers = np.array([np.concatenate([results[share][word] for share in shares]) for word in words])
         values = (answers[..., 0] + answers[..., 1]).T
@@ -143,7 +147,8 @@ class Mds(Scheme):
         return rows, values
 
     def _recover(self, notes: MdsNotes, results: Mapping[int, Any]) -> Batch:
-        values, cells = notes.centred.rows.values.copy(), self.model.words(notes.centred)
+        values = notes.centred.rows.values.copy()
+        cells = self.model.words(notes.centred)
         for size in set(notes.sizes) - {0}:
             words = tuple(word for word, other in enumerate(notes.sizes) if other == size)
             C, coded = self._received(notes, results, words)
@@ -160,7 +165,8 @@ class Mds(Scheme):
         for scaled in problems:
             C, coded = self._received(notes, results, scaled.problem.words)
             # One axis may be complete while the other is not; its further rows would say nothing new.
-            C, coded = C[: len(scaled.H)], coded[: len(scaled.H)]
+            C = C[: len(scaled.H)]
+            coded = coded[: len(scaled.H)]
             noise = (C * scaled.noise if scaled.noise.ndim == 1 else C @ scaled.noise) @ C.T
             change = kalman.update(scaled.around, C @ scaled.H, noise, coded - C @ scaled.offset)
             posteriors.append(Gaussian(scaled.problem.prior.mean + change.mean, change.root))

@@ -34,7 +34,8 @@ class _DenseStep:
 
     def root_after(self, at: Ints) -> Floats:
         """The covariance's root once these values are in; it does not depend on what they were."""
-        H, prior = self.problem.H[at], self.problem.prior
+        H = self.problem.H[at]
+        prior = self.problem.prior
         return kalman.update(prior, H, self._noise(at), H @ prior.mean).root
 
     @cached_property
@@ -47,7 +48,8 @@ class _DenseStep:
         return A if A.size and np.abs(A).max() < 1e3 else None
 
     def _gain(self, observer: int) -> Floats:
-        at, A = np.flatnonzero(self.observers == observer), self._whitened
+        at = np.flatnonzero(self.observers == observer)
+        A = self._whitened
         if A is not None:
             # K = P·Hᵀ·R⁻¹, with P the covariance just after this observer.
             so_far = A[self.observers <= observer]
@@ -136,7 +138,8 @@ class PaperMds(Scheme):
         results: Mapping[int, Any],
         memory: dict[str, Floats] | None,
     ) -> Decoded:
-        batch, shares = notes["batch"], sorted(results)
+        batch = notes["batch"]
+        shares = sorted(results)
         uncoded = self._uncoded(prior, batch)
         problem = uncoded.problem
         C = np.concatenate([self._rows(notes, share) for share in shares])
@@ -150,7 +153,8 @@ class PaperMds(Scheme):
         present = set(batch.rows.ids.tolist())
         gains = {name: K for name, K in (memory or {}).items() if name in present}
         gains |= {name: K for share in shares for name, K in results[share]["gains"]}
-        root, events = problem.prior.root, {}
+        root = problem.prior.root
+        events = {}
         if len(results) == notes["shares"] or self._is_full_rank(uncoded, E, rank):
             heuristic = _heuristic(uncoded, batch, gains)
             events = {} if heuristic is not None else {"covariance_guarded": 1}
@@ -176,7 +180,8 @@ def _heuristic(uncoded: _DenseStep, batch: Batch, gains: dict[str, Floats]) -> F
     """P's root from the latest gain of each observer; None if one is lacking or P is indefinite."""
     P = uncoded.problem.prior.cov
     for observer in np.unique(uncoded.observers).tolist():
-        H, K = uncoded.problem.H[uncoded.observers == observer], gains.get(str(batch.rows.ids[observer]))
+        H = uncoded.problem.H[uncoded.observers == observer]
+        K = gains.get(str(batch.rows.ids[observer]))
         if K is None or K.shape != H.T.shape:
             return None
         P = P - K @ (H @ P)

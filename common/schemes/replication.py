@@ -41,7 +41,8 @@ class Replication(Scheme):
             load_search(run.shard_size)
 
     def encode(self, step: Step) -> Encoded:
-        run, model = self.run, self.run.model
+        run = self.run
+        model = self.run.model
         operations = min(run.copies, step.workers) * observer_operations(step.rows)
         if self._stays_whole or not (run.shard_size and isinstance(model, FleetModel)):
             task = StreamTask(step.number, step.rows, start=step.prior if step.memory is None else None)

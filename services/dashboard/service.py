@@ -39,14 +39,17 @@ _NEWS: dict[FeedState, str] = {
 
 class _Follower:
     def __init__(self, network: Network) -> None:
-        self._network, self._board, self._lock = network, Board(), threading.Lock()
+        self._network = network
+        self._board = Board()
+        self._lock = threading.Lock()
 
     def look(self) -> View:
         with self._lock:
             return self._board.view(time.monotonic())
 
     def follow(self, server: uvicorn.Server) -> None:
-        said, alive = None, HealthFile(self._network.health_file)
+        said = None
+        alive = HealthFile(self._network.health_file)
         try:
             with Subscriber(self._network, Estimate, Health) as subscriber:
                 while not server.should_exit:

@@ -27,7 +27,8 @@ _USUAL_SILENCE = 30.0
 
 def feed_of(message: Observations, now: float) -> Feed | None:
     """The observer's feed, with what it left open taken from its first rows. None if it is too soon."""
-    feed, rows = message.feed or Feed(), message.rows
+    feed = message.feed or Feed()
+    rows = message.rows
     if not rows:
         return replace(feed, wall=feed.wall or now) if feed.start is not None else None
     if feed.start is None:
@@ -46,7 +47,8 @@ def feed_of(message: Observations, now: float) -> Feed | None:
 
 def live_feed(message: Observations, now: float) -> Feed | None:
     """As `feed_of`. A clock left open is Unix time if any stamp suggests so, and otherwise a guess."""
-    declared, rows = message.feed or Feed(), message.rows
+    declared = message.feed or Feed()
+    rows = message.rows
     now -= message.waited
     if declared.wall is None and declared.start is not None:
         if near_present(np.array(declared.start), now):

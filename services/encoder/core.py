@@ -51,7 +51,8 @@ class EncoderCore(Core):
         self._doubts = Complaints(log)
         self._live = settings.pacing.replay is None
         self._rejoin(round(now * 1e6))
-        self._runs, self._made = 0, -math.inf
+        self._runs = 0
+        self._made = -math.inf
         self._unplaced = Counter[str]()  # rows that came before any run could start, by reason
         self._strangers = clocks.Strangers()
         self._monitor_run: str | None = None
@@ -68,7 +69,8 @@ class EncoderCore(Core):
         self._excused = -math.inf  # until when rows may be late through no fault of their devices
 
     def _rejoin(self, epoch: int) -> None:
-        self.epoch, self.joining = epoch, True
+        self.epoch = epoch
+        self.joining = True
         self.roster = Roster(epoch, _MISSING_LIVE if self._live else _MISSING_REPLAY)
         self.tracking: Tracking | None = None
         self._becomes: Run | None = None  # the present run under its next scheme, while joining for that
@@ -201,7 +203,8 @@ class EncoderCore(Core):
 
     def _widened(self, tracking: Tracking, message: Observations) -> Feed | None:
         """The feed of a new run, if these rows are the first that need the cooperative model."""
-        run, rows = tracking.run, message.rows
+        run = tracking.run
+        rows = message.rows
         if rows is None or not (is_cooperative(sensors := rows.sensors) and run.model.gauges(run.gauging)):
             return None
         feed = replace(run.feed, sensors=tuple(dict.fromkeys((*run.feed.sensors, *sensors, POSITION))))
@@ -265,10 +268,8 @@ class EncoderCore(Core):
         elif isinstance(message, Progress):
             if self.joining and message.epoch > self.epoch:
                 self._rejoin(message.epoch + 1)  # The last encoder's clock was ahead of ours.
-            before, self._monitor_run = (
-                self._monitor_run,
-                message.run if message.epoch == self.epoch else None,
-            )
+            before = self._monitor_run
+            self._monitor_run = message.run if message.epoch == self.epoch else None
             if self._monitor_run != before:
                 self._introduce.hurry()  # A monitor that has lost the run misses steps until it is told.
             if tracking and ours and message.epoch == self.epoch:

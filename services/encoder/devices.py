@@ -117,7 +117,8 @@ class _DeviceClock:
 
 def _spells(stamps: list[float], latest: float) -> Iterator[slice]:
     """One device's rows, parted where its clock may have been set. `latest` is its latest sound stamp."""
-    start, jump = 0, max(stamps) - latest
+    start = 0
+    jump = max(stamps) - latest
     for at in range(1, len(stamps)):
         gap = stamps[at] - stamps[at - 1]
         leapt = stamps[at - 1] <= latest < stamps[at] and gap > max(jump / 2, PUNCTUAL)

@@ -71,7 +71,8 @@ class Dispatcher(ABC):
 
     def tick(self, live: Live, now: float) -> Outgoing:
         out: Outgoing = []
-        expired, planned = self.expired(now), set(self.progress.planned)
+        expired = self.expired(now)
+        planned = set(self.progress.planned)
         for step, (plan, sent) in list(self._plans.items()):
             lacking = step > self.progress.closed and step not in planned
             if step <= expired:
@@ -113,7 +114,9 @@ class TaskDispatcher(Dispatcher):
         self._latest: tuple[Job, list[_Sent]] | None = None
 
     def _place(self, coded: Coded, live: Live, now: float) -> Outgoing:
-        names, sent, turn = list(live), list[_Sent](), 0
+        names = list(live)
+        sent = list[_Sent]()
+        turn = 0
         for task in coded.tasks:
             copies = min(coded.encoded[task.job].copies, len(names))
             sent.append(_Sent(task, [names[(turn + copy) % len(names)] for copy in range(copies)], now))
@@ -135,7 +138,8 @@ class TaskDispatcher(Dispatcher):
         self._open = {step: sent for step, sent in self._open.items() if step > expired}
         if not (live and self.monitor_is_up(now)):
             return []
-        unanswered, out = list(self._unanswered()), Outgoing()
+        unanswered = list(self._unanswered())
+        out = Outgoing()
         # Whoever sits on the fewest overdue tasks is likeliest to answer.
         behind = Counter(name for s in unanswered if now - s.at > self.patience / 2 for name in s.workers)
         given: Counter[str] = Counter()
@@ -153,7 +157,8 @@ class TaskDispatcher(Dispatcher):
             return 0
         job, sent = self._latest
         load = Counter(name for each in sent for name in each.workers if name in live)
-        left, spare = set(live), 0
+        left = set(live)
+        spare = 0
         for name in sorted(live, key=lambda name: -load[name]):
             left.discard(name)
             if not self.scheme.enough(

@@ -157,7 +157,8 @@ class Intake:
         steps = np.ceil(rows.time).astype(np.int64)
         if (np.diff(steps) < 0).any():
             order = np.argsort(steps, kind="stable")
-            rows, steps = rows.take(order), steps[order]
+            rows = rows.take(order)
+            steps = steps[order]
         edges = [0, *(np.flatnonzero(np.diff(steps)) + 1).tolist(), len(steps)] if len(steps) else []
         for start, end in pairwise(edges):
             step = int(steps[start])

@@ -44,7 +44,8 @@ class Observers:
             observer.sent = message.sent + len(message.rows or ()) + sum(message.skipped.values())
         self._known[message.observer] = observer
         self._inherited.pop(message.observer, None)
-        observer.heard, observer.final = now, message.final
+        observer.heard = now
+        observer.final = message.final
         if message.until is not None:
             observer.until = max(observer.until, message.until)
         return missing

@@ -78,7 +78,8 @@ def serve(settings: EncoderSettings, network: Network, stop: threading.Event) ->
         observations: transport.Inbox | None = None
         hellos = sockets.listen(transport.HELLOS, Hello, Snapshot)
         broadcast = sockets.subscribe(Prior, Progress, Handover)
-        monitor, workers = sockets.push(transport.PLANS), _WorkerSockets(sockets)
+        monitor = sockets.push(transport.PLANS)
+        workers = _WorkerSockets(sockets)
         alive = HealthFile(network.health_file)
         while not stop.is_set():
             alive.touch()

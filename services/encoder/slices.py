@@ -57,7 +57,8 @@ class SliceDispatcher(Dispatcher):
 
     def _hand_out(self, live: Live, now: float) -> Outgoing:
         """To whoever can do the open step and has not got it, or whose result seems lost."""
-        task, out = self._task, Outgoing()
+        task = self._task
+        out = Outgoing()
         if task is None or task.step <= max(self._coder.priors.newest, self.expired(now)):
             return out
         for name, share in self._ready.items():
@@ -79,7 +80,8 @@ class SliceDispatcher(Dispatcher):
 
     def _load(self, matrix: Floats, held: dict[str, dict[int, int]], now: float) -> Outgoing:
         out: Outgoing = []
-        before, self._loading = self._loading, {}
+        before = self._loading
+        self._loading = {}
         for name, holdings in held.items():
             for share in self._slicing.shares(name):
                 rows = holdings.get(share, 0)
@@ -99,7 +101,8 @@ class SliceDispatcher(Dispatcher):
     def _mend(self, live: Live, now: float) -> Outgoing:
         if (gain := self._coder.chain.gain) is None:
             return []
-        slicing, states = self._slicing, len(gain.matrix)
+        slicing = self._slicing
+        states = len(gain.matrix)
         held = {name: dict(member.hello.slices) for name, member in live.items()}
         whole = {
             name: [s for s, rows in holdings.items() if rows == code.height(states, code.blocks_of(s))]

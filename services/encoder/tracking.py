@@ -99,7 +99,8 @@ class Tracking:
 
     def hear(self, message: Observations, now: float, doubt: Doubt = "none", excused: bool = False) -> bool:
         """False if the message is a repeat. `doubt` and `excused` are as in `DeviceClocks.correct`."""
-        rows, arrival = message.rows, now - message.waited
+        rows = message.rows
+        arrival = now - message.waited
         if self.observers.is_resent(message):
             if rows:
                 self.intake.recover(self.devices.as_known(rows), now, arrival)
@@ -150,7 +151,8 @@ class Tracking:
         return now >= self.wake
 
     def _plan(self, sealed: Sealed, coded: Coded, now: float) -> Plan:
-        run, rows = self.run, sealed.rows
+        run = self.run
+        rows = sealed.rows
         plan = Plan(
             *(run.id, self.coder.epoch, sealed.step, coded.previous, coded.jobs),
             counts=dict(self.intake.counts),

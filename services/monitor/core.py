@@ -41,12 +41,16 @@ class MonitorCore(Core):
         self._born, self._trusted, self._clock = now, scheme, clock
         self.publisher: Publisher | None = None
         self.error: str | None = None
-        self._pulse, self._heard = Pulse(0, None), -math.inf
+        self._pulse = Pulse(0, None)
+        self._heard = -math.inf
         self._answers = Answers()
         self._handover = False
         self._waiting_for: str | None = None
-        self._beat, self._repeat = Every(HEARTBEAT), Every(2 * HEARTBEAT)
-        self._report, self._summarise, self._save = Every(2 * HEARTBEAT), Every(1.0), Every(1.0)
+        self._beat = Every(HEARTBEAT)
+        self._repeat = Every(2 * HEARTBEAT)
+        self._report = Every(2 * HEARTBEAT)
+        self._summarise = Every(1.0)
+        self._save = Every(1.0)
         self._log = Every(10.0)
         self._lament = Every(60.0)
         self._logged: Counter[str] = Counter()
@@ -62,11 +66,13 @@ class MonitorCore(Core):
         self.publisher.skip_to(self.publisher.timetable.resumption(now, not saved.cursor_is_exact))
 
     def _start(self, start: Start, now: float) -> None:
-        run, current = start.run, self.publisher
+        run = start.run
+        current = self.publisher
         if current is None or (
             run.id != current.run.id and (start.epoch, run.made) >= (current.ledger.epoch, current.run.made)
         ):
-            self.publisher, self._answers = Publisher(schemes.load(run, self._trusted)), Answers()
+            self.publisher = Publisher(schemes.load(run, self._trusted))
+            self._answers = Answers()
             if start.prior is not None and start.prior.run == run.id:
                 self.publisher.resume(start.prior)
             self._logged.clear()
@@ -124,7 +130,8 @@ class MonitorCore(Core):
         return publisher.timetable.expects(step, now)
 
     def _take(self, publisher: Publisher, message: Plan | Result, now: float) -> None:
-        run, step = publisher.run, message.step
+        run = publisher.run
+        step = message.step
         expired = now > run.pace.moment(step + 1 + run.lag)
         recent = step > publisher.published - STEPS
         if isinstance(message, Plan):
@@ -175,7 +182,9 @@ class MonitorCore(Core):
             self.dropped["stale"] += 1
 
     def health(self, now: float) -> Health:
-        pulse, publisher, silence = self._pulse, self.publisher, max(0.0, now - self._heard)
+        pulse = self._pulse
+        publisher = self.publisher
+        silence = max(0.0, now - self._heard)
         up = silence < _ENCODER_SILENCE
         workers = [replace(worker, last_heard=worker.last_heard + silence) for worker in pulse.workers]
         needs_workers = publisher is None or traits(publisher.run.scheme).needs_workers
@@ -310,7 +319,8 @@ class MonitorCore(Core):
 
     def _recover(self, cause: str, now: float) -> None:
         """Go back to the last checkpoint; if that has been tried, wait for the encoder to name its run."""
-        failed, saved = self.publisher, self._saved
+        failed = self.publisher
+        saved = self._saved
         self.publisher = self._saved = None
         self._again = False
         self._born = now

@@ -140,7 +140,8 @@ class CooperativePortrait(Portrait):
         self, step: int, outcome: "Outcome", fixes: Points | None, reference: Reference | None
     ) -> Estimate:
         assert isinstance(outcome.belief, CooperativeBelief)
-        run, model = self._run, self._model
+        run = self._run
+        model = self._model
         self._situation = situation = model.situation(outcome.belief)
         self._notices.see(situation)
         picture = Picture.of(model.world, situation)

@@ -187,7 +187,8 @@ class Publisher:
 
     def tidy(self, now: float) -> None:
         """Close what has run out of time, and decode late results now rather than at the next deadline."""
-        run, ledger = self.run, self.ledger
+        run = self.run
+        ledger = self.ledger
         if not self.timetable.stays_open:
             ledger.close(self.published)
             return

@@ -29,7 +29,8 @@ def errors(belief: FleetBelief, reference: Reference, fixes: Points | None) -> d
             candidates[name] = (rows.ids[rows.reporter], rows.values)
     if fixes is not None:
         candidates["raw"] = (fixes.ids, fixes.xy)
-    truth, found = reference.truth, {}
+    truth = reference.truth
+    found = {}
     placed = np.flatnonzero(np.isfinite(truth.values[:, 0] + truth.values[:, 1]))
     names, first = np.unique(truth.ids[truth.reporter[placed]], return_index=True)
     states = truth.values.take(placed[first], 0)

@@ -142,7 +142,8 @@ class Playback:
 
     def _note_leads(self, rows: Rows, leads: Floats, now: float) -> None:
         timed = np.isfinite(leads)
-        lowest, highest = np.full(len(rows.ids), np.inf), np.full(len(rows.ids), -np.inf)
+        lowest = np.full(len(rows.ids), np.inf)
+        highest = np.full(len(rows.ids), -np.inf)
         np.minimum.at(lowest, rows.reporter[timed], leads[timed])
         np.maximum.at(highest, rows.reporter[timed], leads[timed])
         for name, low, high in zip(rows.ids.tolist(), lowest.tolist(), highest.tolist(), strict=True):

@@ -34,10 +34,13 @@ class Numbering:
     """Makes messages of reports, numbered so that the encoder can tell what it missed."""
 
     def __init__(self, name: str) -> None:
-        self._name, self._serial, self._sent = name, 0, 0
+        self._name = name
+        self._serial = 0
+        self._sent = 0
 
     def message(self, report: Report, feed: Feed | None) -> Observations:
-        serial, sent = self._serial, self._sent
+        serial = self._serial
+        sent = self._sent
         self._serial += 1
         self._sent += len(report.rows or ()) + sum(report.skipped.values())
         return Observations(
@@ -74,7 +77,8 @@ def simulated(
 
     while steps is None or fleet.step + 1 < steps:
         rows = fleet.advance()
-        time, references = fleet.step * fleet.model.dt, []
+        time = fleet.step * fleet.model.dt
+        references = []
         if part == 0:
             truth = Rows.of_states(time, fleet.ids, fleet.truth)
             own = rows.take(rows.target < 0)
@@ -115,14 +119,16 @@ def recorded(recording: Recording, paced: bool, truth: Recording | None = None) 
         nonlocal coming
         found = []
         while coming is not None and coming[0] <= last:
-            time, rows = start + coming[0] * dt, coming[1]
+            time = start + coming[0] * dt
+            rows = coming[1]
             # A true position from between two steps says little about either.
             if len(rows := rows.take((np.abs(rows.time - time) <= dt / 1000) & (rows.target < 0))):
                 found.append(Reference(time, rows))
             coming = next(truths, None)
         return found
 
-    skipped, last = dict(recording.counts), int(step_of(np.array([recording.last_time]), start, dt)[0])
+    skipped = dict(recording.counts)
+    last = int(step_of(np.array([recording.last_time]), start, dt)[0])
     if paced:
         pieces = _by_step(recording.chunks(), start, dt)
     else:  # The last step of a chunk may go on in the next one.

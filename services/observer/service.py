@@ -53,7 +53,8 @@ class Uplink:
         self._alive = HealthFile(network.health_file)
         self._numbering = Numbering(f"{socket.gethostname()[:24]}-{secrets.token_hex(4)}-{os.getpid()}")
         self._where = "{}:{}".format(*transport.address(network, transport.OBSERVATIONS))
-        self._remind, self._last_sent = Every(10.0), time.monotonic()
+        self._remind = Every(10.0)
+        self._last_sent = time.monotonic()
         self._remind.due(time.monotonic() - 9.0)  # A moment's wait is not worth a line.
         self.feed: Feed | None = None
 

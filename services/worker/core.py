@@ -46,7 +46,8 @@ class WorkerCore(Core):
         """
         super().__init__(log)
         self.name, self._trusted = name, scheme
-        self._stragglers, self._random = stragglers, random.Random(seed)
+        self._stragglers = stragglers
+        self._random = random.Random(seed)
         self._runner: Runner | None = None
         self._epoch = 0
         self._tasks: dict[tuple[int, int, int], Task] = {}  # stateless: by step, job and share
@@ -58,7 +59,8 @@ class WorkerCore(Core):
         self._closed = -1
         self._heard = -math.inf
         self._resume = -math.inf
-        self.lull, self._held = Lull(spare_wait), math.inf
+        self.lull = Lull(spare_wait)
+        self._held = math.inf
         self._began: float | None = None  # when the last tick started a task
         self._was_first = False  # whether that was a first copy's
         self._working_since = math.inf  # on first copies, without a break
@@ -212,7 +214,10 @@ class WorkerCore(Core):
         return [(MONITOR, result)]
 
     def _recover(self, cause: str, now: float) -> None:
-        self._runner, self._early_prior, self._epoch, self._busy = None, None, 0, False
+        self._runner = None
+        self._early_prior = None
+        self._epoch = 0
+        self._busy = False
         self._forget_tasks()
 
     def _forget_tasks(self) -> None:
@@ -220,7 +225,10 @@ class WorkerCore(Core):
         self._closed = -1
         self.lull = Lull(self.lull.wait)
         self._resting = set()
-        self._tasks, self._queues, self._ranks, self._unsaved = {}, {}, {}, {}
+        self._tasks = {}
+        self._queues = {}
+        self._ranks = {}
+        self._unsaved = {}
 
     def _rank(self, task: Task) -> int:
         return self._ranks.get(task.share, task.rank)

@@ -36,7 +36,8 @@ class _Greeter(threading.Thread):
         self._news = threading.Event()
 
     def say(self, hello: Hello) -> None:
-        before, self._hello = self._hello, hello
+        before = self._hello
+        self._hello = hello
         moved = (hello.run, hello.epoch, hello.leaving) != (before.run, before.epoch, before.leaving)
         if moved or hello.slices != before.slices:  # The encoder sends a slice's next pieces on hearing.
             self._news.set()

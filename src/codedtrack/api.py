@@ -89,7 +89,8 @@ class Tracker:
         self._workers: Workers = workers
         scheme = coding.scheme or "replication"
         schemes.check_name(scheme)
-        coding, filtering = replace(coding, scheme=scheme, rate=coding.rate or 1.0), with_model(filtering)
+        coding = replace(coding, scheme=scheme, rate=coding.rate or 1.0)
+        filtering = with_model(filtering)
         sensing = sensing.loaded()
         self._settings = EncoderSettings(filtering, coding, safety, Pacing(workers.workers or 1), sensing)
         feed = Feed(start=float(start), time_format="step" if filtering.model else "seconds")
@@ -157,7 +158,8 @@ class Tracker:
         if self._system is None:
             raise CodedTrackError("use a Tracker inside a `with` block")
         rows = measurements.gather(self._settings.filtering.model, observations, sigma, self._geodetic, u)
-        step, run = self._step, self._run
+        step = self._step
+        run = self._run
         if rows is not None:
             if rows.geodetic and self._latest is not None and not self._geodetic:
                 raise InputError("one run takes xy or lat_lon, not both")
@@ -230,7 +232,8 @@ class Sender:
         self._uplink.send(Report(rows, until))
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        uplink, self._uplink = self._uplink, None
+        uplink = self._uplink
+        self._uplink = None
         assert uplink is not None
         with closing(uplink):
             uplink.send(Report(final=True))

@@ -39,7 +39,8 @@ def estimates(
     """
     with Subscriber(network, Estimate, Health) as subscriber:
         last: Estimate | None = None
-        since, remind = time.monotonic(), Every(10.0)
+        since = time.monotonic()
+        remind = Every(10.0)
         while True:
             meanwhile()
             message = subscriber.receive(min(1.0, timeout or 1.0))

@@ -141,7 +141,8 @@ class Cluster:
             stack.enter_context(claim)
             stack.callback(self._stop)
             self._subscriber = stack.enter_context(Subscriber(self.network, Health, Summary, *self._hear))
-            s, filtering = self._settings, self._settings.filtering
+            s = self._settings
+            filtering = self._settings.filtering
             if self._trust.model is not None:
                 filtering = replace(filtering, model=self._trust.model)
             elif filtering.model is not None:

@@ -93,14 +93,17 @@ class Chaos:
     """Every second or two, one more mishap or one mended. At least one worker always runs."""
 
     def __init__(self, hands: Hands, seed: int, size: int) -> None:
-        self._hands, self._random, self._size = hands, random.Random(seed), size
+        self._hands = hands
+        self._random = random.Random(seed)
+        self._size = size
         self._next = time.monotonic() + 2.0
 
     def tick(self) -> None:
         if time.monotonic() < self._next:
             return
         self._next = time.monotonic() + self._random.uniform(1.0, 2.0)
-        running, frozen = self._hands.running(), self._hands.frozen
+        running = self._hands.running()
+        frozen = self._hands.frozen
         choices = ["kill", "freeze"] * (len(running) - 1) + ["thaw"] * 3 * len(frozen)
         choices += ["add"] * 3 * (max(self._size, 2) - len(running) - len(frozen))
         action = self._random.choice(choices or ["add"])
@@ -132,7 +135,8 @@ def _free_port(web: Web) -> Web:
 
 
 def _start_observers(cluster: Cluster, demo: Demo) -> None:
-    count, flags = demo.showing.observers, as_flags(demo.scenario, demo.filtering, demo.sensing)
+    count = demo.showing.observers
+    flags = as_flags(demo.scenario, demo.filtering, demo.sensing)
     flags += [f"--duration={demo.showing.duration}"] if demo.showing.duration else []
     flags += [f"--start-at={time.time() + 2.0 + count / 2}"] if count > 1 else []
     for part in range(count):
@@ -184,11 +188,11 @@ def _attend(cluster: Cluster, chaos: Chaos | None, hands: Hands, buttons: int | 
 
 def run(demo: Demo, view: View) -> dict[str, Any]:
     """The summary, which is empty if the demo was interrupted before its first step."""
-    settings, showing, seed = _settings(demo), demo.showing, demo.scenario.seed
-    size, stragglers = (
-        demo.workers.workers or 6,
-        0.1 if demo.workers.stragglers is None else demo.workers.stragglers,
-    )
+    settings = _settings(demo)
+    showing = demo.showing
+    seed = demo.scenario.seed
+    size = demo.workers.workers or 6
+    stragglers = 0.1 if demo.workers.stragglers is None else demo.workers.stragglers
     web = None if showing.headless else _free_port(demo.web)
     sharded = 0 < settings.coding.shard_size < demo.scenario.vehicles
     # Shards keep the cores busy, and a spare copy that shares one delays the first.

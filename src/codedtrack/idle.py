@@ -104,11 +104,13 @@ def _of_a_sigma(name: str, recording: Recording) -> str | None:
 
 
 def _longest_silence(recording: Recording) -> float:
-    heard, longest = np.full(len(recording.names), np.nan), 0.0
+    heard = np.full(len(recording.names), np.nan)
+    longest = 0.0
     for rows in recording.table.chunks(_CHUNK_ROWS):
         who = rows[:, REPORTER : TARGET + 1].astype(np.int64).ravel()
         order = np.argsort(who, kind="stable")[np.count_nonzero(who < 0) :]
-        who, when = who[order], rows[order // 2, TIME]
+        who = who[order]
+        when = rows[order // 2, TIME]
         before = np.where(np.diff(who, prepend=-1) == 0, np.roll(when, 1), heard[who])
         longest = float(np.fmax.reduce(when - before, initial=longest))
         heard[who] = when

@@ -21,7 +21,9 @@ _PATIENCE = 5_000  # rounds; all work is done within one, so this many without a
 class InProcess:
     def __init__(self, settings: EncoderSettings, publish: Callable[[Estimate], None]) -> None:
         """`settings.pacing.replay` must be set. One worker does every share."""
-        self._now, self._publish, scheme = 1.0, publish, settings.coding.scheme
+        self._now = 1.0
+        self._publish = publish
+        scheme = settings.coding.scheme
         self._encoder, self._monitor = EncoderCore(settings, self._now), MonitorCore(self._now, scheme=scheme)
         self._workers = [WorkerCore("worker", scheme=scheme)] if traits(scheme).needs_workers else []
         self._cores: dict[str, Core] = {ENCODER: self._encoder, **{w.name: w for w in self._workers}}

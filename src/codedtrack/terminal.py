@@ -92,7 +92,8 @@ def live_view(enabled: bool) -> Iterator[Callable[[Health, dict[str, Any]], None
 
 
 def summary_lines(summary: dict[str, Any]) -> list[str]:
-    steps, counts = summary["steps"], dict(summary["observations"])
+    steps = summary["steps"]
+    counts = dict(summary["observations"])
     statuses = ", ".join(
         f"{summary[key]} {key}" for key in ("complete", "partial", "predicted") if summary[key]
     )

@@ -28,7 +28,8 @@ def _rows(given: Any, settings: InputSettings, folder: Path) -> tuple[Rows, Note
     context = Context(settings, Notes(name, quiet=True), None, "", True)
     # As for a pipe, whose rows need no time.
     notes = Notes(name, live=True, quiet=True)
-    converter, parts = None, []
+    converter = None
+    parts = []
     for batch in source.batches(context):
         if converter is None:
             meanings = {found[0] for column in batch.names if (found := columns.meaning(column))}

@@ -374,7 +374,9 @@ def _counts_from(midnight: Floats, clock: Floats, elapsed: Floats, is_counter: b
     known = ~np.isnan(midnight + clock + elapsed)
     if not known.any():
         return "nothing" if is_counter and not np.isnan(elapsed).all() else None
-    midnight, clock, elapsed = midnight[known], clock[known], elapsed[known]
+    midnight = midnight[known]
+    clock = clock[known]
+    elapsed = elapsed[known]
     if clock.any() and np.median(np.abs(clock - elapsed)) < 60:
         return "midnight"
     changes = np.diff(midnight + clock) > 0

@@ -224,7 +224,8 @@ def _choose_position(roles: dict[str, Column], has_values: Sequence[bool], notes
         columns = [roles[role] for role in pair if role in roles]
         return any(c.rank < 0 for c in columns), sum(1 + has_values[c.index] for c in columns)
 
-    plane, globe = ("x", "y"), ("lat", "lon")
+    plane = ("x", "y")
+    globe = ("lat", "lon")
     if claim(plane) == claim(globe) == (False, 4):
         notes.warn("has both x, y and lat, lon; using lat, lon. For x, y pass --columns lat=,lon=")
     for role in plane if claim(globe) >= claim(plane) else globe:

@@ -40,7 +40,8 @@ class Passes:
     def __init__(self, zone: Zone, batches: Iterable[Sightings]) -> None:
         self._zone = zone
         self._latest: dict[str, float] = {}  # in UTC, by vehicle
-        parts, count = [], 0
+        parts = []
+        count = 0
         for batch in batches:
             parts.append(
                 batch.take(zone.offsets(batch.local - _NEAR)[0] > zone.offsets(batch.local + _NEAR)[1])
@@ -97,7 +98,9 @@ def second_pass(local: Floats, place: npt.NDArray[np.complex128], repeated: Bool
         return is_second & repeated
 
     order = order[np.argsort(local[order], kind="stable")]
-    local, repeated, place = local[order], repeated[order], _filled(place[order])
+    local = local[order]
+    repeated = repeated[order]
+    place = _filled(place[order])
     after = ~repeated & (local > local[repeated].max())
 
     def length(second: Bools) -> float:

@@ -327,7 +327,8 @@ def better_id(batch: RawRows, roles: Mapping[str, Column], who: Ints, time: Floa
         moves = np.abs(np.diff(xy[rows[order]], axis=0)).sum(axis=1)[np.diff(groups[order]) == 0]
         return float(np.median(moves)) if len(moves) > len(rows) / 2 else np.inf
 
-    best, least = None, usual_move(who[rows]) / 4
+    best = None
+    least = usual_move(who[rows]) / 4
     used = {column.index for column in roles.values()}
     for index in [index for index, name in enumerate(batch.names) if index not in used and name][:40]:
         values, which = cells.distinct(batch.columns[index].slice(0, int(rows[-1]) + 1))
@@ -335,5 +336,6 @@ def better_id(batch: RawRows, roles: Mapping[str, Column], who: Ints, time: Floa
             len(values) > 2
             and 0 < (move := usual_move(who[rows] * len(values) + which[rows])) < least < np.inf
         ):
-            best, least = batch.names[index], 0.9 * move
+            best = batch.names[index]
+            least = 0.9 * move
     return best

@@ -117,7 +117,8 @@ def _unpacked(raw: BinaryIO, context: Context, stack: ExitStack) -> BinaryIO:
 def list_sources(given: Sequence[Any], folder: Path, settings: InputSettings) -> list[Source]:
     if not isinstance(given, list | tuple):
         given = [given]
-    names, contents = [], []
+    names = []
+    contents = []
     for number, item in enumerate(given, 1):
         if isinstance(item, str | os.PathLike):
             path = os.fspath(item)

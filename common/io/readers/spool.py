@@ -120,12 +120,14 @@ class Sorter:
         with self._runs.open("ab") as file:
             file.write(run.data)
         self._written += len(run)
-        self._pending, self._waiting = [], 0
+        self._pending = []
+        self._waiting = 0
 
     def finish(self) -> Table:
         if self._pending:
             self._write_run()
-        path, count = self._folder / "rows.bin", 0
+        path = self._folder / "rows.bin"
+        count = 0
         if self._written and self._is_final():
             return Table(self._runs.replace(path), self._width, 0, self._written)
         with path.open("wb") as file:
@@ -145,7 +147,8 @@ class Sorter:
         starts, times = np.concatenate(self._block_starts), np.concatenate(self._block_times)
         stops = np.append(starts[1:], self._written)
         order = np.argsort(times, kind="stable")
-        held, done = np.empty((0, self._width)), 0
+        held = np.empty((0, self._width))
+        done = 0
         with self._runs.open("rb") as file:
             while done < len(order):
                 # Reading at least as much as is held keeps the work linear.

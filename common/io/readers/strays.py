@@ -60,15 +60,20 @@ def _is_stray(piece: _Piece, main: _Piece, distance: float, span: float) -> bool
 
 def _cuts(table: Table) -> list[int]:
     """The rows that follow the longest silences."""
-    rows, lengths = np.empty(0, np.int64), np.empty(0)
-    previous, offset = table.time(table.first), table.first
+    rows = np.empty(0, np.int64)
+    lengths = np.empty(0)
+    previous = table.time(table.first)
+    offset = table.first
     for chunk in table.chunks(CHUNK_ROWS):
         gaps = np.diff(chunk[:, TIME], prepend=previous)
         long = np.flatnonzero(gaps > _SILENCE)
-        rows, lengths = np.append(rows, offset + long), np.append(lengths, gaps[long])
+        rows = np.append(rows, offset + long)
+        lengths = np.append(lengths, gaps[long])
         longest = np.argsort(lengths, kind="stable")[-_MOST_CUTS:]
-        rows, lengths = rows[longest], lengths[longest]
-        previous, offset = chunk[-1, TIME], offset + len(chunk)
+        rows = rows[longest]
+        lengths = lengths[longest]
+        previous = chunk[-1, TIME]
+        offset = offset + len(chunk)
     if not len(rows) or (lengths.max() < _FAR and table.time(table.first) != 0):
         return []
     # Silences far shorter than the longest are the log's own rhythm.
@@ -76,7 +81,8 @@ def _cuts(table: Table) -> list[int]:
 
 
 def _piece(rows: Table) -> _Piece:
-    reports, vehicles = 0, np.empty(0)
+    reports = 0
+    vehicles = np.empty(0)
     for chunk in rows.chunks(CHUNK_ROWS):
         reports += len(np.unique(chunk[:, TIME] + 1j * chunk[:, REPORTER]))
         vehicles = np.union1d(vehicles, chunk[:, REPORTER])

@@ -42,13 +42,15 @@ def _begins_burst(keys: Ints, times: Floats) -> Bools:
     gaps = np.where(keys[1:] == keys[:-1], np.diff(times), np.nan)
     padded = np.pad(gaps, _BURST_REPORTS, constant_values=np.nan)
     longest = np.fmax.reduce(np.lib.stride_tricks.sliding_window_view(padded, _BURST_REPORTS), axis=1)
-    before, after = longest[: len(gaps)], longest[_BURST_REPORTS + 1 :]
+    before = longest[: len(gaps)]
+    after = longest[_BURST_REPORTS + 1 :]
     return np.append(True, ~(np.fmin(before, after) >= _BURST_RATIO * gaps))
 
 
 def _intervals(table: Table, counts: Callable[[Ints, Floats], Bools]) -> Floats:
     found = [np.empty(0)]
-    keys, times = np.empty(0, np.int64), np.empty(0)
+    keys = np.empty(0, np.int64)
+    times = np.empty(0)
     random = np.random.default_rng(0)
     for rows in table.chunks(CHUNK_ROWS):
         # Odometry, heights and yaws come at rates of their own, which say nothing of how often to estimate.
@@ -62,7 +64,8 @@ def _intervals(table: Table, counts: Callable[[Ints, Floats], Bools]) -> Floats:
         times = np.concatenate([times, rows[:, TIME]])
         order = np.argsort(keys, kind="stable")
         order = order[counts(keys[order], times[order])]
-        keys, times = keys[order], times[order]
+        keys = keys[order]
+        times = times[order]
         same = keys[1:] == keys[:-1]
         gaps = np.diff(times)[same]
         gaps = gaps[gaps > 0]
@@ -70,7 +73,8 @@ def _intervals(table: Table, counts: Callable[[Ints, Floats], Bools]) -> Floats:
         latest = np.flatnonzero(np.append(~same, True))
         if len(latest) > _MOST_STREAMS:
             latest = latest[np.argsort(times[latest], kind="stable")[-_MOST_STREAMS:]]
-        keys, times = keys[latest], times[latest]
+        keys = keys[latest]
+        times = times[latest]
     return np.concatenate(found)
 
 
@@ -190,7 +194,8 @@ def load(
 
 def _most_at_once(who: Ints, when: Floats, memory: float) -> int:
     order = np.argsort(who, kind="stable")
-    who, when = who[order], when[order]
+    who = who[order]
+    when = when[order]
     breaks = (who[1:] != who[:-1]) | (np.diff(when) > memory)
     arrivals = np.sort(when[np.append(True, breaks)])
     departures = np.sort(when[np.append(breaks, True)] + memory)

@@ -35,7 +35,9 @@ class Writer(ABC):
             self._emit(trajectory)
 
     def flush(self) -> None:
-        held, self._held, self._values = self._held, [], 0
+        held = self._held
+        self._held = []
+        self._values = 0
         if held:
             self._emit(Trajectory.of(held))
         self._flushed = time.monotonic()

@@ -31,7 +31,8 @@ class Convoy:
     def __init__(self, scenario: Scenario, filtering: Filtering, sensing: Sensing) -> None:
         if sensing.odometry_delay or sensing.range_kind == "depth":
             raise InputError("a simulated convoy has no --odometry-delay or --range-kind depth")
-        n, neighbours = scenario.vehicles, neighbour_count(scenario)
+        n = scenario.vehicles
+        neighbours = neighbour_count(scenario)
         feed = Feed(
             0.2, 0.0, vehicles=n, rows_per_step=n * (1 + neighbours), sigma_gnss=2.0, sensors=_SENSORS
         )
@@ -74,7 +75,9 @@ class Convoy:
 
     def _odometry(self, time: float) -> tuple[Floats, Floats]:
         """The speed and the clockwise turn rate that hold for the coming step."""
-        e, dt, n = self.model.equipment, self.model.dt, len(self.ids)
+        e = self.model.equipment
+        dt = self.model.dt
+        n = len(self.ids)
         spin, speed_scale, turn_scale = self.calibration[:3]
         turn = self._angles(time + dt) - self._angles(time)
         distance = turn * self._radii
@@ -83,7 +86,8 @@ class Convoy:
         return distance / dt / (1 + speed_scale), -np.degrees((turn / dt - spin) / (1 + turn_scale))
 
     def _sightings(self, time: float) -> tuple[Floats, Floats]:
-        e, shape = self.model.equipment, self._targets.shape
+        e = self.model.equipment
+        shape = self._targets.shape
         place = self.truth[:, 0] + 1j * self.truth[:, 1]
         seen = (place[self._targets] - place[:, None]) / (1j * np.exp(1j * self._angles(time)))[:, None]
         scale, offset = self.calibration[3:, :, None]

@@ -71,7 +71,8 @@ def note_rejected(scene: Scene, part: Part) -> None:
 
 def note_used(scene: Scene, part: Part, lone: bool, square: float) -> None:
     """`square` is the squared normalised innovation of the part's first value."""
-    ends, kind = _ends(scene, part), part.kind
+    ends = _ends(scene, part)
+    kind = part.kind
     for vehicle, source in ends:
         vehicle.seen = scene.step
         if kind in _VELOCITIES:
@@ -161,7 +162,8 @@ def is_sought(scene: Scene, vehicle: Vehicle) -> bool:
 
 def is_corroborated(scene: Scene, vehicle: Vehicle, search: Search) -> bool:
     """Whether more was rejected than a misread id, or a few wild fixes, would explain."""
-    counts, lasted = sorted(vehicle.accusers.values()), scene.now - search.began
+    counts = sorted(vehicle.accusers.values())
+    lasted = scene.now - search.began
     if vehicle.accusers.get("", 0) > MAX_STRIKES or sum(counts[:-1]) >= MAX_STRIKES:
         return lasted >= 1.0
     return sum(counts) >= _INSISTENT and lasted > _PATIENCE

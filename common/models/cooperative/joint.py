@@ -70,7 +70,8 @@ def blockwise(blocks: Floats, cov: Floats) -> Floats:
 
 def merge(parts: Sequence[Joint]) -> tuple[Joint, Change]:
     ids = [name for part in parts for name in part.ids]
-    cov, first = np.zeros((len(ids) * SIZE, len(ids) * SIZE)), 0
+    cov = np.zeros((len(ids) * SIZE, len(ids) * SIZE))
+    first = 0
     for part in parts:
         block = slice(first, first := first + len(part.cov))
         cov[block, block] = part.cov
@@ -153,7 +154,8 @@ class Updater:
         self, mean: Floats, added: Floats, seen: Evidence
     ) -> tuple[Floats, Floats, Floats, Floats]:
         """Residuals, H and R, and each part's line of sight. Every end is taken back to its row's time."""
-        n, m = len(mean), len(seen.part)
+        n = len(mean)
+        m = len(seen.part)
         now = np.concatenate([mean, _NOBODY]).take(seen.who, 0)
         now[:, PLACE] += seen.origin
         then, F = self._motion.linearised(now, seen.controls, -seen.age)
@@ -179,7 +181,8 @@ class Updater:
         n = len(joint.ids)
         places = np.zeros((n + 1, n + 1, 3, 3))
         places[:n, :n] = joint.cov.reshape(n, SIZE, n, SIZE).take(PLACE, 1).take(PLACE, 3).swapaxes(1, 2)
-        a, b = seen.who[::2], seen.who[1::2]
+        a = seen.who[::2]
+        b = seen.who[1::2]
         C = places[a, a] + places[b, b] - places[a, b] - places[b, a]
         C[seen.level, 2] = C[seen.level, :, 2] = 0.0
         squared = np.vecdot(sight, sight) + 1e-12
@@ -215,7 +218,9 @@ class Updater:
         )
         shift = np.zeros(len(joint.cov))
         for remaining in reversed(range(_MOST_PASSES)):
-            H, HP, y = H[used], HP[used], y[used]
+            H = H[used]
+            HP = HP[used]
+            y = y[used]
             S = HP @ H.T
             S.ravel()[:: len(S) + 1] += ((R + extra) * weight)[used]
             inverse = np.linalg.inv(S)
@@ -225,7 +230,8 @@ class Updater:
             if not remaining or (moved[0] + moved[1] < near and moved[YAW] < _FAR**2):
                 break
             y, H, R, _ = self._linearise(joint.mean + shift.reshape(-1, SIZE), added, seen)
-            y, HP = y + H @ shift, H @ joint.cov
+            y = y + H @ shift
+            HP = H @ joint.cov
         gain = inverse @ HP
         cov = joint.cov - HP.T @ gain
         after = Joint(joint.ids, joint.mean + shift.reshape(-1, SIZE), (cov + cov.T) / 2)

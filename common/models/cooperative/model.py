@@ -73,7 +73,8 @@ class CooperativeModel(Model[CooperativeBelief]):
 
     @cached_property
     def world(self) -> World:
-        motion, suite = VehicleMotion(self.equipment), Suite(self.equipment)
+        motion = VehicleMotion(self.equipment)
+        suite = Suite(self.equipment)
         limit = -NormalDist().inv_cdf((1 - self.gate) / 2) if self.gate < 1 else math.inf
         updater = Updater(motion, suite, self.dt, limit)
         return World(
@@ -104,7 +105,8 @@ class CooperativeModel(Model[CooperativeBelief]):
     def clean(self, rows: Rows) -> tuple[Rows, dict[str, int]]:
         if rows.values.shape[1] != 4 or rows.sigmas.shape[1] != 2:
             return rows.take(slice(0)), {"wrong_model": len(rows)}
-        e, own = self.equipment, rows.target < 0
+        e = self.equipment
+        own = rows.target < 0
         default = np.where(own[:, None], [e.sigma_gnss, e.sigma_speed], [e.sigma_v2v, e.sigma_speed])
         sigmas = np.where(np.isnan(rows.sigmas), default, rows.sigmas)
         sound = (sigmas >= 0) & (sigmas < _MAX_VALUE)
@@ -191,7 +193,8 @@ class CooperativeModel(Model[CooperativeBelief]):
 
     def shown(self, picture: Picture, plane: Plane | None) -> Shown:
         mean, cov = picture.plane()
-        lat_lon, yaw = None, picture.yaw if self.shows_yaw else None
+        lat_lon = None
+        yaw = picture.yaw if self.shows_yaw else None
         if plane is not None:
             lat_lon, mean, cov = plane.unproject(mean, cov)
             yaw = None if yaw is None else plane.true_yaw(lat_lon, yaw)

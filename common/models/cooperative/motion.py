@@ -122,7 +122,8 @@ class VehicleMotion(Motion):
         """Q's parts, flattened: when coasting, climbing, unsteered, steered, and always."""
         if (known := self._unit_noises.get(dt)) is not None:
             return known
-        e, parts = self._equipment, np.zeros((5, SIZE, SIZE))
+        e = self._equipment
+        parts = np.zeros((5, SIZE, SIZE))
         for part, value, rate, walk, fade in (
             (0, X, VX, e.walk_velocity, e.velocity_fade),
             (0, Y, VY, e.walk_velocity, e.velocity_fade),
@@ -174,7 +175,8 @@ class VehicleMotion(Motion):
 
     def blur(self, u: Floats, age: Floats) -> Floats:
         """Roughly Q's diagonal, for intervals that differ by row: how far a past state may have been off."""
-        e, steered = self._equipment, u[:, 5]
+        e = self._equipment
+        steered = u[:, 5]
         along, across, yaw, velocity = self._odometry_noise(u, age)
         integral, _, own = _fading_noise(age, e.velocity_fade)
         walk = e.walk_velocity**2 * u[:, 10]

@@ -70,9 +70,13 @@ class Reckoning:
         self._marked = None
 
     def _catch_up(self, until: float) -> None:
-        last, coming = self._last, self._coming
+        last = self._last
+        coming = self._coming
         time, speed, turn_rate, interval = last.time, last.speed, last.turn_rate, last.interval
-        place, turned, travelled, swept = complex(last.x, last.y), last.turned, last.travelled, last.swept
+        place = complex(last.x, last.y)
+        turned = last.turned
+        travelled = last.travelled
+        swept = last.swept
         while coming and coming[0][0] <= until:
             then, new_speed, new_turn_rate = coming.popleft()
             if (span := then - time) > 0 and (speed is not None or turn_rate is not None):
@@ -96,7 +100,8 @@ class Reckoning:
             self._catch_up(time)
         last = self._last
         speed = last.speed or 0.0
-        distance, turn = speed * (time - last.time), (last.turn_rate or 0.0) * (time - last.time)
+        distance = speed * (time - last.time)
+        turn = (last.turn_rate or 0.0) * (time - last.time)
         place = complex(last.x, last.y) + _arc(distance, last.turned, turn)
         travelled, swept = last.travelled + abs(distance), last.swept + abs(turn)
         self._marked = Mark(time, place, last.turned + turn, speed, travelled, swept)
@@ -125,7 +130,8 @@ def controls(
     roams: float = 1.0,
 ) -> tuple[float, ...]:
     """`VehicleMotion`'s controls from one mark to another, which may be the earlier."""
-    turned, swept = end.turned - start.turned, abs(end.swept - start.swept)
+    turned = end.turned - start.turned
+    swept = abs(end.swept - start.swept)
     if not driven:
         return 0.0, 0.0, turned, 0.0, 0.0, steered, 0.0, swept, overdue, climbs, roams
     path = (end.place - start.place) * cmath.rect(1.0, -start.turned)

@@ -65,7 +65,8 @@ def take_apart(
     rows: Rows, dt: float, anchors: Container[str], sigma_z: float | None, reckon: Callable[[str], Reckoning]
 ) -> list[Part]:
     """The rest of those rows."""
-    names, parts = [*rows.ids.tolist(), ""], list[Part]()
+    names = [*rows.ids.tolist(), ""]
+    parts = list[Part]()
     table = np.concatenate([rows.values, rows.sensed_columns()[:, :_ODOMETRY], rows.sigmas], axis=1)
     at = np.flatnonzero(any_finite(table[:, :-2]))
     columns = at, rows.time[at] * dt, rows.reporter[at], rows.target[at], table[at]

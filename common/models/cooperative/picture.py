@@ -33,7 +33,8 @@ def is_mirrored(world: World, vehicle: Vehicle) -> bool:
 
 def _facts(world: World, situation: Situation, vehicles: list[Vehicle]) -> list[tuple[float, ...]]:
     """`Picture.facts` for one joint's vehicles. Those placed by others' fixes share those fixes' error."""
-    e, now = world.equipment, situation.step * world.dt
+    e = world.equipment
+    now = situation.step * world.dt
     fixes = [vehicle.sigma_fix for vehicle in vehicles if vehicle.sigma_fix is not None]
     shared = min(fixes) if fixes and not world.separate else None
     found: list[tuple[float, ...]] = []
@@ -133,11 +134,15 @@ def _calibration(world: World, vehicle: Vehicle, mean: Floats, cov: Floats) -> d
     sigmas = np.sqrt(np.maximum(cov.diagonal(), 0.0))
     found = {}
     for state, prior in enumerate(world.motion.calibration_sigmas.tolist(), SPIN):
-        name, value, sigma = STATES[state], float(mean[state]), float(sigmas[state])
+        name = STATES[state]
+        value = float(mean[state])
+        sigma = float(sigmas[state])
         if not sigma < 0.98 * prior or (state == SPIN and not (vehicle.steered and vehicle.oriented)):
             continue
         if state == SPIN:  # It is added anticlockwise, so it is what the clockwise reading has too much.
-            name, value, sigma = "turn_rate_bias", float(np.degrees(value)), float(np.degrees(sigma))
+            name = "turn_rate_bias"
+            value = float(np.degrees(value))
+            sigma = float(np.degrees(sigma))
         elif name in ("speed_scale", "turn_scale"):
             value = 1 / max(1 + value, 1e-3) - 1
         found[name] = {"value": value, "sigma": sigma}

@@ -70,9 +70,13 @@ def _can_help(scene: Scene, vehicle: Vehicle, part: Part, end: int) -> bool:
 
 def _clues(scene: Scene, part: Part, end: int) -> list[tuple[str, int, list[float]]]:
     """A part as clues about the vehicle at this end of it."""
-    name, mark, their_mark = part.ends[1 - end], part.marks[end], part.marks[1 - end]
+    name = part.ends[1 - end]
+    mark = part.marks[end]
+    their_mark = part.marks[1 - end]
     assert mark is not None
-    other, spread, values = np.zeros(SIZE), (0.0, 0.0), part.values
+    other = np.zeros(SIZE)
+    spread = (0.0, 0.0)
+    values = part.values
     if their_mark is not None:
         helper, (mean, cov) = scene.vehicles[name], scene.own(name)
         back = np.array(
@@ -92,8 +96,10 @@ def _clues(scene: Scene, part: Part, end: int) -> list[tuple[str, int, list[floa
 
 
 def _guess(scene: Scene, vehicle: Vehicle, clues: Clues, waited: float) -> Guess:
-    world, e = scene.world, scene.world.equipment
-    mean, sigmas = np.zeros(SIZE), np.full(SIZE, np.inf)
+    world = scene.world
+    e = scene.world.equipment
+    mean = np.zeros(SIZE)
+    sigmas = np.full(SIZE, np.inf)
     speed = usual_rate(e.walk_velocity, e.velocity_fade)
     sigmas[VX] = sigmas[VY] = max(speed, _FASTEST) if (clues.kinds < HEIGHT).any() else 2 * speed
     sigmas[SPIN] = spin_sigma(world, vehicle)
@@ -139,7 +145,8 @@ def _start(scene: Scene, vehicle: Vehicle, fit: Fit, guess: Guess) -> bool:
     joint = scene.link(helpers or scene.spare_room())
     assert joint is not None
     scene.put(*joints.assign(joint, vehicle.id, range(SIZE), mean, cov, follows))
-    vehicle.placed, vehicle.oriented = True, fit.oriented
+    vehicle.placed = True
+    vehicle.oriented = fit.oriented
     vehicle.upright = bool(guess.sigmas[Z]) or scene.world.equipment.height is not None
     doubts.clear(scene, vehicle)
     vehicle.fixed = vehicle.fixed if helpers else scene.now

@@ -66,7 +66,8 @@ def cooperative_model(
     equipment = _equipment(plain, filtering, sensing, feed)
     anchors = _in_plane(sensing.anchors, feed)
     # Only of a log that was read whole is it known which columns will never come.
-    surveyed, sensors = feed.linked > 0, set(feed.sensors)
+    surveyed = feed.linked > 0
+    sensors = set(feed.sensors)
     from_ranges = anchors.height is not None and equipment.height is None and "range" in sensors
     return CooperativeModel(
         plain.dt,

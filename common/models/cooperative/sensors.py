@@ -49,7 +49,8 @@ class Range(Sensor):
     reads = ("x", "y", "z", "target_x", "target_y", "target_z", "range_scale", "range_offset")
 
     def __init__(self, sigma: float, share: float) -> None:
-        self._variance, self._share = sigma * sigma, share * share
+        self._variance = sigma * sigma
+        self._share = share * share
 
     @staticmethod
     def _squared(x: Floats) -> Floats:
@@ -123,12 +124,16 @@ class Suite:
     def compare(self, pairs: Floats, kinds: Ints, values: Floats, sigmas: Floats) -> Compared:
         """`pairs` is (m, reporter or target, SIZE), and `kinds` is sorted. A NaN sigma is the usual."""
         states = pairs.reshape(-1, 2 * SIZE)
-        residual, variance, slopes = np.empty(len(kinds)), np.empty(len(kinds)), np.zeros(states.shape)
+        residual = np.empty(len(kinds))
+        variance = np.empty(len(kinds))
+        slopes = np.zeros(states.shape)
         first = 0
         for kind, count in enumerate(np.bincount(kinds).tolist()):
             if not count:
                 continue
-            sensor, reads, these = self.sensors[kind], self._reads[kind], slice(first, first + count)
+            sensor = self.sensors[kind]
+            reads = self._reads[kind]
+            these = slice(first, first + count)
             first += count
             x = states[these].take(reads, 1)
             difference = values[these] - np.asarray(sensor.expected(x))[:, 0]

@@ -85,7 +85,8 @@ class Clues:
             np.append(self.sources, sources), np.append(self.kinds, kinds), np.vstack([self.table, lines])
         )
         joined = joined.take(joined.table[:, TIME] >= since)
-        streams, kept = joined.streams, np.ones(len(joined), bool)
+        streams = joined.streams
+        kept = np.ones(len(joined), bool)
         counts = np.bincount(streams)
         most = min(max(_MOST_CLUES // max(int(np.count_nonzero(counts)), 1), 2), _PER_STREAM)
         for stream in np.flatnonzero(counts > most).tolist():
@@ -149,19 +150,22 @@ class _Problem:
     def evaluate(self, states: Floats) -> tuple[Floats, Floats, Floats, Floats, Floats]:
         """For (s, SIZE) states, as (s, m, ...): the residuals, their slopes by the vehicle's state and by the
         other end's, their variance given that end, and what that end's own doubt adds."""
-        s, table = len(states), self.clues.table
+        s = len(states)
+        table = self.clues.table
         m = len(table)
         then, F = self._motion.linearised(
             np.tile(states, (m, 1)), self._controls.repeat(s, 0), -self._age.repeat(s)
         )
-        each, end = np.arange(m * s), self._end.repeat(s)
+        each = np.arange(m * s)
+        end = self._end.repeat(s)
         pairs = np.empty((m * s, 2, SIZE))
         pairs[each, end] = then
         pairs[each, 1 - end] = table[:, _OTHER].repeat(s, 0)
         np.copyto(pairs[:, 1, Z], pairs[:, 0, Z], where=table[:, LEVEL].repeat(s) > 0)
         measured = table[:, VALUE].repeat(s), table[:, SIGMA].repeat(s)
         compared = self._suite.compare(pairs, self.clues.kinds.repeat(s), *measured)
-        mine, theirs = compared.slopes[each, end], compared.slopes[each, 1 - end]
+        mine = compared.slopes[each, end]
+        theirs = compared.slopes[each, 1 - end]
         variance = compared.variance + np.vecdot(mine * mine, self._blur.repeat(s, 0))
         place, yaw = table[:, _SPREAD].repeat(s, 0).T
         shared = (theirs[:, X] ** 2 + theirs[:, Y] ** 2) * place + theirs[:, YAW] ** 2 * yaw
@@ -230,7 +234,8 @@ def _places(clues: Clues) -> tuple[list[complex], bool]:
     kinds, table = clues.kinds, clues.table
     others = table[:, _OTHER][:, X] + 1j * table[:, _OTHER][:, Y]
     for kind in (FIX, OFFSET):
-        east, north = np.flatnonzero(kinds == kind)[::-1], np.flatnonzero(kinds == kind + 1)[::-1]
+        east = np.flatnonzero(kinds == kind)[::-1]
+        north = np.flatnonzero(kinds == kind + 1)[::-1]
         if len(east) and len(north):
             sign = np.where((table[:, IS_TARGET] > 0) | (kind == FIX), 1.0, -1.0)
             at = others.real + sign * table[:, VALUE], others.imag + sign * table[:, VALUE]
@@ -246,7 +251,8 @@ def _places(clues: Clues) -> tuple[list[complex], bool]:
 
 
 def _starts(clues: Clues, guess: Guess, places: list[complex]) -> Floats:
-    table, starts = clues.table, []
+    table = clues.table
+    starts = []
     compass, height = _latest(clues, COMPASS), _latest(clues, HEIGHT)
     looked = _latest(clues.take(table[:, IS_TARGET] == 0), AZIMUTH)
     moved = guess.driven and guess.now.travelled > table[:, _MARK][:, 5].min()

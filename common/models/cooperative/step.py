@@ -124,7 +124,9 @@ def _predict(scene: Scene, joint: Joint, starts: dict[str, Mark]) -> Floats:
 
 def _evidence(scene: Scene, joint: Joint, parts: list[Part]) -> Evidence:
     index = {name: at for at, name in enumerate(joint.ids)}
-    anchors, ends, values = scene.world.anchors.by_id, [], []
+    anchors = scene.world.anchors.by_id
+    ends = []
+    values = []
     for number, part in enumerate(parts):
         age = scene.now - part.time
         for name, mark in zip(part.ends, part.marks, strict=True):
@@ -140,7 +142,8 @@ def _evidence(scene: Scene, joint: Joint, parts: list[Part]) -> Evidence:
         values += [(*value, number) for value in part.values if not (blind and value[0] == AZIMUTH)]
     values.sort(key=lambda value: value[0])
     table, (kinds, measured, sigmas, owners) = np.array(ends, float), np.array(values).T
-    part_of, kinds = owners.astype(np.int64), kinds.astype(np.int64)
+    part_of = owners.astype(np.int64)
+    kinds = kinds.astype(np.int64)
     lone = np.bincount(part_of, kinds >= RANGE) == 1
     level = np.array([scene.is_level(part) for part in parts])
     where = table[:, 0].astype(np.int64), table[:, 1:4], table[:, 4], table[:, 5:]
@@ -152,7 +155,8 @@ def _update(scene: Scene, joint: Joint, added: Floats, parts: list[Part], outcom
     evidence = _evidence(scene, joint, parts)
     updated = scene.world.updater.update(joint, added, evidence)
     scene.put(updated.joint, updated.change)
-    vague, first = updated.vague.tolist(), [0.0] * len(parts)
+    vague = updated.vague.tolist()
+    first = [0.0] * len(parts)
     values = evidence.part.tolist(), evidence.kinds.tolist(), updated.squares.tolist()
     for at, kind, square in zip(*values, strict=True):
         if not vague[at]:
@@ -187,17 +191,20 @@ def _adopt(scene: Scene, part: Part) -> bool:
     vehicle, (kind, value, sigma), mark = scene.vehicles.get(part.ends[0]), part.values[0], part.marks[0]
     if vehicle is None or mark is None or not vehicle.placed or kind not in (HEIGHT, COMPASS):
         return False
-    world, age = scene.world, scene.now - part.time
+    world = scene.world
+    age = scene.now - part.time
     if kind == HEIGHT and not vehicle.upright:
         climb = placing.usual_rate(world.equipment.walk_climb, world.equipment.velocity_fade)
         scene.assign(vehicle.id, [Z, VZ], [value, 0.0], [math.hypot(sigma, climb * age), climb])
-        vehicle.upright, vehicle.height_strikes = True, 0
+        vehicle.upright = True
+        vehicle.height_strikes = 0
     elif kind == COMPASS and not vehicle.oriented:
         spin = placing.spin_sigma(world, vehicle)
         yaw = value + scene.marks[vehicle.id].turned - mark.turned
         sigma = math.hypot(math.radians(world.equipment.sigma_yaw), spin * age)
         scene.assign(vehicle.id, [YAW, SPIN], [yaw, 0.0], [sigma, spin])
-        vehicle.oriented, vehicle.yaw_strikes = True, 0
+        vehicle.oriented = True
+        vehicle.yaw_strikes = 0
     return True
 
 
@@ -210,7 +217,8 @@ def _check_yaws(scene: Scene, parts: list[Part]) -> None:
 
 def _filter(scene: Scene, starts: dict[str, Mark], parts: list[Part], outcome: Outcome) -> list[Part]:
     """Predict and update every joint. Returns the parts that it could not use."""
-    waiting, ready = [], []
+    waiting = []
+    ready = []
     for part in parts:
         if not _is_ready(scene, part):
             waiting.append(part)
@@ -222,7 +230,8 @@ def _filter(scene: Scene, starts: dict[str, Mark], parts: list[Part], outcome: O
     for part in ready:
         by_joint.setdefault(scene.joint_of[part.ends[part.marks[0] is None]].ids[0], []).append(part)
     for joint in scene.joints:
-        added, mine = _predict(scene, joint, starts), by_joint.get(joint.ids[0], [])
+        added = _predict(scene, joint, starts)
+        mine = by_joint.get(joint.ids[0], [])
         for first in range(0, len(mine), _PARTS_AT_ONCE):
             current = scene.joint_of[joint.ids[0]]
             waiting += _update(scene, current, added, mine[first : first + _PARTS_AT_ONCE], outcome)
@@ -231,7 +240,8 @@ def _filter(scene: Scene, starts: dict[str, Mark], parts: list[Part], outcome: O
 
 def advance(world: World, before: Situation, rows: Rows | None) -> Outcome:
     """The situation one step on. `rows` are clean, in order of time, and of this step."""
-    scene, outcome = Scene(world, before), Outcome()
+    scene = Scene(world, before)
+    outcome = Outcome()
     _forget(scene)
     starts = {name: scene.reckonings[name].mark(scene.now - world.dt) for name in scene.joint_of}
     parts: list[Part] = []
@@ -253,5 +263,6 @@ def advance(world: World, before: Situation, rows: Rows | None) -> Outcome:
     for joint in [joint for joint in scene.joints if not joint.is_finite]:
         for name in joint.ids:
             scene.withdraw(scene.vehicles[name])
-    outcome.situation, outcome.changes = scene.situation(), scene.changes
+    outcome.situation = scene.situation()
+    outcome.changes = scene.changes
     return outcome

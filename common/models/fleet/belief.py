@@ -212,7 +212,8 @@ class FleetBelief(Belief):
         shared = (own[..., 0] == own[..., 1]).all() and all(len(group.cov) == 1 for group in touched)
         precision = np.result_type(*(group.cov for group in touched)) if touched else float
         cov = np.zeros((1 if shared else 2, 2 * m, 2 * m), precision)
-        p, v = np.arange(m), np.arange(m, 2 * m)
+        p = np.arange(m)
+        v = np.arange(m, 2 * m)
         own = own.T[: len(cov)]
         cov[:, p, p] = own[:, 0]
         cov[:, p, v] = cov[:, v, p] = own[:, 1]
@@ -279,7 +280,8 @@ class FleetBelief(Belief):
         order = np.argsort(ids, kind="stable")
         place = np.empty_like(order)
         place[order] = np.arange(len(order))
-        groups, pairs = [], []
+        groups = []
+        pairs = []
         start = 0
         for part in parts:
             mine = place[start : start + len(part.ids)]

@@ -111,7 +111,8 @@ class LiveBias:
         return np.append(self._records, np.zeros((1, RECORD)), axis=0)[locate(self._ids, ids)]
 
     def _note(self, estimate: Estimate) -> None:
-        model, fixes = self._model, estimate.fixes
+        model = self._model
+        fixes = estimate.fixes
         self._records[self._seen < estimate.step - model.memory] = 0.0  # The filter has forgotten these.
         records = self._records_of(estimate.names)
         records[:, WEIGHT] *= decay((estimate.step - self._step) * model.dt)

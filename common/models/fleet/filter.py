@@ -152,7 +152,8 @@ def _evidence(belief: FleetBelief, equations: Equations) -> _Evidence:
 
     So it adds w_p to pp, −τ·w_p to pv and w_v + τ²·w_p to vv; and (w_p·y_p, w_v·y_v − τ·w_p·y_p) to g.
     """
-    n, tau = len(belief.ids), equations.tau
+    n = len(belief.ids)
+    tau = equations.tau
     axes = 1 if equations.symmetric else 2
     blocks = 2 if tau is None else 3
     # One table, so that all is summed by vehicle at once.
@@ -230,7 +231,9 @@ def _update_singles(own: Floats, J: Floats, g: Floats) -> tuple[Floats, Floats]:
     |I + P̃·J| = 1 + tr(P̃·J) + |P̃|·|J|, so nothing singular is inverted.
     """
     pp, pv, vv = np.ascontiguousarray(own.transpose(1, 2, 0))
-    Jpp, Jvv, Jpv = J[0], J[1], J[2] if len(J) == 3 else 0.0
+    Jpp = J[0]
+    Jvv = J[1]
+    Jpv = J[2] if len(J) == 3 else 0.0
     det = np.maximum(pp * vv - pv * pv, 0.0)
     scale = 1 + pp * Jpp + 2 * pv * Jpv + vv * Jvv + det * np.maximum(Jpp * Jvv - Jpv * Jpv, 0.0)
     P = np.array([pp + det * Jvv, pv - det * Jpv, vv + det * Jpp]) / scale

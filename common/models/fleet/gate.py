@@ -42,7 +42,9 @@ def place(belief: FleetBelief, rows: Rows, at: Ints, dt: float) -> tuple[Floats,
     blur = rows.sigmas[:, 0] ** 2 + tau * tau * START_VELOCITY_VARIANCE
     own[~known, 2] = START_VELOCITY_VARIANCE
     for axis in (0, 1):
-        value, anchor, variance = rows.values[:, axis], anchors[:, axis], own[:, 0, axis]
+        value = rows.values[:, axis]
+        anchor = anchors[:, axis]
+        variance = own[:, 0, axis]
         # Reversed, since the last of repeated assignments stands.
         fixes = np.flatnonzero(np.isfinite(value) & (rows.target < 0) & ~known[rows.reporter])[::-1]
         who = rows.reporter[fixes]
@@ -138,7 +140,8 @@ def judge(
     if np.count_nonzero(left_out):
         kept = rows.take(~left_out).compact()
         still = locate(rows.ids, kept.ids)
-        anchors, restart = anchors[still], restart[still]
+        anchors = anchors[still]
+        restart = restart[still]
     gnss = sums[:, 0] * (rows.target < 0)
     v2v = sums[:, 0] - gnss
     innovations = {"gnss": (gnss[0], gnss[1]), "v2v": (v2v[0], v2v[1]), "speed": (sums[0, 1], sums[1, 1])}

@@ -61,7 +61,9 @@ def _in_turn(cov: Floats, own: Floats, low: Ints, high: Ints, links: Floats) -> 
     A⁺ = (A⁻¹ + J)⁻¹, B⁺ = C·A⁺ and D⁺ = D + (B⁺ − B)·Cᵀ.
     """
     m = own.shape[1]
-    A, B, D = cov[:m, :m], cov[m:, :m], cov[m:, m:]
+    A = cov[:m, :m]
+    B = cov[m:, :m]
+    D = cov[m:, m:]
     for diagonal, link in zip(own, links, strict=True):
         if np.count_nonzero(diagonal):
             if (information := invert(A)) is None:

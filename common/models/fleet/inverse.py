@@ -101,8 +101,12 @@ def _by_halves(matrix: Matrix, inverse: Matrix, pivots: list[Matrix]) -> bool:
             inverse[:] = _from_small_factor(factor)
         return not failed
     h = (len(matrix) + 15) // 16 * 8  # half, rounded up to the width of OpenBLAS's kernels
-    A, B, D = matrix[:h, :h], matrix[h:, :h], matrix[h:, h:]
-    first, ZC, Z = inverse[:h, :h], inverse[h:, :h], inverse[h:, h:]
+    A = matrix[:h, :h]
+    B = matrix[h:, :h]
+    D = matrix[h:, h:]
+    first = inverse[:h, :h]
+    ZC = inverse[h:, :h]
+    Z = inverse[h:, h:]
     if not _by_halves(A, first, pivots):
         return False
     C = B @ first

@@ -25,7 +25,8 @@ class Axis(NamedTuple):
 
 def _noise(model: FleetModel, steps: float) -> tuple[float, float, float]:
     """Q's pp, pv and vv. Within one step, the acceleration is constant."""
-    n, dt = steps, model.dt
+    n = steps
+    dt = model.dt
     q = (model.sigma_accel * dt) ** 2
     pp = q * dt * dt * max(n**3 / 3 - n / 12, n**3 / 4) + n * model.sigma_drift**2
     return pp, q * dt * n * n / 2, q * n
@@ -40,7 +41,8 @@ def _moved(a: Axis, seconds: float, noise: Sequence[float] = (0.0, 0.0, 0.0)) ->
 
 def _with_position(a: Axis, z: float, r: float) -> tuple[Axis, float]:
     """The update by one value of variance r, and its y²/S."""
-    y, s = z - a.p, a.pp + r
+    y = z - a.p
+    s = a.pp + r
     vv = max(a.vv - a.pv * a.pv / s, 0.0)
     return Axis(a.p + a.pp / s * y, a.v + a.pv / s * y, a.pp * r / s, a.pv * r / s, vv), y * y / s
 
@@ -98,7 +100,8 @@ def _updated(
     axes: Sequence[Axis], values: Sequence[float], sigmas: Sequence[float]
 ) -> tuple[tuple[Axis, ...], list[float]]:
     """One value after another, so the squares add up to yᵀS⁻¹y."""
-    updated, squares = [], []
+    updated = []
+    squares = []
     for number, axis in enumerate(axes):
         for update, z, sigma in (
             (_with_position, values[number], sigmas[0]),

@@ -53,8 +53,10 @@ def _with_leavers(filtered: Joint, stays: Bools, later: Joint, model: FleetModel
     """Those who leave learn of the future only through those who stay: by the regression B = P_ls·P_ss⁻¹."""
     if stays.all():
         return _rewind(filtered, later, model)
-    s, gone = np.flatnonzero(np.tile(stays, 2)), np.flatnonzero(np.tile(~stays, 2))
-    mean, cov = filtered[0].copy(), filtered[1]
+    s = np.flatnonzero(np.tile(stays, 2))
+    gone = np.flatnonzero(np.tile(~stays, 2))
+    mean = filtered[0].copy()
+    cov = filtered[1]
     before = cov[:, s[:, None], s]
     mean[:, s], after = _rewind((mean[:, s], before), later, model)
     B = cov[:, gone[:, None], s] @ _inverse(before)
@@ -90,7 +92,9 @@ def step_back(filtered: FleetBelief, later: FleetBelief, stays: Bools, model: Fl
         label = components(len(stays), heads, np.concatenate(sets))
     sizes = np.bincount(label, minlength=len(stays))
     rank = np.cumsum(stays) - 1
-    mean, own, groups = filtered.mean.copy(), filtered.own.copy(), []
+    mean = filtered.mean.copy()
+    own = filtered.own.copy()
+    groups = []
     if len(singles := np.flatnonzero(stays & (sizes == 1))):
         means, covs = _rewind(_apart(filtered, singles), _apart(later, rank[singles]), model)
         mean[singles] = means.swapaxes(1, 2)

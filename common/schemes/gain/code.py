@@ -71,7 +71,8 @@ def decode(results: Mapping[int, Floats], states: int) -> tuple[Floats, Bools]:
     shape = height(states, blocks), results[shares[0]].shape[1]
     if any(results[share].shape != shape for share in shares):
         raise ValueError("a result does not fit its task")
-    product, known = np.zeros((blocks, shape[0] * shape[1])), np.zeros(blocks, bool)
+    product = np.zeros((blocks, shape[0] * shape[1]))
+    known = np.zeros(blocks, bool)
     for share in (given := plain(shares)):
         product[share % _ROWS] = results[share].ravel()
         known[share % _ROWS] = True

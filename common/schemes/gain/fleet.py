@@ -160,7 +160,8 @@ class FleetChain(Chain):
         """By slot: the innovations (slots, position or velocity, axis), their normalised squares, and
         whether the gate rejects them. The test is that of the fleet's exact filter."""
         assert self.gain is not None
-        H, cells = pattern.system.H, pattern.cells
+        H = pattern.system.H
+        cells = pattern.cells
         y = np.full((2 * len(values), 2), np.nan)
         y[cells] = values.reshape(-1, 2)[cells] - H @ prior.mean
         S = np.ones((2, len(y)))
@@ -224,7 +225,8 @@ class FleetChain(Chain):
         self._switch(step)
         if self._origin is None or self._pattern is None or self.gain is None:
             return self._warm_up(step, rows, late)
-        pattern, spreads = self._pattern, self.gain.spreads
+        pattern = self._pattern
+        spreads = self.gain.spreads
         before = basis if isinstance(basis, ThinBelief) and basis.step > self._origin.step else self._origin
         prior = thin.predict(pattern.system, spreads, before, step)
         slot, faults = pattern.place(rows)

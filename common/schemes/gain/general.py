@@ -126,7 +126,8 @@ class GeneralChain(Chain):
         return tally
 
     def link(self, step: int, rows: Rows, basis: Belief | None) -> Linked:
-        spreads, controls = self.gain.spreads, len(self._model.controls)
+        spreads = self.gain.spreads
+        controls = len(self._model.controls)
         lines = self._order[locate(self._sorted_names, rows.ids)][rows.reporter]
         late = rows.time <= step - 1
         unfit = self._unfit(rows, lines, late)

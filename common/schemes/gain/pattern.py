@@ -86,7 +86,8 @@ class Pattern:
         n = len(self.ids)
         slot, part = np.divmod(self.cells, 2)
         reporter, target = np.divmod(self.keys[slot], n + 1)
-        own, line = target == n, np.arange(len(slot))
+        own = target == n
+        line = np.arange(len(slot))
         # A row measures its target minus its reporter or, without a target, its reporter.
         lines = np.append(line, line[~own])
         states = 2 * np.append(reporter, target[~own]) + part[lines]
@@ -97,8 +98,10 @@ class Pattern:
 
     def covariance(self, progress: Callable[[float], None]) -> riccati.Solution:
         """Where all vehicles have the same sensors, each mode of the graph's Laplacian is a 2 × 2 problem."""
-        system, n = self.system, len(self.ids)
-        of_position, of_velocity = system.J[::2, ::2], system.J[1::2, 1::2]
+        system = self.system
+        n = len(self.ids)
+        of_position = system.J[::2, ::2]
+        of_velocity = system.J[1::2, 1::2]
         J = np.zeros((n, 2, 2))
         J[:, 0, 0], modes = np.linalg.eigh(of_position.toarray())
         moved = of_velocity @ modes

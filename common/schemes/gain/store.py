@@ -53,7 +53,8 @@ def read(path: Path, digest: str) -> SteadyGain:
 
 def write(path: Path, digest: str, gain: SteadyGain) -> None:
     """Atomically, since several processes may share the folder."""
-    matrix, spreads = np.ascontiguousarray(gain.matrix, "<f8"), wire.dumps(gain.spreads)
+    matrix = np.ascontiguousarray(gain.matrix, "<f8")
+    spreads = wire.dumps(gain.spreads)
     crc = zlib.crc32(spreads, zlib.crc32(matrix.data))
     header = _HEADER.pack(_MAGIC, FORMAT_VERSION, crc, bytes.fromhex(digest), *matrix.shape)
     path.parent.mkdir(parents=True, exist_ok=True)

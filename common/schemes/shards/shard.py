@@ -74,7 +74,8 @@ class Shard:
 def _pooled_rows(held: list[StreamTask]) -> tuple[Rows, Bools, Bools]:
     """The rows of vehicles that still have seats; and which of all rows are those, and are counted."""
     seats = held[-1].rows.ids
-    reporter, target = [], []
+    reporter = []
+    target = []
     for task in held:
         seat = np.append(locate(seats, task.rows.ids), -1)
         reporter.append(seat[task.rows.reporter])

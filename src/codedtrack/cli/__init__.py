@@ -80,7 +80,8 @@ def _all_setting_names() -> set[str]:
 def _add_group(parser: argparse.ArgumentParser, group: type) -> None:
     section = parser.add_argument_group(group.__doc__)
     for field in dataclasses.fields(group):
-        flag, help = settings.flag(field.name), field.metadata["help"].replace("%", "%%")
+        flag = settings.flag(field.name)
+        help = field.metadata["help"].replace("%", "%%")
         if field.metadata["parse"] is settings.switch:
             section.add_argument(flag, action="store_const", const=True, help=help)
         else:

@@ -19,7 +19,9 @@ GROUPS = (Filtering, Coding, Safety, Pacing, Sensing, Network)
 
 def run(args: argparse.Namespace, settings: Settings) -> int:
     stop = runtime.become_role()
-    filtering, coding, pacing = with_model(settings[Filtering]), settings[Coding], settings[Pacing]
+    filtering = with_model(settings[Filtering])
+    coding = settings[Coding]
+    pacing = settings[Pacing]
     schemes.check_name(coding.scheme)
     sensing = settings[Sensing].loaded()
     # This refuses now what it would refuse later.

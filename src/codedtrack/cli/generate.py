@@ -92,7 +92,8 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     fleet = simulate(settings[Scenario], settings[Filtering], settings[Sensing])
     form = _convoy(fleet, settings) if isinstance(fleet, Convoy) else _fleet(fleet)
     steps = math.ceil(args.duration / fleet.model.dt - 1e-6) if args.duration else args.steps
-    output, truth = Path(args.output), args.truth
+    output = Path(args.output)
+    truth = args.truth
     if any(Path(name).suffix.lower() not in ("", ".csv", ".txt") for name in (args.output, truth or "")):
         raise InputError("generate writes CSV: name files that end in .csv")
     if truth is None and args.output != "-" and (output.is_file() or not output.exists()):

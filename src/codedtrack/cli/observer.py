@@ -122,9 +122,11 @@ def _live_source(
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:
-    stop, filtering = runtime.become_role(), with_model(settings[Filtering])
+    stop = runtime.become_role()
+    filtering = with_model(settings[Filtering])
     sources = args.logs or ([settings[Playing].log] if settings[Playing].log else [])
-    observers, reading = filtering.model and filtering.model.observers, settings[readers.InputSettings]
+    observers = filtering.model and filtering.model.observers
+    reading = settings[readers.InputSettings]
     is_live = sources == ["-"] or any(map(is_broker, sources))
     if settings[Playing].clock in ("wall", "arrival") and sources and not is_live:
         raise InputError(

@@ -47,7 +47,8 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     from codedtrack.experiments import cache, plan, reproduction
 
     effort = plan.QUICK if args.quick else plan.FULL if args.full else plan.DEFAULT
-    reading, folder = settings[Reading], args.output
+    reading = settings[Reading]
+    folder = args.output
     try:
         runs = cache.Cache(folder / "cache")
     except OSError as error:

@@ -40,7 +40,8 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     from codedtrack.experiments import cache, printing, simulation
     from codedtrack.experiments.experiment import PAPER_RUNS, PAPER_STEPS, settle
 
-    runs, steps = settings[Length].runs or PAPER_RUNS, settings[Length].steps or PAPER_STEPS
+    runs = settings[Length].runs or PAPER_RUNS
+    steps = settings[Length].steps or PAPER_STEPS
     if runs * steps > _MAX_TOTAL_STEPS:
         raise InputError(f"--runs times --steps is {runs * steps}, and the limit is {_MAX_TOTAL_STEPS}")
     if args.summary and (args.summary.is_dir() or not args.summary.parent.is_dir()):

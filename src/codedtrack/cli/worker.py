@@ -33,7 +33,9 @@ GROUPS = (Pauses, Trust, Network)
 
 
 def run(args: argparse.Namespace, settings: Settings) -> int:
-    stop, pauses, scheme = runtime.become_role(), settings[Pauses], settings[Trust].scheme
+    stop = runtime.become_role()
+    pauses = settings[Pauses]
+    scheme = settings[Trust].scheme
     schemes.check_name(scheme)
     loading.trust(settings[Trust].model)
     core = WorkerCore(new_name(), pauses.stragglers, pauses.pause_seed, scheme, pauses.spare_wait)

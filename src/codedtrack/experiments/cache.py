@@ -40,7 +40,8 @@ class Cache:
 
     def __init__(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        self._folder, self._code = folder, _code_digest()
+        self._folder = folder
+        self._code = _code_digest()
 
     def _path(self, experiment: Experiment, number: int) -> Path:
         key = hashlib.sha256(f"{self._code} {experiment!r}".encode()).hexdigest()[:20]
@@ -50,7 +51,8 @@ class Cache:
         """None if it is missing, too short, damaged or of another version."""
         try:
             with self._path(experiment, number).open("rb") as file, np.load(file) as stored:
-                version, table = stored["version"].tolist(), stored["table"]
+                version = stored["version"].tolist()
+                table = stored["table"]
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
             return None
         usable = version == VERSION and table.shape[1:] == (len(SERIES),) and len(table) >= steps

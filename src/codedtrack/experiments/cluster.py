@@ -52,7 +52,8 @@ class VirtualCluster:
 
     def _run_metered(self, order: Order) -> Result:
         """Do the task in full, as each worker that holds it would."""
-        task, streams = self._meter.carry(order.task, "encoder", "workers"), self._runner.streams
+        task = self._meter.carry(order.task, "encoder", "workers")
+        streams = self._runner.streams
         newest = streams.get(task.share, Stream())
         if self.scheme.stateful:
             streams[task.share] = self._before.setdefault(order, newest)
@@ -76,7 +77,8 @@ class VirtualCluster:
     def _broadcast(self, step: int, outcome: Outcome) -> None:
         prior = Prior(self.run.id, outcome.belief, outcome.status == "complete")
         self._coder.priors.add(self._meter.carry(prior, "monitor", "encoder").belief, prior.complete)
-        priors, listening = self._runner.priors, len(self._crew.live)
+        priors = self._runner.priors
+        listening = len(self._crew.live)
         if listening and not self.scheme.stateful and priors is not self._coder.priors:
             belief = self._meter.carry(prior, "monitor", "workers", listening).belief
             with self._meter.doing("workers", listening):
@@ -85,7 +87,9 @@ class VirtualCluster:
 
     def step(self, step: int, rows: Rows) -> Published:
         """Take in a step's rows, whose times are in steps, and run on to its deadline."""
-        meter, crew, ledger = self._meter, self._crew, self.ledger
+        meter = self._meter
+        crew = self._crew
+        ledger = self.ledger
         crew.reassign(step, self._is_needed)
         with meter.doing("encoder"):
             cleaned, unusable = self.run.model.clean(rows)
@@ -98,11 +102,14 @@ class VirtualCluster:
         with meter.doing("monitor"):
             ledger.add_plan(plan)
         crew.hand_out(coded, step)
-        answering, tasks, done = set(), 0, 0.0
+        answering = set()
+        tasks = 0
+        done = 0.0
         for worker, order in crew.results(step, step - 1 - self.run.lag):
             self._finish(order)
             answering.add(worker)
-            tasks, done = tasks + 1, done + order.operations
+            tasks = tasks + 1
+            done = done + order.operations
         with meter.doing("monitor"):
             outcome = ledger.estimate(step)
             ledger.close(max(step - self.run.lag, ledger.settled(step)))

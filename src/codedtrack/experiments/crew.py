@@ -37,8 +37,11 @@ class Worker:
 class Crew:
     def __init__(self, experiment: Experiment, seed: int, steps: int, dt: float, stateful: bool) -> None:
         timing = experiment.timing
-        self._availability, self._dt, self._stateful = timing.availability, dt, stateful
-        self._charge, self._patience = timing.charge / dt, timing.reassign / dt - 1e-9
+        self._availability = timing.availability
+        self._dt = dt
+        self._stateful = stateful
+        self._charge = timing.charge / dt
+        self._patience = timing.reassign / dt - 1e-9
         self.live = [  # as far as the encoder knows
             Worker(pauses_of(timing, experiment.stragglers, experiment.trace, seed, number), dies / dt)
             for number, dies in enumerate(deaths(timing, experiment.workers, steps * dt, seed))

@@ -85,7 +85,8 @@ def _in_children(
     # Children exit when this closes, which it also does if this process is killed.
     lifeline, held = context.Pipe(duplex=False)
     pool = futures.ProcessPoolExecutor(processes, context, _start_child, (lifeline, done))
-    waiting, running = list(enumerate(jobs))[::-1], dict[futures.Future[Any], int]()
+    waiting = list(enumerate(jobs))[::-1]
+    running = dict[futures.Future[Any], int]()
     try:
         while waiting or running:
             with _interrupts_held():
@@ -105,7 +106,8 @@ def _in_children(
 
 
 def _here(jobs: Sequence[Call], bar: Bar, finished: Callable[[int, Any], None]) -> None:
-    done, shown = 0, time.monotonic()
+    done = 0
+    shown = time.monotonic()
 
     def tick() -> None:
         nonlocal done, shown

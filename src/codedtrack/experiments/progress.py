@@ -14,7 +14,8 @@ class Bar:
         from rich.console import Console
         from rich.progress import Progress
 
-        self._total, self._logged = total, time.monotonic()
+        self._total = total
+        self._logged = time.monotonic()
         self._drawn = sys.stderr.isatty() and log.isEnabledFor(logging.INFO)
         self._bar = Progress(console=Console(stderr=True), transient=True, speed_estimate_period=600)
         self._task = self._bar.add_task("Simulating", total=total)

@@ -49,7 +49,8 @@ def simulate(experiment: Experiment, runs: int, steps: int, processes: int | Non
     results: dict[int, Any] = {}
     pool.run_all(jobs, processes, results.__setitem__)
     work, *all_trials = (results[number] for number in range(len(jobs)))
-    trials, ideal = all_trials[:runs], all_trials[runs:]
+    trials = all_trials[:runs]
+    ideal = all_trials[runs:]
     return {
         **describe(experiment),
         "runs": runs,

@@ -86,7 +86,8 @@ class SlicedCluster:
                 worker.last = (self._open.step, share)
 
     def _finish(self, worker: _SliceHolder) -> None:
-        meter, task = self._meter, worker.task
+        meter = self._meter
+        task = worker.task
         assert task is not None
         worker.free = worker.begins + self._timing.charge / self.run.dt
         worker.task = None
@@ -124,7 +125,8 @@ class SlicedCluster:
 
     def _work(self, step: int) -> None:
         """All that happens before the step's deadline."""
-        now, overdue = float(step), step - 1 - self.run.lag
+        now = float(step)
+        overdue = step - 1 - self.run.lag
         charge = self._timing.charge / self.run.dt
         while self._waiting and self._waiting[0][0] <= overdue:
             self._waiting.popleft()

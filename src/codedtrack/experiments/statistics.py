@@ -35,7 +35,8 @@ def estimate(
     """
     from scipy.special import stdtrit
 
-    value, blocks = statistic(range(runs)), min(runs, _MAX_BLOCKS)
+    value = statistic(range(runs))
+    blocks = min(runs, _MAX_BLOCKS)
     if not np.isfinite(value) or runs < 2:
         return (value if np.isfinite(value) else None), None
     without = [statistic([n for n in range(runs) if n % blocks != block]) for block in range(blocks)]

@@ -52,7 +52,8 @@ def _csv(rows: list[dict[str, Any]]) -> str:
 
 
 def _cells(point: Point, score: dict[str, Any]) -> list[str]:
-    curve, published = point.curve, PUBLISHED.get(point.curve)
+    curve = point.curve
+    published = PUBLISHED.get(point.curve)
     return [
         curve.name,
         "" if curve == IDEAL else curve.method,

@@ -104,7 +104,8 @@ def _candidates(steps: Ints, heard: Floats, rows: Rows, memory: int) -> tuple[In
 
 def cells_of(log: WholeLog, memory: int) -> Iterator[Cells]:
     """A log without its links, if it has any. Its gate may yet find a vehicle absent from a cell."""
-    names, heard = np.empty(0, "U1"), np.empty(0)
+    names = np.empty(0, "U1")
+    heard = np.empty(0)
     for steps, rows in log.pieces(MOST_CELLS):
         rows = rows.take(rows.target < 0).compact() if log.has_links else rows
         now = names if same(names, rows.ids) else np.union1d(names[heard >= steps[0] - memory], rows.ids)

@@ -82,7 +82,8 @@ class _Pass:
     def frame(self, step: _Step, picture: Picture) -> _Frame:
         if not self._log.with_fixes:
             return _Frame(step.number, picture, None)
-        rows, run = step.rows, self._log.run
+        rows = step.rows
+        run = self._log.run
         at = self.model.fixes(rows)
         rejected = [step.order[row] for row, why in step.outcome.left_out.items() if why == "rejected"]
         time = run.time(0) + rows.time[at] * run.dt
@@ -90,13 +91,15 @@ class _Pass:
         return _Frame(step.number, picture, fixes)
 
     def write(self, frames: Iterable[_Frame]) -> None:
-        held, rows = [], 0
+        held = []
+        rows = 0
         for frame in frames:
             held.append(frame)
             rows += len(frame.picture.ids) + 1
             if rows >= _ROWS_AT_ONCE:
                 self._write(self._trajectory(held))
-                held, rows = [], 0
+                held = []
+                rows = 0
         if held:
             self._write(self._trajectory(held))
 
@@ -107,7 +110,8 @@ class _Pass:
         self._nees += (error * weighted[..., 0]).sum(), error.size
 
     def _trajectory(self, frames: list[_Frame]) -> Trajectory:
-        run, picture = self._log.run, Picture.join([frame.picture for frame in frames])
+        run = self._log.run
+        picture = Picture.join([frame.picture for frame in frames])
         steps = np.array([frame.step for frame in frames])
         sizes = np.array([len(frame.picture.ids) for frame in frames])
         names, vehicle = np.unique(picture.ids, return_inverse=True)
@@ -167,16 +171,21 @@ def _backward(forward: _Pass, hindsight: Hindsight, stretch: list[_Step]) -> lis
 
 
 def smooth(log: WholeLog, write: Write) -> Findings:
-    forward, hindsight = _Pass(log, write), Hindsight()
+    forward = _Pass(log, write)
+    hindsight = Hindsight()
     with (
         Shelf[tuple[Situation, list[tuple[int, Rows]]]](log.folder) as earlier,
         Shelf[list[_Frame]](log.folder) as done,
     ):
-        start, stretch, size = forward.situation, list[_Step](), 0
+        start = forward.situation
+        stretch = list[_Step]()
+        size = 0
         for step in forward.steps():
             if size > STRETCH_BYTES:
                 earlier.append((start, [(kept.number, kept.rows) for kept in stretch]))
-                start, stretch, size = stretch[-1].outcome.situation, [], 0
+                start = stretch[-1].outcome.situation
+                stretch = []
+                size = 0
             stretch.append(step)
             situation = step.outcome.situation
             size += sum(joint.cov.nbytes for joint in situation.joints) + sum(

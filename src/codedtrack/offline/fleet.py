@@ -87,7 +87,8 @@ def _smooth_linked(log: WholeLog, finisher: Finisher) -> Findings:
     from codedtrack.offline.linked import needs_shards
     from codedtrack.offline.linked_smoother import LinkedSmoother, Weights
 
-    model, weights = _model(log), None
+    model = _model(log)
+    weights = None
     with ExitStack() as stack:
         reweighter = Reweighter(log, model, stack)
         if reweighter.is_robust:

@@ -96,7 +96,8 @@ def _names(frames: list[Frame]) -> Texts:
 
 
 def sheet_of(frames: list[Frame]) -> Sheet:
-    names, beliefs = _names(frames), [frame.belief for frame in frames]
+    names = _names(frames)
+    beliefs = [frame.belief for frame in frames]
     steps = np.array([belief.step for belief in beliefs])
     step = np.repeat(steps, [len(belief.ids) for belief in beliefs])
     vehicle = np.concatenate([locate(names, belief.ids) for belief in beliefs])
@@ -123,7 +124,8 @@ def sheets_of(frames: Iterable[Frame]) -> Iterator[Sheet]:
         size += len(frame.belief.ids) + len(frame.rows)
         if size >= MOST_CELLS or len(held) >= _MOST_STEPS:
             yield sheet_of(held)
-            held, size = [], 0
+            held = []
+            size = 0
     if held:
         yield sheet_of(held)
 

@@ -77,7 +77,8 @@ class _Recorded(Streams):
         self.beliefs: dict[int, FleetBelief] = {}
 
     def step(self, step: int, rows: Rows) -> Bools:
-        self.turns, self.beliefs = {}, {}
+        self.turns = {}
+        self.beliefs = {}
         return super().step(step, rows)
 
     def _work(self, share: int, state: tuple[FleetBelief, Strikes] | None, task: StreamTask) -> Worked:
@@ -139,7 +140,8 @@ class LinkedSmoother:
         self.rejected = 0
 
     def _forward(self) -> Iterator[_Segment]:
-        segment, size = _Segment({}), 0
+        segment = _Segment({})
+        size = 0
         for step, rows in self._log.steps():
             frame = self.filter.frame(step, rows)
             weighted, outliers = (rows, False) if self._weights is None else self._weights.applied(rows)
@@ -155,14 +157,17 @@ class LinkedSmoother:
                 )
             if size > _SEGMENT_BYTES:
                 yield segment
-                segment, size = _Segment(self.streams.beliefs), 0
+                segment = _Segment(self.streams.beliefs)
+                size = 0
         if segment.turns:
             yield segment
 
     def _again(self, segment: _Segment) -> list[dict[int, FleetBelief]]:
-        model, beliefs = self._model, [segment.before]
+        model = self._model
+        beliefs = [segment.before]
         for turns in segment.turns:
-            before, start = beliefs[-1], model.start(0)
+            before = beliefs[-1]
+            start = model.start(0)
             beliefs.append(
                 {
                     share: turn.updated(model, turn.predicted(model, before.get(share, start)))
@@ -180,7 +185,8 @@ class LinkedSmoother:
                 shelf.append(segment)
             for index in reversed(range(len(shelf))):
                 segment = shelf[index]
-                filtered, frames = self._again(segment), []
+                filtered = self._again(segment)
+                frames = []
                 for turns, notes, frame in reversed(
                     list(zip(segment.turns, segment.notes, segment.frames, strict=True))
                 ):

@@ -58,7 +58,8 @@ class WholeLog:
     @property
     def cells(self) -> int:
         """About how many rows the output will have, or the log has if those are more."""
-        rows, memory = self.recording.rows, self.run.model.memory
+        rows = self.recording.rows
+        memory = self.run.model.memory
         most = (self.last + 1) * max(self.run.feed.vehicles, 1)
         return max(rows, most if memory is None else min(most, rows * (memory + 1)))
 
@@ -131,7 +132,8 @@ class WholeLog:
 
     def pieces(self, most_cells: int, doing: str = "tracking") -> Iterator[tuple[Ints, Rows]]:
         """The same as `steps`, many at a time: so few that the steps times their vehicles are bounded."""
-        held, begin = None, 0
+        held = None
+        begin = 0
         for rows in self.chunks():
             if held is not None:
                 end = int(np.ceil(rows.time[0]))
@@ -144,13 +146,16 @@ class WholeLog:
         self, rows: Rows, begin: int, end: int, most_cells: int, doing: str
     ) -> Iterator[tuple[Ints, Rows]]:
         """The pieces from step `begin` up to `end`, which hold these rows and no others."""
-        at, memory = steps_of(rows), self.run.model.memory
+        at = steps_of(rows)
+        memory = self.run.model.memory
         # Each step with rows heads a span of steps that get an estimate.
         heads = np.append(begin, at[np.diff(at, prepend=begin) > 0])
         spans = np.diff(heads, append=end)
         spans = spans if memory is None else np.minimum(spans, memory + 1)
         before = np.cumsum(spans) - spans
-        done, total, vehicles = 0, int(spans.sum()), max(self.run.feed.vehicles, 1)
+        done = 0
+        total = int(spans.sum())
+        vehicles = max(self.run.feed.vehicles, 1)
         size = max(most_cells // vehicles, 1)
         while done < total:
             places = np.arange(done, min(done + size, total))

@@ -84,7 +84,8 @@ class Reweighter:
     def take(self, log: Iterable[Filtered]) -> None:
         """Begin from the filter's verdicts: one fix a continent away would spoil an unweighted pass."""
         dt = self._model.dt
-        names, state = no_texts(), np.empty((0, jumps.NEXT))
+        names = no_texts()
+        state = np.empty((0, jumps.NEXT))
         with Shelf[tuple[Ints, Floats, Floats]](self._log.folder) as verdicts:
             for filtered in log:
                 sheet = filtered.sheet
@@ -116,7 +117,8 @@ class Reweighter:
     def _forward(self) -> None:
         # A wild first fix is also the prior's mean, so that must say nothing at all.
         vague = UNPLACED_VARIANCE if self.is_robust else START_POSITION_VARIANCE
-        names, state = no_texts(), np.empty((0, axis.BELIEF))
+        names = no_texts()
+        state = np.empty((0, axis.BELIEF))
         for index in range(len(self._pieces)):
             piece = self._pieces[index]
             state = carried(state, names, piece.names, 0.0)
@@ -130,7 +132,8 @@ class Reweighter:
             self._count()
 
     def _backward(self) -> Iterator[tuple[int, Floats, Floats]]:
-        names, state = no_texts(), np.empty((0, smoothing.LATER))
+        names = no_texts()
+        state = np.empty((0, smoothing.LATER))
         for index in reversed(range(len(self._pieces))):
             piece, beliefs = self._pieces[index], self._beliefs[index]
             state = carried(state, names, piece.names, 0.0)

@@ -29,7 +29,8 @@ class Sheet:
 
     def offsets(self, dt: float) -> Floats:
         """(rows, 2) from the track, at each row's own time, to its fix."""
-        rows, cell = self.cells.rows, self.cells.cell_of_row
+        rows = self.cells.rows
+        cell = self.cells.cell_of_row
         offsets = np.empty((2, len(rows)))
         early = (self.cells.step[cell] - rows.time) * dt
         for axis, belief in enumerate(self.beliefs.swapaxes(0, 1)):
@@ -105,14 +106,16 @@ class Finisher:
         self._nees += np.nansum(means), np.isfinite(means).sum()
 
     def _fixes(self, sheet: Sheet) -> Points:
-        rows, run = sheet.cells.rows, self._log.run
+        rows = sheet.cells.rows
+        run = self._log.run
         at = self._model.fixes(rows)
         at = at[np.argsort(rows.time[at], kind="stable")]
         time = run.time(0) + rows.time[at] * run.dt
         return Points(rows.ids[rows.reporter[at]], time, rows.values[at, :2], sheet.rejected[at])
 
     def write(self, sheet: Sheet, future: Floats | None = None) -> None:
-        cells, run = sheet.cells, self._log.run
+        cells = sheet.cells
+        run = self._log.run
         if self._truth is not None:
             self._score(sheet, self._truth)
         # Each column lies together, as the writers want it.

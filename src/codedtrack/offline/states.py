@@ -70,11 +70,14 @@ class _Innovations:
         self.values = np.zeros(len(stepper.cells))
 
     def add(self) -> None:
-        filter, present = self._stepper.filter, self._stepper.present
+        filter = self._stepper.filter
+        present = self._stepper.present
         y = filter.innovation
         if not len(y):
             return
-        sensor, together, values = self._stepper.sensor, self._together, self._usual_values
+        sensor = self._stepper.sensor
+        together = self._together
+        values = self._usual_values
         if present is not None:
             sensor = sensor[present]
             together = together.take(present, 0).take(present, 1)
@@ -199,7 +202,8 @@ def _backward(log: WholeLog, pieces: Iterable[list[_Filtered]]) -> Iterator[tupl
         for at in range(len(piece) - 1, -1, -1):
             filtered = piece[at]
             if later is None or later.way is None:
-                mean, cov = filtered.mean, filtered.root @ filtered.root.T
+                mean = filtered.mean
+                cov = filtered.root @ filtered.root.T
             else:
                 predicted, F, Q_root = later.way
                 if not (gained and gained[0] is filtered.root and gained[1] is F):

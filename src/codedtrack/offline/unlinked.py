@@ -45,13 +45,15 @@ class UnlinkedFilter:
         }
 
     def __iter__(self) -> Iterator[Filtered]:
-        log, model = self._log, self._model
+        log = self._log
+        model = self._model
         _FILTER.prepare(log.cells)
         noise = inputs.process_noise(model)
         limits = inputs.gate_limits(log.run.gate)
         blank = np.zeros(filtering.STATE)
         blank[filtering.SEEN] = -math.inf
-        names, state = no_texts(), np.empty((0, filtering.STATE))
+        names = no_texts()
+        state = np.empty((0, filtering.STATE))
         for cells in cells_of(log, model.memory):
             state = carried(state, names, cells.names, blank)
             names = cells.names

@@ -59,7 +59,8 @@ def _close_up(run: FleetRun, rows: Ints, timeline: Timeline) -> Panel:
 
 def _height(run: FleetRun, height: Floats, row: int, timeline: Timeline) -> Panel:
     """Of the vehicle in this row or, if that has none, of the first that has."""
-    tracks, known = run.tracks, np.isfinite(height[:, 0])
+    tracks = run.tracks
+    known = np.isfinite(height[:, 0])
     name = str(tracks.names[tracks.vehicle[row if known[row] else known.argmax()]])
     return Panel(f"Height of {short(name)}", "", partial(timelines.draw_height, run, name, timeline), 1.9)
 
@@ -124,10 +125,13 @@ def _rejections(run: FleetRun, timeline: Timeline) -> list[Listing]:
     tracks, fixes = run.tracks, run.fixes
     if fixes is None or fixes.rejected is None or not fixes.rejected.any():
         return []
-    found, rows = np.flatnonzero(fixes.rejected), list[tuple[str, ...]]()
+    found = np.flatnonzero(fixes.rejected)
+    rows = list[tuple[str, ...]]()
     for at in found[np.argsort(fixes.time[found], kind="stable")][:_MOST_ROWS]:
-        name, time = str(fixes.names[fixes.vehicle[at]]), fixes.time[at]
-        mine, away = tracks.rows_of(name), ""
+        name = str(fixes.names[fixes.vehicle[at]])
+        time = fixes.time[at]
+        mine = tracks.rows_of(name)
+        away = ""
         if mine.stop > mine.start:
             nearest = tracks.xy[mine][np.abs(tracks.time[mine] - time).argmin()]
             away = f"{np.hypot(*(fixes.xy[at] - nearest)):,.1f}"
@@ -137,10 +141,12 @@ def _rejections(run: FleetRun, timeline: Timeline) -> list[Listing]:
 
 
 def _vehicles(run: FleetRun, error: Floats | None, timeline: Timeline) -> Listing:
-    tracks, rows = run.tracks, []
+    tracks = run.tracks
+    rows = []
     for name in tracks.names[np.unique(tracks.vehicle)[:_MOST_ROWS]].tolist():
         mine = tracks.rows_of(name)
-        time, measured = tracks.time[mine], ~tracks.coasting[mine]
+        time = tracks.time[mine]
+        measured = ~tracks.coasting[mine]
         row = [name, timeline.text(time[0]), timeline.text(time[-1]), f"{len(time):,}", f"{measured.sum():,}"]
         row.append(f"{np.median(tracks.spread[mine][measured]):,.2f}")
         if error is not None:

@@ -62,9 +62,11 @@ def numbers(path: Path, table: Any, *names: str) -> Floats:
     columns = []
     for name in names:
         try:
-            column, per_second = table[name], 1.0
+            column = table[name]
+            per_second = 1.0
             if pa.types.is_timestamp(column.type):
-                column, per_second = column.cast(pa.timestamp("us"), safe=False).cast(pa.int64()), 1e6
+                column = column.cast(pa.timestamp("us"), safe=False).cast(pa.int64())
+                per_second = 1e6
             columns.append(column.cast(pa.float64(), safe=False).to_numpy() / per_second)
         except (KeyError, pa.ArrowException):
             raise InputError(f"{path}: needs one column {name!r}, of numbers") from None
@@ -169,7 +171,8 @@ def _log(paths: Sequence[Path], run: FleetRun, reading: InputSettings) -> Positi
     vehicle, time, xy = map(np.concatenate, zip(*parts, strict=True))
     if recording.geodetic != (run.origin is not None):
         kinds = ("x and y", "latitude and longitude")
-        theirs, ours = kinds[recording.geodetic], kinds[not recording.geodetic]
+        theirs = kinds[recording.geodetic]
+        ours = kinds[not recording.geodetic]
         raise InputError(f"{paths[0]} has {theirs}, but the run has {ours}")
     if run.origin is not None:
         from pyproj import Proj
@@ -179,7 +182,8 @@ def _log(paths: Sequence[Path], run: FleetRun, reading: InputSettings) -> Positi
     tracks = run.tracks
     # The output keeps the unit of the tracked log, which need not be this one's.
     ticks = [1.0] if run.is_dated else [_TICKS.get(recording.feed.time_format, 1.0), *_TICKS.values()]
-    first, last = tracks.steps[0] - tracks.dt, tracks.steps[-1] + tracks.dt
+    first = tracks.steps[0] - tracks.dt
+    last = tracks.steps[-1] + tracks.dt
     tick = next((tick for tick in ticks if ((first <= time * tick) & (time * tick <= last)).any()), None)
     if tick is None or not len(order):
         raise InputError(f"{paths[0]}: has no position within the time that the run covers")

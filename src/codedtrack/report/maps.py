@@ -49,7 +49,8 @@ def _coasts(tracks: Tracks) -> list[Floats]:
 
 def _rejected(axes: Axes, xy: Floats, low: Floats, high: Floats) -> None:
     """Those beyond the map go on its edge, in their direction."""
-    middle, half = (low + high) / 2, (high - low) / 2
+    middle = (low + high) / 2
+    half = (high - low) / 2
     beyond = (np.abs(xy - middle) / half).max(axis=1)
     if len(inside := xy[beyond <= 1]):
         label = count(len(inside), "rejected fix", "rejected fixes")
@@ -105,7 +106,8 @@ def draw_map(run: FleetRun, close_up: Ints, axes: Axes) -> None:
         # Those beside the tracks widen the map, but a remote one would shrink the tracks to a dot.
         near = xy[np.abs(xy - (low + high) / 2).max(axis=1) < 2 * (high - low).max()]
         margin = 0.03 * (high - low).max()
-        low, high = np.vstack([low, near - margin]).min(axis=0), np.vstack([high, near + margin]).max(axis=0)
+        low = np.vstack([low, near - margin]).min(axis=0)
+        high = np.vstack([high, near + margin]).max(axis=0)
     _frame(axes, low, high)
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=3.6, ncols=3)
 
@@ -119,7 +121,8 @@ def choose_close_up(tracks: Tracks, name: str | None) -> Ints:
             raise InputError(f"--close-up: no vehicle is called {name!r}; one is {str(tracks.names[0])!r}")
     pace = np.sqrt(np.hypot(*tracks.velocity[rows].T)) + 0.01
     best = tracks.piece[rows] == np.bincount(tracks.piece[rows], pace).argmax()
-    rows, progress = rows[best], np.cumsum(pace[best])
+    rows = rows[best]
+    progress = np.cumsum(pace[best])
     middle = int(progress.searchsorted(progress[-1] / 2))
     reach = 25 * np.median(tracks.spread[rows])
     for half in range(3, 60):
@@ -131,8 +134,10 @@ def choose_close_up(tracks: Tracks, name: str | None) -> Ints:
 
 def draw_close_up(run: FleetRun, rows: Ints, axes: Axes) -> None:
     tracks = run.tracks
-    name, xy = str(tracks.names[tracks.vehicle[rows[0]]]), tracks.xy[rows]
-    first, last = tracks.time[rows[0]] - tracks.dt, tracks.time[rows[-1]] + tracks.dt / 1000
+    name = str(tracks.names[tracks.vehicle[rows[0]]])
+    xy = tracks.xy[rows]
+    first = tracks.time[rows[0]] - tracks.dt
+    last = tracks.time[rows[-1]] + tracks.dt / 1000
     shown = [xy]
     for source, label in ((run.truth, "truth"), (run.fixes, "raw fix")):
         if source is None:

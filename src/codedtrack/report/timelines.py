@@ -55,7 +55,9 @@ class Timeline:
     def gather(self, time: Floats, values: Floats, reduce: Callable[[Floats], Any]) -> Floats:
         """One figure per column from its finite values; NaN where it has none."""
         finite = np.isfinite(values)
-        column, values, gathered = self.column(time[finite]), values[finite], np.full(self.size, np.nan)
+        column = self.column(time[finite])
+        values = values[finite]
+        gathered = np.full(self.size, np.nan)
         order = np.argsort(column, kind="stable")
         for at in stretches(column[order]):
             gathered[column[order[at[0]]]] = reduce(values[order[at]])
@@ -159,7 +161,8 @@ def status_panel(time: Floats, status: Ints, timeline: Timeline) -> Panel:
         width = timeline.edges[1] - timeline.edges[0]
         for row, colour in enumerate((GREEN, AMBER, RED)):
             edges = np.diff(np.pad(timeline.count(time[status == row]) > 0, 1).astype(int))
-            starts, stops = np.flatnonzero(edges > 0), np.flatnonzero(edges < 0)
+            starts = np.flatnonzero(edges > 0)
+            stops = np.flatnonzero(edges < 0)
             bars = list(zip(timeline.edges[starts], (stops - starts) * width, strict=True))
             axes.broken_barh(bars, (row - 0.35, 0.7), color=colour, linewidth=0.3)
             total = f"  {(status == row).sum():,} of {len(status):,}"

@@ -136,7 +136,8 @@ def errors(positions: Positions, truth: Positions) -> Floats:
     found = np.full(len(positions.time), np.nan)
     for name in truth.names:
         mine, theirs = positions.rows_of(name), truth.rows_of(name)
-        time, known = positions.time[mine], truth.time[theirs]
+        time = positions.time[mine]
+        known = truth.time[theirs]
         if not (len(time) and len(known)):
             continue
         usual = float(np.median(np.diff(known))) if len(known) > 1 else 0.0

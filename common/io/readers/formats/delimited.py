@@ -223,7 +223,8 @@ class _Parser:
     def _irregular(self, block: bytes) -> RawRows:
         texts = block.decode().removesuffix("\n").split("\n")
         width = len(self._names)
-        rows, lines = [], []
+        rows = []
+        lines = []
         for index, fields in self._records(texts):
             line = self._line + index
             text = texts[index].strip()

@@ -24,7 +24,8 @@ def read(blocks: Iterator[bytes], context: Context) -> Iterator[RawRows]:
     line = 0
     has_begun = False
     for block in blocks:
-        rows, lines = [], []
+        rows = []
+        lines = []
         for text in block.decode().removesuffix("\n").split("\n"):
             line += 1
             fields = _fields(text)

@@ -39,7 +39,8 @@ def blocks(file: BinaryIO, encoding: str | None, notes: Notes) -> Iterator[bytes
             skipping = False
         end = data.rfind(b"\n") + 1
         if end:
-            block, rest = rest + data[:end], data[end:]
+            block = rest + data[:end]
+            rest = data[end:]
             line += count_lines(block)
             yield decoder.to_utf8(block)
         else:

@@ -134,7 +134,8 @@ def read(blocks: Iterator[bytes], context: Context) -> Iterator[RawRows]:
             if header := _HEADER.match(text):
                 if rows and form:
                     yield _batch(rows, lines, form, notes)
-                rows, lines = [], []
+                rows = []
+                lines = []
                 form = _Columns.of(header[1], header[2])
                 notes.understood["time_system"] = form.system
             elif re.match(r'[\s"]*\d', text):

@@ -85,7 +85,8 @@ def _frame_columns(frame: Any) -> Iterator[tuple[Any, Any]]:
 
 
 def _from_columns(items: Iterable[tuple[Any, Any]], context: Context) -> Any:
-    fields, arrays = [], []
+    fields = []
+    arrays = []
     for name, values in items:
         if isinstance(values, str) or not hasattr(values, "__len__") or getattr(values, "ndim", 1) != 1:
             raise context.notes.error(
