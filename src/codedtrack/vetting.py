@@ -32,7 +32,7 @@ def doubts(recording: Recording) -> list[str]:
 def suspects(recording: Recording) -> str:
     """What could have been misread in these logs, each with its flag."""
     if found := doubts(recording):
-        return f"see {found[0].removesuffix('.')}"
+        return found[0].removesuffix(".")
     return f"check {'; '.join(dict.fromkeys(_suspects(recording)))}"
 
 

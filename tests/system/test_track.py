@@ -67,7 +67,7 @@ def test_a_generated_fleet_ends_where_filterpy_does(fleet, tmp_path, scheme):
     ]
     done = cli("track", fleet / "log.csv", "--sigma-accel", 0.3, "--scheme", scheme, *files)
     out, summary = pd.read_csv(tmp_path / "out.csv"), json.loads((tmp_path / "s.json").read_text())
-    assert list(out.columns) == ["time", "id", *NUMBERS, "status"]
+    assert list(out.columns) == ["time", "id", *NUMBERS, "status", "silent_for"]
     np.testing.assert_allclose(out[NUMBERS][-4:], stacked_filter(pd.read_csv(fleet / "log.csv")), atol=1e-5)
     assert (summary["steps"], summary["complete"], summary["exact"]) == (150, 150, True)
     assert summary["observations"] == {"read": 1800, "used": 1800}
@@ -221,9 +221,9 @@ def test_drift_is_position_noise_beside_the_papers_q():
 @pytest.mark.parametrize(
     ("log", "warning"),
     [
-        (car(range(60)).assign(vx=108.0, vy=0.0), "units of speed"),
+        (car(range(60)).assign(vx=108.0, vy=0.0), "units of time, position and speed"),
         (car(range(60)).assign(time=0.0), "no vehicle reports at two different times"),
-        (car(range(60)).assign(id=range(60)), "is the id a row number"),
+        (car(range(60)).assign(id=range(60)), "seems to number the rows"),
         (car(range(60), speed=1e-4).assign(x=lambda log: log["x"] + 6.08, y=50.77), "lon=x,lat=y"),
         (car(range(60)), None),
     ],
