@@ -26,7 +26,7 @@ _MAX_CACHED = 1_024
 
 
 @dataclass(frozen=True, slots=True)
-class _Joint:
+class _Stacked:
     """M and N for one set of values present."""
 
     M: Floats
@@ -49,7 +49,7 @@ class LinearFilter:
         self._N = np.block([[HQ @ H.T, HQ], [HQ.T, Q]])
         self._everything = np.ones(len(H), bool)
         self._complete = self._joint(self._everything, R)
-        self._joints: dict[bytes, _Joint] = {}
+        self._joints: dict[bytes, _Stacked] = {}
         self._room = min(_CACHED_BYTES // (self._M.nbytes + self._N.nbytes), _MAX_CACHED)
         self._factorise = scipy.linalg.lapack.dpotrf
         self._solve = scipy.linalg.blas.dtrsv
@@ -63,13 +63,13 @@ class LinearFilter:
         self._checked = self.cov
         self._steady = False
 
-    def _joint(self, present: Bools, R: Floats) -> _Joint:
+    def _joint(self, present: Bools, R: Floats) -> _Stacked:
         kept = np.flatnonzero(np.append(present, np.ones(len(self._F), bool)))
         N = self._N.take(kept, 0).take(kept, 1)
         N[: len(R), : len(R)] += R
-        return _Joint(self._M.take(kept, 0), N, np.ones(len(kept)))
+        return _Stacked(self._M.take(kept, 0), N, np.ones(len(kept)))
 
-    def _usual_joint(self, present: Bools) -> _Joint:
+    def _usual_joint(self, present: Bools) -> _Stacked:
         key = present.tobytes()
         if (joint := self._joints.get(key)) is None:
             joint = self._joint(present, self._R[present][:, present])
@@ -106,7 +106,7 @@ class LinearFilter:
         if usual and not self._steady:
             self._watch_convergence()
 
-    def _advance_covariance(self, joint: _Joint, h: int) -> bool:
+    def _advance_covariance(self, joint: _Stacked, h: int) -> bool:
         """False, with nothing changed, if rounding would spoil it."""
         moved = joint.M.dot(self.root)
         both = moved.dot(moved.T)

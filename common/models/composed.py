@@ -15,7 +15,7 @@ from codedtrack.common.estimation.kalman import Gaussian
 from codedtrack.common.estimation.motion import Motion
 from codedtrack.common.estimation.sensor import Sensor
 from codedtrack.common.limits import MAX_ID_LENGTH, MAX_MODEL_VALUES, MAX_STATES
-from codedtrack.common.models.driven import CONTROLS, Columns, DrivenBelief, DrivenModel
+from codedtrack.common.models.driven import CONTROLS, DrivenBelief, DrivenModel, PlainReporter
 from codedtrack.common.models.matrices import Checker
 from codedtrack.common.models.states import LinearBelief, Linearised, Reporter, belief_at
 from codedtrack.common.net.wire import record
@@ -51,14 +51,14 @@ class Composed:
         self.x0 = check.vector("x0", x0, d, "state")
         self.P0 = check.covariance("P0", check.finite("P0", check.numbers("P0", P0)), d, "state")
 
-    def _columns(self, check: Checker, sensor: Sensor) -> Columns:
+    def _columns(self, check: Checker, sensor: Sensor) -> PlainReporter:
         kind = type(sensor).__name__
         (name,) = check.names(f"the name of {kind}", sensor.name, 1)
         columns = check.names(f"{kind}.columns", getattr(sensor, "columns", None))
         for listing, known in (("reads", self.states), ("angles", columns)):
             if given := getattr(sensor, listing):
                 refuse_unknown(check.names(f"{kind}.{listing}", given), known, f"{kind}.{listing}")
-        return Columns(name, columns)
+        return PlainReporter(name, columns)
 
     def reads(self, sensor: Sensor) -> Ints:
         """The places of the states that a sensor is given."""

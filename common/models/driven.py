@@ -23,7 +23,7 @@ CONTROLS = "controls"  # the name that their rows carry
 
 
 @dataclass(frozen=True)
-class Columns:
+class PlainReporter:
     """A Reporter whose noise, if any, is not known beforehand."""
 
     name: str
@@ -66,7 +66,7 @@ class DrivenModel(StateModel[DrivenBelief]):
 
     @cached_property
     def reporters(self) -> Sequence[Reporter]:
-        return [*self._sensors, *([Columns(CONTROLS, self.controls)] if self.controls else [])]
+        return [*self._sensors, *([PlainReporter(CONTROLS, self.controls)] if self.controls else [])]
 
     @property
     def observers(self) -> Sequence[Reporter]:

@@ -13,7 +13,7 @@ from codedtrack.common.errors import InputError
 from codedtrack.common.estimation.sparse import Csr, Sparse, csr
 from codedtrack.common.limits import MAX_ID_LENGTH, MAX_MODEL_VALUES, MAX_STATES, UNUSED_VARIANCE
 from codedtrack.common.models.base import AnyModel, Batch, Belief, Strikes, Verdict
-from codedtrack.common.models.driven import CONTROLS, AffineModel, Columns
+from codedtrack.common.models.driven import CONTROLS, AffineModel, PlainReporter
 from codedtrack.common.models.linear import LinearModel
 from codedtrack.common.models.states import NamedModel, Reporter
 from codedtrack.common.net import wire
@@ -107,7 +107,7 @@ class SparseModel(NamedModel[MarginalBelief]):
 
     @cached_property
     def reporters(self) -> Sequence[Reporter]:
-        return [*self.sensors, *([Columns(CONTROLS, self.controls)] if self.controls else [])]
+        return [*self.sensors, *([PlainReporter(CONTROLS, self.controls)] if self.controls else [])]
 
     @property
     def observers(self) -> Sequence[Reporter]:

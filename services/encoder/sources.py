@@ -32,7 +32,7 @@ _HINTS = {
 
 
 @dataclass
-class _Source:
+class _DeviceRecord:
     clock: ClockState = "ok"
     offset: float = 0.0
     is_corrected: bool = False
@@ -88,7 +88,7 @@ class Sources:
         """A line in the log waits `gather` seconds, so that it counts the whole of a burst."""
         self._gather = gather
         self._sources = {
-            name: _Source(s.clock, s.offset, False, s.corrected, s.overdue, Counter(s.left_out))
+            name: _DeviceRecord(s.clock, s.offset, False, s.corrected, s.overdue, Counter(s.left_out))
             for name, s in (inherited or {}).items()
         }
         for source in self._sources.values():
@@ -100,9 +100,9 @@ class Sources:
     def __contains__(self, name: str) -> bool:
         return name in self._sources
 
-    def _source(self, name: str) -> _Source:
+    def _source(self, name: str) -> _DeviceRecord:
         """Kept in order of last use, so that the longest quiet gives way."""
-        self._sources[name] = source = self._sources.pop(name, None) or _Source()
+        self._sources[name] = source = self._sources.pop(name, None) or _DeviceRecord()
         if len(self._sources) > MAX_VEHICLES:
             del self._sources[oldest := next(iter(self._sources))]
             self._changed.discard(oldest)

@@ -35,7 +35,7 @@ _LONGEST_GAP = 600.0
 
 
 @dataclass
-class _Lead:
+class _Headstart:
     """By how many seconds one device's stamps run before their arrival."""
 
     first: float
@@ -94,7 +94,7 @@ class Playback:
         self._paced_until = math.inf
         self._was_full = False
         self._was_live = False
-        self._leads: dict[str, _Lead] = {}
+        self._leads: dict[str, _Headstart] = {}
         self._reach = -math.inf  # how far a recording's stamps have come without a leap
 
     @property
@@ -149,7 +149,7 @@ class Playback:
         for name, low, high in zip(rows.ids.tolist(), lowest.tolist(), highest.tolist(), strict=True):
             if low > high or (name not in self._leads and len(self._leads) >= MAX_VEHICLES):
                 continue
-            lead = self._leads.setdefault(name, _Lead(low, high, now, high, now))
+            lead = self._leads.setdefault(name, _Headstart(low, high, now, high, now))
             if abs(high - lead.kept) > PUNCTUAL / 2 or high - low > 2 * PUNCTUAL:
                 lead.since = now
                 lead.kept = high

@@ -52,7 +52,7 @@ NAMES: dict[str, dict[str, str]] = {
     "common.schemes.mds": {"Notes": "MdsNotes"},
     "common.schemes.shards.blend": {"View": "ShardView"},
     "common.schemes.shards.roster": {"Roster": "Census"},
-    "common.schemes.shards.seating": {"Stream": "Seats"},
+    "common.schemes.shards.seating": {"Stream": "Membership"},
     "experiments.pool": {"Job": "Call"},
     "replay": {"Job": "Request", "Tracking": "Replaying"},
     "report.layout": {"Report": "Page", "Table": "Listing"},

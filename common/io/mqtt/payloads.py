@@ -55,7 +55,7 @@ class Delivery:
 
 
 @dataclass(frozen=True)
-class _Entry:
+class _Parsed:
     record: Record
     topic: str
     serial: int  # of its message
@@ -155,7 +155,7 @@ class PayloadReader:
         entries = [entry for delivery in deliveries for entry in self._entries(delivery, now)]
         for topic in [topic for topic, heard in self._unfinished.items() if now - heard > _SENTENCE_GAP]:
             entries += self._fixes(Delivery(topic, b""), now, is_whole=True)
-        groups: defaultdict[tuple[InputSettings, Hashable, bool], list[_Entry]] = defaultdict(list)
+        groups: defaultdict[tuple[InputSettings, Hashable, bool], list[_Parsed]] = defaultdict(list)
         for entry in entries:
             groups[entry.settings, self._layout(entry.record), entry.is_retained].append(entry)
         for (settings, layout, is_retained), group in groups.items():
@@ -174,7 +174,7 @@ class PayloadReader:
     def _leave_out(self, reason: str, what: str, example: str = "", count: int = 1) -> None:
         self._notes.leave_out(reason, what, 0, example, count)
 
-    def _entries(self, delivery: Delivery, now: float) -> Iterator[_Entry]:
+    def _entries(self, delivery: Delivery, now: float) -> Iterator[_Parsed]:
         self._serial += 1
         self._notes.places = [(self._serial, delivery.topic)]
         payload = delivery.payload.removeprefix(b"\xef\xbb\xbf").strip(b" \t\r\n\0")
@@ -221,7 +221,7 @@ class PayloadReader:
     def _vehicle(self, delivery: Delivery) -> str:
         return self._settings.vehicle_id or self._address.vehicle_of(delivery.topic)
 
-    def _admit(self, record: Record, delivery: Delivery, position: int, now: float) -> Iterator[_Entry]:
+    def _admit(self, record: Record, delivery: Delivery, position: int, now: float) -> Iterator[_Parsed]:
         if self._is_fleet and not self._values(record, "id"):
             for key in self._keys_of("id", tuple(record)):
                 del record[key]
@@ -232,7 +232,7 @@ class PayloadReader:
         elif not self._is_repeat(delivery, (repr(record), 0 if is_stamped else position), is_stamped):
             if self._is_fleet and not is_stamped and now - delivery.arrived > _PROMPT:
                 record[self._chosen.get("time") or "time"] = _iso(delivery.arrived)
-            yield _Entry(record, delivery.topic, self._serial, delivery.is_retained, self._settings)
+            yield _Parsed(record, delivery.topic, self._serial, delivery.is_retained, self._settings)
 
     def _is_repeat(self, delivery: Delivery, content: Hashable, is_stamped: bool) -> bool:
         """Counts one that is. Without a time, a parked vehicle says the same thing again and means it."""
@@ -245,7 +245,7 @@ class PayloadReader:
             self._seen.popitem(last=False)
         return False
 
-    def _fixes(self, delivery: Delivery, now: float, *, is_whole: bool) -> Iterator[_Entry]:
+    def _fixes(self, delivery: Delivery, now: float, *, is_whole: bool) -> Iterator[_Parsed]:
         """A fix may be spread over several messages, so each topic has a receiver of its own."""
         topic = delivery.topic
         self._notes.places = [(self._serial, topic)]
@@ -261,14 +261,14 @@ class PayloadReader:
         for record in _nmea_records(receiver.batch(is_last=is_whole), now):
             record["device"] = self._vehicle(delivery)
             # NMEA fixes its own columns and units, whatever the flags say of the JSON beside it.
-            yield _Entry(record, topic, self._serial, delivery.is_retained, InputSettings())
+            yield _Parsed(record, topic, self._serial, delivery.is_retained, InputSettings())
 
     def _layout(self, record: Record) -> Hashable:
         if not self._is_fleet:
             return None
         return tuple(record), tuple(map(_kind_of_time, self._values(record, "time")))
 
-    def _convert(self, converter: LiveConverter, entries: list[_Entry]) -> Rows | None:
+    def _convert(self, converter: LiveConverter, entries: list[_Parsed]) -> Rows | None:
         self._notes.places = [(entry.serial, entry.topic) for entry in entries]
         batcher = records.Batcher(converter.context)
         batches = batcher.batches([entry.record for entry in entries], range(len(entries)))

@@ -72,7 +72,7 @@ class Clock:
         """NaN where a row's time is missing or unreadable."""
         if not len(batch):
             return np.empty(0)
-        table = _Table(batch, roles, numeric)
+        table = _TimeCells(batch, roles, numeric)
         column = table.column("time")
         if self._zone is None and (offset := _named_offset(roles)):
             self._settings = replace(self._settings, time_zone=offset)
@@ -117,7 +117,7 @@ class Clock:
             dated = cells.matches(sample, _DATED) | cells.matches(sample, _SHORT_DATE).all()
         return bool(dated.sum() > (cells.matches(sample, r"\d") & ~dated).sum())
 
-    def _counted(self, table: "_Table") -> Floats:
+    def _counted(self, table: "_TimeCells") -> Floats:
         role = table.roles["time"]
         named = "frames" if self._settings.frame_rate else self._settings.time_unit or role.unit
         values, _ = self._numbers.read(
@@ -148,7 +148,7 @@ class Clock:
                 seconds = np.where((values >= 1e9 * ticks) & (values < 4e9 * ticks), values / ticks, seconds)
         return self._on_dates(seconds, table)
 
-    def _guess_unit(self, sizes: Floats, table: "_Table") -> str:
+    def _guess_unit(self, sizes: Floats, table: "_TimeCells") -> str:
         name = table.roles["time"].name
         size = float(np.quantile(sizes, 0.75, method="lower"))
         if _are_day_numbers(sizes):
@@ -183,14 +183,14 @@ class Clock:
                 "Pass --time-unit hhmmss or --time-unit s."
             )
 
-    def _day_numbers(self, values: Floats, table: "_Table") -> Floats:
+    def _day_numbers(self, values: Floats, table: "_TimeCells") -> Floats:
         if "date" in table.roles and not (values >= 3).any():
             return self._on_dates(np.round(values * dates.DAY, 3), table)
         first_of_1970 = _EXCEL_1970[self._notes.understood.get("date_system", 1900)]
         local = np.round((values - first_of_1970) * dates.DAY, 3)
         return self._in_utc(local, np.zeros(len(local), bool), table)
 
-    def _dates(self, column: Cells, table: "_Table") -> Floats:
+    def _dates(self, column: Cells, table: "_TimeCells") -> Floats:
         if self._kind != "clock" and (
             quick := dates.iso(column) or dates.iso(pc.utf8_trim_whitespace(column))
         ):
@@ -214,7 +214,7 @@ class Clock:
             )
         return self._zoned(replace(parts, clock=local), column, table)
 
-    def _zoned(self, parts: dates.Parts, column: Cells, table: "_Table") -> Floats:
+    def _zoned(self, parts: dates.Parts, column: Cells, table: "_TimeCells") -> Floats:
         """From local times that count from 1970, in `parts.clock`."""
         unknown = np.isnan(parts.offset) & ~np.isnan(parts.clock)
         if self._zone is None and unknown.sum() > len(unknown) / 2:
@@ -227,7 +227,7 @@ class Clock:
             return self._in_utc(parts.clock - parts.offset, parts.has_zone, table)
         return self._in_utc(parts.clock - np.nan_to_num(parts.offset), parts.has_zone & ~unknown, table)
 
-    def _times_of_day(self, clock: Floats, table: "_Table") -> Floats:
+    def _times_of_day(self, clock: Floats, table: "_TimeCells") -> Floats:
         if "date" in table.roles:
             start = self._starts(clock, table, is_counter=False)
             return self._zoned(replace(start, clock=start.clock + clock), table.column("date"), table)
@@ -239,7 +239,7 @@ class Clock:
             )
         return time
 
-    def _on_dates(self, elapsed: Floats, table: "_Table") -> Floats:
+    def _on_dates(self, elapsed: Floats, table: "_TimeCells") -> Floats:
         """Durations, added to the date column if they count from it."""
         if "date" not in table.roles or self._counts_from == "nothing":
             return elapsed
@@ -257,7 +257,7 @@ class Clock:
             self.description = None
         return self._zoned(replace(start, clock=start.clock + elapsed), table.column("date"), table)
 
-    def _starts(self, elapsed: Floats, table: "_Table", is_counter: bool) -> dates.Parts:
+    def _starts(self, elapsed: Floats, table: "_TimeCells", is_counter: bool) -> dates.Parts:
         """The date column, with `clock` as the local time from 1970 at which each row's `elapsed` is 0."""
         parts = dates.split(table.column("date").cast(pa.string()))
         midnight = self._midnights_of(parts, "date", table)
@@ -268,7 +268,7 @@ class Clock:
         start = midnight + parts.clock if self._counts_from == "start" else midnight
         return replace(parts, clock=start, has_zone=has_zone)
 
-    def _midnights_of(self, parts: dates.Parts, role: str, table: "_Table") -> Floats:
+    def _midnights_of(self, parts: dates.Parts, role: str, table: "_TimeCells") -> Floats:
         index = table.roles[role].index
 
         def later_days() -> Iterator[list[str | None]]:
@@ -278,7 +278,7 @@ class Clock:
 
         return self._date_order.midnights(parts, table.roles[role].name, table.batch.lines, later_days)
 
-    def _in_utc(self, time: Floats, has_zone: Bools, table: "_Table") -> Floats:
+    def _in_utc(self, time: Floats, has_zone: Bools, table: "_TimeCells") -> Floats:
         self.format = "date"
         local = np.where(has_zone, np.nan, time)
         is_local = ~np.isnan(local)
@@ -301,7 +301,7 @@ class Clock:
             self._refuse_skipped_hour(is_skipped, before, table)
         return np.where(is_local, np.where(is_skipped, np.nan, utc), time)
 
-    def _in_repeated_hour(self, place: dates.Zone, local: Floats, table: "_Table") -> Floats:
+    def _in_repeated_hour(self, place: dates.Zone, local: Floats, table: "_TimeCells") -> Floats:
         self._notes.warn(
             f"some times fall in the hour that repeats in --time-zone {self._settings.time_zone}; "
             "each vehicle's order of rows and its track decide"
@@ -311,7 +311,7 @@ class Clock:
             self._passes = daylight.Passes(place, self._all_sightings(table) if self._again else [rows])
         return self._passes.to_utc(rows, datetime.now(UTC).timestamp())
 
-    def _all_sightings(self, first: "_Table") -> Iterator[daylight.Sightings]:
+    def _all_sightings(self, first: "_TimeCells") -> Iterator[daylight.Sightings]:
         settings = replace(self._settings, time_zone="UTC", date_order=self._date_order.order)
         notes = Notes(self._notes.name, quiet=True)
         notes.understood = self._notes.understood.copy()
@@ -322,7 +322,7 @@ class Clock:
                 local = wall.read(batch, first.roles, first.numeric)
                 yield replace(first, batch=batch).sightings(local, reader)
 
-    def _refuse_skipped_hour(self, is_skipped: Bools, before: Floats, table: "_Table") -> None:
+    def _refuse_skipped_hour(self, is_skipped: Bools, before: Floats, table: "_TimeCells") -> None:
         row = int(np.argmax(is_skipped))
         hours, minutes = divmod(round(abs(before[row]) / 60), 60)
         offset = f"UTC{'-' if before[row] < 0 else '+'}{hours:02}:{minutes:02}"
@@ -337,7 +337,7 @@ class Clock:
 
 
 @dataclass(frozen=True)
-class _Table:
+class _TimeCells:
     batch: RawRows
     roles: Mapping[str, Column]
     numeric: Sequence[int]

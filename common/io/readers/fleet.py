@@ -162,9 +162,11 @@ class FleetConverter:
     def finish(self) -> None:
         self._plausibility.finish(self._reading())
 
-    def _reading(self) -> plausibility.Reading:
+    def _reading(self) -> plausibility.Understanding:
         layout = self._layout
-        return plausibility.Reading(layout.roles, layout.unused, layout.other_times, self._clock.assumed_unit)
+        return plausibility.Understanding(
+            layout.roles, layout.unused, layout.other_times, self._clock.assumed_unit
+        )
 
     def _doubt_ids(self, batch: RawRows, reporter: Ints, time: Floats, positions: Floats) -> None:
         known = time[~np.isnan(time)]

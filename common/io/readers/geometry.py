@@ -49,7 +49,7 @@ def is_wkb(column: Cells) -> bool:
     return len(first) >= 21 and bool(cells.matches(cells.from_values([first.hex()]), _HEX)[0])
 
 
-class Points:
+class PointReader:
     """Reads one source's points. `--crs` overrides what they state."""
 
     def __init__(self, given: str | None, notes: Notes) -> None:

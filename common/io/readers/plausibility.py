@@ -25,7 +25,7 @@ _SPEED_UNITS = ("m/s", "km/h", "knots", "mph", "ft/s", "cm/s", "mm/s")
 
 
 @dataclass(frozen=True)
-class Reading:
+class Understanding:
     """How a source was understood, as far as advice depends on it."""
 
     roles: Mapping[str, Column]
@@ -54,7 +54,7 @@ class _Legs:
         return np.abs(self.moved) / self.seconds
 
 
-class _Fixes:
+class _SampledFixes:
     """A sample of fixes, by vehicle and then by time."""
 
     def __init__(self, who: Ints, time: Floats, states: Floats, is_geodetic: bool) -> None:
@@ -93,7 +93,9 @@ class Plausibility:
         self._judged = 0
         self._is_done = False
 
-    def see(self, ids: Sequence[str], who: Ints, time: Floats, states: Floats, reading: Reading) -> None:
+    def see(
+        self, ids: Sequence[str], who: Ints, time: Floats, states: Floats, reading: Understanding
+    ) -> None:
         """`states` are x, y, vx, vy, or begin with longitude and latitude."""
         if self._is_done:
             return
@@ -108,11 +110,11 @@ class Plausibility:
             self._judge(reading, is_whole=False)
             self._is_done |= self._rows >= _ENOUGH_ROWS
 
-    def finish(self, reading: Reading) -> None:
+    def finish(self, reading: Understanding) -> None:
         if self._parts and not self._is_done:
             self._judge(reading, is_whole=True)
 
-    def _judge(self, reading: Reading, is_whole: bool) -> None:
+    def _judge(self, reading: Understanding, is_whole: bool) -> None:
         if "doubts" in self._notes.understood:
             self._is_done = True  # the cause is known, and these would be its symptoms
             return
@@ -120,13 +122,13 @@ class Plausibility:
         who, time, states = (np.concatenate(part) for part in zip(*self._parts, strict=True))
         self._parts = [(who, time, states)]
         with np.errstate(all="ignore"):
-            fixes = _Fixes(who, time, states, "lat" in reading.roles)
+            fixes = _SampledFixes(who, time, states, "lat" in reading.roles)
             cause = next(_causes(fixes, reading, is_whole), None) or self._counts_up(time, reading)
         if cause:
             self._notes.doubt(cause)
             self._is_done = True
 
-    def _counts_up(self, time: Floats, reading: Reading) -> str | None:
+    def _counts_up(self, time: Floats, reading: Understanding) -> str | None:
         """A live source cannot be searched for an id that returns."""
         ids = list(self._codes)
         if len(ids) < len(time) or len(ids) < 2 * _FEWEST_LEGS or not all(map(str.isdecimal, ids)):
@@ -139,7 +141,7 @@ class Plausibility:
         )
 
 
-def _causes(fixes: _Fixes, reading: Reading, is_whole: bool) -> Iterator[str]:
+def _causes(fixes: _SampledFixes, reading: Understanding, is_whole: bool) -> Iterator[str]:
     """The likeliest first."""
     if "time" not in reading.roles:
         return
@@ -166,17 +168,17 @@ def _causes(fixes: _Fixes, reading: Reading, is_whole: bool) -> Iterator[str]:
         )
 
 
-def _position_names(reading: Reading) -> str:
+def _position_names(reading: Understanding) -> str:
     pair = ("lat", "lon") if "lat" in reading.roles else ("x", "y")
     return " and ".join(repr(reading.roles[role].name) for role in pair)
 
 
-def _other_time(reading: Reading) -> str:
+def _other_time(reading: Understanding) -> str:
     name = reading.other_times[0] if reading.other_times else "NAME"
     return f"another column is the time, pass {columns.flag(time=name)}"
 
 
-def _rounded_times(fixes: _Fixes, reading: Reading) -> Iterator[str]:
+def _rounded_times(fixes: _SampledFixes, reading: Understanding) -> Iterator[str]:
     same = fixes.who[1:] == fixes.who[:-1]
     shared = same & (np.diff(fixes.time) == 0) & (np.diff(fixes.position) != 0)
     # Up to four may be so many receivers on one vehicle.
@@ -188,7 +190,9 @@ def _rounded_times(fixes: _Fixes, reading: Reading) -> Iterator[str]:
         )
 
 
-def _long_steps(strides: Sequence[_Legs], speed: float, start: float, reading: Reading) -> Iterator[str]:
+def _long_steps(
+    strides: Sequence[_Legs], speed: float, start: float, reading: Understanding
+) -> Iterator[str]:
     step = float(np.median(strides[0].seconds))
     span = f"{step / _DAY:.3g} days" if step >= _DAY else f"{step:.4g} s"
     if reading.assumed_unit is None:
@@ -216,7 +220,7 @@ def _leads_somewhere(strides: Sequence[_Legs]) -> bool:
     return bool(np.median(np.abs(strides[1].moved)) > 3 * np.median(np.abs(strides[0].moved)))
 
 
-def _degrees_as_metres(fixes: _Fixes, legs: _Legs, reading: Reading) -> Iterator[str]:
+def _degrees_as_metres(fixes: _SampledFixes, legs: _Legs, reading: Understanding) -> Iterator[str]:
     east, north = np.abs(fixes.position.real).max(), np.abs(fixes.position.imag).max()
     if fixes.is_geodetic:
         if not reading.roles["lat"].unit and _are_radians(fixes, legs):
@@ -232,12 +236,14 @@ def _degrees_as_metres(fixes: _Fixes, legs: _Legs, reading: Reading) -> Iterator
         )
 
 
-def _are_radians(fixes: _Fixes, legs: _Legs) -> bool:
+def _are_radians(fixes: _SampledFixes, legs: _Legs) -> bool:
     is_small = np.abs(fixes.position.real).max() <= np.pi and np.abs(fixes.position.imag).max() <= np.pi / 2
     return bool(is_small and 0 < np.median(legs.speed) < 1)
 
 
-def _against_velocity(fixes: _Fixes, strides: Sequence[_Legs], reading: Reading) -> Iterator[str]:
+def _against_velocity(
+    fixes: _SampledFixes, strides: Sequence[_Legs], reading: Understanding
+) -> Iterator[str]:
     """Where moved = gain · reckoned holds steadily, a gain other than 1 is a wrong unit or axis."""
     for legs in strides:
         moving = np.abs(legs.reckoned) > 0.5 * legs.seconds
@@ -255,7 +261,7 @@ def _against_velocity(fixes: _Fixes, strides: Sequence[_Legs], reading: Reading)
         return
 
 
-def _scale(gain: float, reading: Reading) -> str:
+def _scale(gain: float, reading: Understanding) -> str:
     """The flags that would make the gain 1."""
 
     def near(value: float) -> bool:
@@ -278,7 +284,7 @@ def _scale(gain: float, reading: Reading) -> str:
     return f"Check the units of time, position and speed, or leave the velocity out with {leave_out}."
 
 
-def _direction(fixes: _Fixes, reading: Reading) -> str:
+def _direction(fixes: _SampledFixes, reading: Understanding) -> str:
     roles = reading.roles
     pair = ("lon", "lat") if fixes.is_geodetic else ("x", "y")
     swap = columns.flag(**{pair[0]: roles[pair[1]].name, pair[1]: roles[pair[0]].name})
@@ -295,7 +301,7 @@ def _direction(fixes: _Fixes, reading: Reading) -> str:
     )
 
 
-def _zigzag(fixes: _Fixes, legs: _Legs, reading: Reading) -> Iterator[str]:
+def _zigzag(fixes: _SampledFixes, legs: _Legs, reading: Understanding) -> Iterator[str]:
     """Vehicles that report in turn are nearer to their own last fix than to each other."""
     usual = np.median(np.abs(legs.moved))
     if usual < 50 or np.median(legs.speed) < 30:
@@ -306,7 +312,7 @@ def _zigzag(fixes: _Fixes, legs: _Legs, reading: Reading) -> Iterator[str]:
         yield f"positions zigzag, as if several vehicles were read as one. Pass {columns.flag(id=name)}."
 
 
-def _too_fast(legs: _Legs, speed: float, reading: Reading) -> Iterator[str]:
+def _too_fast(legs: _Legs, speed: float, reading: Understanding) -> Iterator[str]:
     if speed > _FASTEST and np.median(np.abs(legs.moved)) > 50:
         flags = [
             *(["--length-unit"] if "x" in reading.roles else []),

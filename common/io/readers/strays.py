@@ -20,7 +20,7 @@ _UNSET, _DATED = 1e8, 3e8
 
 
 @dataclass(frozen=True)
-class _Piece:
+class _Burst:
     rows: Table
     begin: float
     end: float
@@ -48,7 +48,7 @@ def without_stray_clocks(table: Table) -> Table:
     return replace(table, first=first.rows.first, stop=last.rows.stop)
 
 
-def _is_stray(piece: _Piece, main: _Piece, distance: float, span: float) -> bool:
+def _is_stray(piece: _Burst, main: _Burst, distance: float, span: float) -> bool:
     if piece.end < _UNSET and main.begin > _DATED and distance > max(_UNSET, span):
         return True
     few_vehicles = 2 * piece.vehicles <= main.vehicles
@@ -80,10 +80,10 @@ def _cuts(table: Table) -> list[int]:
     return sorted(rows[lengths > min(lengths.max() / 10, _FAR)].tolist())
 
 
-def _piece(rows: Table) -> _Piece:
+def _piece(rows: Table) -> _Burst:
     reports = 0
     vehicles = np.empty(0)
     for chunk in rows.chunks(CHUNK_ROWS):
         reports += len(np.unique(chunk[:, TIME] + 1j * chunk[:, REPORTER]))
         vehicles = np.union1d(vehicles, chunk[:, REPORTER])
-    return _Piece(rows, rows.time(rows.first), rows.time(rows.stop - 1), reports, len(vehicles))
+    return _Burst(rows, rows.time(rows.first), rows.time(rows.stop - 1), reports, len(vehicles))

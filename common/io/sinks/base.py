@@ -21,7 +21,7 @@ class Sink(Protocol):
     def close(self) -> None: ...
 
 
-class Formatter(Protocol):
+class DocumentWriter(Protocol):
     """Writes one whole document into a file."""
 
     def write(self, estimate: Estimate) -> None: ...
@@ -31,7 +31,7 @@ class Formatter(Protocol):
     def close(self) -> None: ...
 
 
-OpenFormatter: TypeAlias = Callable[[BinaryIO], Formatter]
+OpenFormatter: TypeAlias = Callable[[BinaryIO], DocumentWriter]
 
 # Seconds between writes: about as much as a kill loses.
 INTERVAL = 0.25

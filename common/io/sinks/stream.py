@@ -5,7 +5,7 @@ from contextlib import ExitStack, closing, suppress
 
 from codedtrack.common.estimate import Estimate
 from codedtrack.common.io.destinations import open_destination
-from codedtrack.common.io.sinks.base import Formatter, OpenFormatter
+from codedtrack.common.io.sinks.base import DocumentWriter, OpenFormatter
 
 
 class StreamSink:
@@ -15,9 +15,9 @@ class StreamSink:
         self._name = name
         self._open_formatter = open_formatter
         self._stack = ExitStack()
-        self._formatter: Formatter | None = None
+        self._formatter: DocumentWriter | None = None
 
-    def _opened(self) -> Formatter:
+    def _opened(self) -> DocumentWriter:
         if self._formatter is None:
             # Apart from sys.stdout, whose lock a blocked write would hold at exit.
             file = self._stack.enter_context(open_destination(self._name, "a"))

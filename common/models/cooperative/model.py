@@ -19,7 +19,7 @@ from codedtrack.common.models.cooperative.motion import VehicleMotion
 from codedtrack.common.models.cooperative.picture import Picture
 from codedtrack.common.models.cooperative.scene import World
 from codedtrack.common.models.cooperative.sensors import Suite
-from codedtrack.common.models.cooperative.step import Outcome, advance
+from codedtrack.common.models.cooperative.step import StepResult, advance
 from codedtrack.common.net.wire import record
 from codedtrack.common.rows import OF_TARGET, SENSED, Feed, Rows
 
@@ -128,7 +128,7 @@ class CooperativeModel(Model[CooperativeBelief]):
         counts = {reason: int(which.sum()) for reason, which in unwanted.items()}
         return (rows.take(~np.any(list(unwanted.values()), axis=0)) if any(counts.values()) else rows), counts
 
-    def advance(self, before: Situation, rows: Rows | None) -> tuple[Outcome, Ints]:
+    def advance(self, before: Situation, rows: Rows | None) -> tuple[StepResult, Ints]:
         """One step with compact rows, and the order in which it took them."""
         if rows is None or not len(rows):
             return advance(self.world, before, None), np.empty(0, np.int64)
@@ -154,7 +154,7 @@ class CooperativeModel(Model[CooperativeBelief]):
     def predict(self, belief: CooperativeBelief, step: int) -> CooperativeBelief:
         return belief if step == belief.step else CooperativeBelief(self.situation(belief, step - 1))
 
-    def _redo(self, belief: CooperativeBelief, rows: Rows) -> tuple[CooperativeBelief, Outcome, Ints]:
+    def _redo(self, belief: CooperativeBelief, rows: Rows) -> tuple[CooperativeBelief, StepResult, Ints]:
         """The step with these rows too, and the place among them of each row of the outcome, or below 0."""
         together = rows if belief.rows is None else Rows.join([belief.rows, rows])
         outcome, order = self.advance(belief.before, together)

@@ -21,7 +21,7 @@ _NEAREST = 1e-3  # metres; any nearer, and a direction means nothing
 _LEAST_VARIANCE = 1e-8
 
 
-class Direct(Sensor):
+class StateSensor(Sensor):
     """One of the reporter's own states or, if `relative`, the target's minus the reporter's."""
 
     def __init__(self, column: str, state: str, sigma: float, relative: bool = False) -> None:
@@ -110,12 +110,12 @@ class Suite:
 
     def __init__(self, e: Equipment) -> None:
         self.sensors: Sequence[Sensor] = (
-            *(Direct(axis, axis, e.sigma_gnss) for axis in ("x", "y")),
-            *(Direct(axis, axis, e.sigma_speed) for axis in ("vx", "vy")),
-            *(Direct(f"d{axis}", axis, e.sigma_v2v, relative=True) for axis in ("x", "y")),
-            *(Direct(f"d{axis}", axis, e.sigma_speed, relative=True) for axis in ("vx", "vy")),
-            Direct("z", "z", e.sigma_z or 0.0),
-            Direct("yaw", "yaw", math.radians(e.sigma_yaw)),
+            *(StateSensor(axis, axis, e.sigma_gnss) for axis in ("x", "y")),
+            *(StateSensor(axis, axis, e.sigma_speed) for axis in ("vx", "vy")),
+            *(StateSensor(f"d{axis}", axis, e.sigma_v2v, relative=True) for axis in ("x", "y")),
+            *(StateSensor(f"d{axis}", axis, e.sigma_speed, relative=True) for axis in ("vx", "vy")),
+            StateSensor("z", "z", e.sigma_z or 0.0),
+            StateSensor("yaw", "yaw", math.radians(e.sigma_yaw)),
             Range(e.sigma_range, e.sigma_range_share),
             Azimuth(math.radians(e.sigma_azimuth)),
         )

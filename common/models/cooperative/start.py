@@ -133,7 +133,7 @@ class Fit(NamedTuple):
     oriented: bool
 
 
-class _Problem:
+class _PoseProblem:
     def __init__(self, motion: VehicleMotion, suite: Suite, clues: Clues, guess: Guess) -> None:
         self._motion, self._suite, self.guess = motion, suite, guess
         self.clues = clues = clues.take(np.argsort(clues.kinds, kind="stable"))
@@ -306,7 +306,7 @@ def _rivalry(off: Floats, cov: Floats, patient: bool) -> str | None:
     return TOO_FEW if patient else None
 
 
-def _objection(problem: _Problem, state: Floats, squares: Floats, outright: bool) -> str | None:
+def _objection(problem: _PoseProblem, state: Floats, squares: Floats, outright: bool) -> str | None:
     """An unlikely speed or calibration can explain away a wrong row, so it needs plenty of clean evidence."""
     kinds = problem.clues.kinds
     agreeing = squares[(kinds != HEIGHT) & (kinds != COMPASS)] < 9
@@ -325,7 +325,7 @@ def fit(motion: VehicleMotion, suite: Suite, clues: Clues, guess: Guess) -> Fit 
     places, outright = _places(clues)
     if not places:
         return TOO_FEW
-    problem = _Problem(motion, suite, clues, guess)
+    problem = _PoseProblem(motion, suite, clues, guess)
     clues = problem.clues
     states, costs = problem.solve(_starts(clues, guess, places))
     best = states[np.argmin(costs)]

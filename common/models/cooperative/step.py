@@ -29,7 +29,7 @@ _STRIKES = 5  # rejected heights or yaws in a row, after which the next is belie
 
 
 @dataclass
-class Outcome:
+class StepResult:
     situation: Situation = field(default_factory=lambda: Situation(0))
     changes: list[Change] = field(default_factory=list)
     left_out: dict[int, str] = field(default_factory=dict)  # why, by row
@@ -150,7 +150,7 @@ def _evidence(scene: Scene, joint: Joint, parts: list[Part]) -> Evidence:
     return Evidence(*where, level, lone, part_of, kinds, measured, sigmas)
 
 
-def _update(scene: Scene, joint: Joint, added: Floats, parts: list[Part], outcome: Outcome) -> list[Part]:
+def _update(scene: Scene, joint: Joint, added: Floats, parts: list[Part], outcome: StepResult) -> list[Part]:
     """Returns the parts that were too vague to use."""
     evidence = _evidence(scene, joint, parts)
     updated = scene.world.updater.update(joint, added, evidence)
@@ -215,7 +215,7 @@ def _check_yaws(scene: Scene, parts: list[Part]) -> None:
             vehicle.oriented = bool(scene.own(name)[1][YAW, YAW] < _LOST_YAW**2)
 
 
-def _filter(scene: Scene, starts: dict[str, Mark], parts: list[Part], outcome: Outcome) -> list[Part]:
+def _filter(scene: Scene, starts: dict[str, Mark], parts: list[Part], outcome: StepResult) -> list[Part]:
     """Predict and update every joint. Returns the parts that it could not use."""
     waiting = []
     ready = []
@@ -238,10 +238,10 @@ def _filter(scene: Scene, starts: dict[str, Mark], parts: list[Part], outcome: O
     return waiting
 
 
-def advance(world: World, before: Situation, rows: Rows | None) -> Outcome:
+def advance(world: World, before: Situation, rows: Rows | None) -> StepResult:
     """The situation one step on. `rows` are clean, in order of time, and of this step."""
     scene = Scene(world, before)
-    outcome = Outcome()
+    outcome = StepResult()
     _forget(scene)
     starts = {name: scene.reckonings[name].mark(scene.now - world.dt) for name in scene.joint_of}
     parts: list[Part] = []

@@ -136,18 +136,20 @@ def _link(belief: FleetBelief, equations: Equations) -> FleetBelief:
 
 
 @dataclass(slots=True)
-class _Evidence:
+class _Information:
     """What some rows say. J has the blocks pp, vv and perhaps pv, and one axis if both axes share it."""
 
     shares: Floats  # (blocks, axes, rows) each row's share of J
     diagonal: Floats  # (blocks, axes, vehicles) of J
     g: Floats  # (position or velocity, axis, vehicles)
 
-    def of(self, rows: Ints, vehicles: Ints) -> "_Evidence":
-        return _Evidence(self.shares.take(rows, 2), self.diagonal.take(vehicles, 2), self.g.take(vehicles, 2))
+    def of(self, rows: Ints, vehicles: Ints) -> "_Information":
+        return _Information(
+            self.shares.take(rows, 2), self.diagonal.take(vehicles, 2), self.g.take(vehicles, 2)
+        )
 
 
-def _evidence(belief: FleetBelief, equations: Equations) -> _Evidence:
+def _evidence(belief: FleetBelief, equations: Equations) -> _Information:
     """A row with weights w = 1/R measures (p − τ·v, v).
 
     So it adds w_p to pp, −τ·w_p to pv and w_v + τ²·w_p to vv; and (w_p·y_p, w_v·y_v − τ·w_p·y_p) to g.
@@ -169,11 +171,11 @@ def _evidence(belief: FleetBelief, equations: Equations) -> _Evidence:
     added, subtracted = equations.per_vehicle(n, table)
     diagonal = added[4:] + subtracted[4:]
     g = added[:4] - subtracted[:4]
-    return _Evidence(shares, diagonal.reshape(blocks, axes, n), g.reshape(2, 2, n))
+    return _Information(shares, diagonal.reshape(blocks, axes, n), g.reshape(2, 2, n))
 
 
 def _quickly(
-    group: Group, slot: Ints, equations: Equations, evidence: _Evidence, rough: bool
+    group: Group, slot: Ints, equations: Equations, evidence: _Information, rough: bool
 ) -> Floats | None:
     """A group's new covariance in information form, or None if that would lose too many digits."""
     if np.count_nonzero(equations.variance < _MIN_FAST_VARIANCE):
@@ -215,7 +217,7 @@ def _robustly(group: Group, slot: Ints, equations: Equations, mean: Floats) -> t
 
 
 def _update_group(
-    group: Group, slot: Ints, mean: Floats, equations: Equations, evidence: _Evidence, rough: bool
+    group: Group, slot: Ints, mean: Floats, equations: Equations, evidence: _Information, rough: bool
 ) -> tuple[Floats, Group]:
     """The change in a group's mean, and the group after its rows."""
     cov = _quickly(group, slot, equations, evidence, rough)

@@ -12,7 +12,7 @@ from codedtrack.common.rows import Rows
 from codedtrack.common.schemes.base import NeedsPrior, Step
 from codedtrack.common.schemes.shards.cut import Limits, visit
 from codedtrack.common.schemes.shards.roster import Census, arrange, enrol, refresh
-from codedtrack.common.schemes.shards.seating import Routed, Seating, Seats
+from codedtrack.common.schemes.shards.seating import Membership, Routed, Seating
 
 _NEVER = -(2**60)
 LATE = 2  # steps by which a row may be older than a shard's last update and still need no replay
@@ -46,7 +46,7 @@ class Deal:
     moved: Ints = field(default_factory=no_ints)  # the step at which each vehicle's belief last moved
     exact: bool = True
     step: int = -1  # the last one dealt
-    dealt: dict[int, Seats] = field(default_factory=dict)  # the streams as the workers have them
+    dealt: dict[int, Membership] = field(default_factory=dict)  # the streams as the workers have them
     first: int = _NEVER  # the first step after a takeover
 
 

@@ -13,7 +13,7 @@ _LARGEST_TABLE = 2**20
 
 
 @dataclass(frozen=True)
-class Seats:
+class Membership:
     members: Ints  # places in the roster
     ids: Texts
     core: Bools | None  # in a shard, whose home it is; None in a bin
@@ -65,7 +65,7 @@ class Seating:
         self._start = np.cumsum(self._count) - self._count
         self._at_home = (roster.cut.home[vehicle] == share) | (roster.bin[vehicle] >= 0)
         self._slot = np.empty(len(vehicle), np.int64)
-        self.streams: dict[int, Seats] = {}
+        self.streams: dict[int, Membership] = {}
         for number, at in zip(shares.tolist(), _spans(self._stream, len(shares)), strict=True):
             members = vehicle[at]
             self._slot[at] = np.arange(len(at))
@@ -75,7 +75,7 @@ class Seating:
             else:
                 core = self._at_home[at]
                 sizes = np.array([len(members)])
-            self.streams[number] = Seats(members, roster.ids[members], core, _cost(sizes))
+            self.streams[number] = Membership(members, roster.ids[members], core, _cost(sizes))
 
     def _seat(self, vehicle: Ints, stream: Ints) -> Ints:
         """Each vehicle's seat in its stream, or -1."""

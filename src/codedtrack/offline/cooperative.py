@@ -15,7 +15,7 @@ from codedtrack.common.models.cooperative.model import SENSOR_NAMES, Cooperative
 from codedtrack.common.models.cooperative.notices import Notices
 from codedtrack.common.models.cooperative.picture import Picture, findings
 from codedtrack.common.models.cooperative.smoother import Hindsight
-from codedtrack.common.models.cooperative.step import Outcome
+from codedtrack.common.models.cooperative.step import StepResult
 from codedtrack.common.rows import Rows
 from codedtrack.common.trajectory import Trajectory
 from codedtrack.offline import Findings, Write
@@ -29,14 +29,14 @@ STRETCH_BYTES = 256 * 2**20
 _BYTES_PER_VEHICLE = 8_000
 
 
-class _Step(NamedTuple):
+class _ShelvedStep(NamedTuple):
     number: int
     rows: Rows
-    outcome: Outcome
+    outcome: StepResult
     order: Ints  # in which the outcome has the rows
 
 
-class _Frame(NamedTuple):
+class _PicturedStep(NamedTuple):
     step: int
     picture: Picture
     fixes: Points | None
@@ -44,11 +44,11 @@ class _Frame(NamedTuple):
 
 def _filtered(
     model: CooperativeModel, situation: Situation, steps: Iterable[tuple[int, Rows]]
-) -> Iterator[_Step]:
+) -> Iterator[_ShelvedStep]:
     for number, rows in steps:
         outcome, order = model.advance(model.coasted(situation, number - 1), rows)
         situation = outcome.situation
-        yield _Step(number, rows, outcome, order)
+        yield _ShelvedStep(number, rows, outcome, order)
 
 
 class _Pass:
@@ -68,7 +68,7 @@ class _Pass:
         self._squares = [0.0] * len(SENSOR_NAMES)
         self._values = [0] * len(SENSOR_NAMES)
 
-    def steps(self) -> Iterator[_Step]:
+    def steps(self) -> Iterator[_ShelvedStep]:
         for step in _filtered(self.model, self.situation, self._log.steps()):
             self.situation = step.outcome.situation
             self._notices.see(self.situation)
@@ -79,18 +79,18 @@ class _Pass:
                 self._values[kind] += 1
             yield step
 
-    def frame(self, step: _Step, picture: Picture) -> _Frame:
+    def frame(self, step: _ShelvedStep, picture: Picture) -> _PicturedStep:
         if not self._log.with_fixes:
-            return _Frame(step.number, picture, None)
+            return _PicturedStep(step.number, picture, None)
         rows = step.rows
         run = self._log.run
         at = self.model.fixes(rows)
         rejected = [step.order[row] for row, why in step.outcome.left_out.items() if why == "rejected"]
         time = run.time(0) + rows.time[at] * run.dt
         fixes = Points(rows.ids[rows.reporter[at]], time, rows.values[at, :2], np.isin(at, rejected))
-        return _Frame(step.number, picture, fixes)
+        return _PicturedStep(step.number, picture, fixes)
 
-    def write(self, frames: Iterable[_Frame]) -> None:
+    def write(self, frames: Iterable[_PicturedStep]) -> None:
         held = []
         rows = 0
         for frame in frames:
@@ -109,7 +109,7 @@ class _Pass:
         weighted = np.linalg.pinv(picture.cov[known, :4, :4], hermitian=True) @ error[..., None]
         self._nees += (error * weighted[..., 0]).sum(), error.size
 
-    def _trajectory(self, frames: list[_Frame]) -> Trajectory:
+    def _trajectory(self, frames: list[_PicturedStep]) -> Trajectory:
         run = self._log.run
         picture = Picture.join([frame.picture for frame in frames])
         steps = np.array([frame.step for frame in frames])
@@ -159,7 +159,7 @@ def filter(log: WholeLog, write: Write) -> Findings:
     return forward.findings()
 
 
-def _backward(forward: _Pass, hindsight: Hindsight, stretch: list[_Step]) -> list[_Frame]:
+def _backward(forward: _Pass, hindsight: Hindsight, stretch: list[_ShelvedStep]) -> list[_PicturedStep]:
     """Empties the stretch."""
     frames = []
     while stretch:
@@ -175,10 +175,10 @@ def smooth(log: WholeLog, write: Write) -> Findings:
     hindsight = Hindsight()
     with (
         Shelf[tuple[Situation, list[tuple[int, Rows]]]](log.folder) as earlier,
-        Shelf[list[_Frame]](log.folder) as done,
+        Shelf[list[_PicturedStep]](log.folder) as done,
     ):
         start = forward.situation
-        stretch = list[_Step]()
+        stretch = list[_ShelvedStep]()
         size = 0
         for step in forward.steps():
             if size > STRETCH_BYTES:

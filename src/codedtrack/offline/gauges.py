@@ -28,7 +28,7 @@ class _Readings(NamedTuple):
         return _Readings(self.step[which], self.slot[which], self.states[which])
 
 
-class _Column:
+class _GaugeColumn:
     def __init__(self, log: WholeLog, gauge: Gauge, smoothed: bool, stack: ExitStack) -> None:
         self._gauge = gauge
         self._names = np.sort(np.array(log.recording.names))
@@ -98,7 +98,7 @@ def with_gauges(log: WholeLog, write: Write, smoothed: bool, stack: ExitStack) -
     }
     if not wanted:
         return write
-    columns = {name: _Column(log, gauge, smoothed, stack) for name, gauge in wanted.items()}
+    columns = {name: _GaugeColumn(log, gauge, smoothed, stack) for name, gauge in wanted.items()}
 
     def write_with(trajectory: Trajectory) -> None:
         if len(trajectory.steps):

@@ -51,7 +51,7 @@ def _weights_of(misses: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class _Piece:
+class _Excerpt:
     """What every pass reads of a sheet."""
 
     names: Texts
@@ -73,7 +73,7 @@ class Reweighter:
         self._passes = _PASSES if self.is_robust else 1
         self._noise = inputs.process_noise(smoother_model(log, model))
         self._sheets: Shelf[Sheet] = stack.enter_context(Shelf(log.folder))
-        self._pieces: Shelf[_Piece] = stack.enter_context(Shelf(log.folder))
+        self._pieces: Shelf[_Excerpt] = stack.enter_context(Shelf(log.folder))
         self._weights: Shelf[Floats] = stack.enter_context(Shelf(log.folder))
         self._beliefs: Shelf[Floats] = stack.enter_context(Shelf(log.folder))
         self._done = 0  # pieces, over all passes in both directions
@@ -103,7 +103,7 @@ class Reweighter:
                     *(len(cells), cells.step, cells.vehicle, cells.first, rows),
                     *(events, results, dt, state, starts, doubts),
                 )
-                self._pieces[index] = _Piece(names, cells.vehicle, cells.first, starts, rows)
+                self._pieces[index] = _Excerpt(names, cells.vehicle, cells.first, starts, rows)
                 # A wild fix's velocity is doubted with it.
                 self._weights[index] = (
                     _weights_of(doubts / rows[:, axis.POSITION_NOISE]).repeat(2).reshape(-1, 2)

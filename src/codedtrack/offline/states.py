@@ -28,7 +28,7 @@ _PIECE_STEPS = 4_096
 _PIECE_NUMBERS = 4_000_000
 
 
-class _Filtered(NamedTuple):
+class _Posterior(NamedTuple):
     mean: Floats
     root: Floats
     variances: Floats
@@ -41,7 +41,7 @@ def _model(log: WholeLog) -> StateModel[Any]:
     return log.run.model
 
 
-def _by_rows(log: WholeLog, tally: Tally, with_ways: bool) -> Iterator[_Filtered]:
+def _by_rows(log: WholeLog, tally: Tally, with_ways: bool) -> Iterator[_Posterior]:
     """Through the model's own methods, as a worker would."""
     model = _model(log)
     belief = model.start(0)
@@ -56,10 +56,10 @@ def _by_rows(log: WholeLog, tally: Tally, with_ways: bool) -> Iterator[_Filtered
                 tally[key] = tally.get(key, 0.0) + count
             belief = apply(model, belief, verdict.batch)
         way = model.transition(before, belief) if with_ways else None
-        yield _Filtered(belief.mean, belief.root, np.square(belief.root).sum(axis=1), way)
+        yield _Posterior(belief.mean, belief.root, np.square(belief.root).sum(axis=1), way)
 
 
-class _Innovations:
+class _InnovationSums:
     """Each sensor's yᵀ·S⁻¹·y against the prediction, summed as the gate would."""
 
     def __init__(self, stepper: Stepper) -> None:
@@ -128,14 +128,14 @@ def _vectors(log: WholeLog, stepper: Stepper) -> Iterator[tuple[Floats, Floats |
     yield from (silence for _ in range(coming, log.last + 1))
 
 
-def _by_vectors(log: WholeLog, stepper: Stepper, tally: Tally) -> Iterator[_Filtered]:
+def _by_vectors(log: WholeLog, stepper: Stepper, tally: Tally) -> Iterator[_Posterior]:
     filter = stepper.filter
-    innovations = _Innovations(stepper)
+    innovations = _InnovationSums(stepper)
     for vectors in _vectors(log, stepper):
         stepper.advance(*vectors)
         innovations.add()
         way = filter.predicted, stepper.F, filter.Q_root
-        yield _Filtered(filter.mean, filter.root, filter.cov.diagonal().copy(), way)
+        yield _Posterior(filter.mean, filter.root, filter.cov.diagonal().copy(), way)
         if stepper.step % 64 == 0:
             log.report("tracking", stepper.step)
     for sensor, squares, values in zip(
@@ -145,13 +145,13 @@ def _by_vectors(log: WholeLog, stepper: Stepper, tally: Tally) -> Iterator[_Filt
         tally[statistic("dof", sensor.name)] = float(values)
 
 
-def _forward(log: WholeLog, tally: Tally, with_ways: bool) -> Iterator[list[_Filtered]]:
+def _forward(log: WholeLog, tally: Tally, with_ways: bool) -> Iterator[list[_Posterior]]:
     """Every step's belief, in pieces of a bounded size."""
     # Several logs may each give a sensor's values for one step, which one vector cannot hold.
     stepper = Stepper.of(log.run) if len(log.recording.understood) == 1 else None
     steps = _by_rows(log, tally, with_ways) if stepper is None else _by_vectors(log, stepper, tally)
     size = min(max(_PIECE_NUMBERS // len(_model(log).states) ** 2, 1), _PIECE_STEPS)
-    piece: list[_Filtered] = []
+    piece: list[_Posterior] = []
     for filtered in steps:
         piece.append(filtered)
         if len(piece) == size:
@@ -192,9 +192,9 @@ def _reversed(pieces: Iterable[T], path: Path) -> Iterator[T]:
         ) from None
 
 
-def _backward(log: WholeLog, pieces: Iterable[list[_Filtered]]) -> Iterator[tuple[Floats, Floats]]:
+def _backward(log: WholeLog, pieces: Iterable[list[_Posterior]]) -> Iterator[tuple[Floats, Floats]]:
     """From the pieces, last first, their smoothed means and variances."""
-    later: _Filtered | None = None
+    later: _Posterior | None = None
     gained: tuple[Floats, ...] = ()  # what G and C were made from; a converged filter repeats it
     done = 0
     for piece in pieces:

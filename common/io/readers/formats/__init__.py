@@ -87,7 +87,9 @@ def _reader(name: str, source: BinaryIO | Iterator[bytes], context: Context) -> 
 
 def with_derived(batches: Iterator[RawRows], context: Context) -> Iterator[RawRows]:
     """With the columns that must be put together from others, or taken out of one."""
-    return map(geometry.Points(context.settings.crs, context.notes).added_to, map(timeparts.joined, batches))
+    return map(
+        geometry.PointReader(context.settings.crs, context.notes).added_to, map(timeparts.joined, batches)
+    )
 
 
 def read(file: BinaryIO, context: Context) -> Iterator[RawRows]:

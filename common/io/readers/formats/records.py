@@ -88,7 +88,7 @@ def _document(file: BinaryIO, context: Context) -> Any:
         raise notes.error("is not valid JSON: it nests past the limit, or has an endless number") from None
 
 
-def _projected(batch: RawRows, crs: str, points: geometry.Points) -> RawRows:
+def _projected(batch: RawRows, crs: str, points: geometry.PointReader) -> RawRows:
     """GeoJSON's coordinates were read as lon and lat, but before 2016 it could name another CRS."""
     if "lon" not in batch.names or "lat" not in batch.names:
         return batch
@@ -110,7 +110,7 @@ def read_document(file: BinaryIO, context: Context) -> Iterator[RawRows]:
     if isinstance(document, dict) and "features" in document:
         stated = flattened({"crs": document.get("crs")}).get("crs.properties.name")
         crs = context.settings.crs or geometry.crs_text(stated)
-    points = geometry.Points(None, notes)
+    points = geometry.PointReader(None, notes)
     if isinstance(document, dict):
         lists = [
             value

@@ -32,17 +32,17 @@ Table = dict[str, Floats]
 
 
 @dataclass(frozen=True)
-class _Columns:
+class _SolutionHeader:
     system: str  # of time
     names: tuple[str, ...]  # one for each number after the time
 
     @staticmethod
-    def of(system: str, header: str) -> "_Columns":
+    def of(system: str, header: str) -> "_SolutionHeader":
         names = []
         for name in filter(None, _SEPARATORS.split(header.lower())):
             bare = name.strip('"').partition("(")[0]
             names += [bare, f"{bare} minutes", f"{bare} seconds"] if "(d'" in name else [bare]
-        return _Columns(system.upper(), tuple(names))
+        return _SolutionHeader(system.upper(), tuple(names))
 
     def in_utc(self, time: Floats) -> Floats:
         if self.system == "GPST":
@@ -95,7 +95,7 @@ def _from_ecef(table: Table) -> Table:
     return found
 
 
-def _batch(rows: list[list[float]], lines: list[int], form: _Columns, notes: Notes) -> RawRows:
+def _batch(rows: list[list[float]], lines: list[int], form: _SolutionHeader, notes: Notes) -> RawRows:
     time, *values = np.array(rows).T
     table = dict(zip(form.names, values, strict=True))
     try:
@@ -124,7 +124,7 @@ def _batch(rows: list[list[float]], lines: list[int], form: _Columns, notes: Not
 
 def read(blocks: Iterator[bytes], context: Context) -> Iterator[RawRows]:
     notes = context.notes
-    form: _Columns | None = None
+    form: _SolutionHeader | None = None
     line = 0
     for block in blocks:
         rows: list[list[float]] = []
@@ -136,12 +136,12 @@ def read(blocks: Iterator[bytes], context: Context) -> Iterator[RawRows]:
                     yield _batch(rows, lines, form, notes)
                 rows = []
                 lines = []
-                form = _Columns.of(header[1], header[2])
+                form = _SolutionHeader.of(header[1], header[2])
                 notes.understood["time_system"] = form.system
             elif re.match(r'[\s"]*\d', text):
                 if form is None:
                     notes.warn("has no header, so it is read as RTKLIB's default: degrees, in GPS time")
-                    form = _Columns.of("GPST", _USUAL)
+                    form = _SolutionHeader.of("GPST", _USUAL)
                 try:
                     rows.append(_numbers(text, len(form.names)))
                     lines.append(line)

@@ -117,7 +117,7 @@ def _rows(width: int) -> int:
 
 def _batches(parts: Iterable[Any], geometries: dict[str, str | None], context: Context) -> Iterator[RawRows]:
     context.notes.unit = "row"
-    points = geometry.Points(context.settings.crs, context.notes)
+    points = geometry.PointReader(context.settings.crs, context.notes)
     done = 0
     for whole in parts:
         size = _rows(whole.num_columns)
