@@ -105,7 +105,9 @@ class Clock:
                 return next((each for each in seconds if 1e9 <= each < 4e9), np.nan)
             moment = datetime.fromisoformat(text.strip())
             place = moment.tzinfo or zone(self._settings.time_zone or "UTC")
-            return moment.replace(tzinfo=place).timestamp()
+            # The two differ in the hours that daylight saving skips or repeats.
+            first, second = (moment.replace(tzinfo=place, fold=fold).timestamp() for fold in (0, 1))
+            return first if first == second else np.nan
         except (ValueError, OverflowError):
             return np.nan
 
