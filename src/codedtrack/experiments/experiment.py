@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from codedtrack.common import schemes
+from codedtrack.common.catalogue import traits
 from codedtrack.common.errors import InputError
 from codedtrack.common.models.fleet.scenario import SimulatedFleet, refuse_changing
 from codedtrack.common.options import GATE_OFF, Coding, Filtering, Scenario, Workers
@@ -72,5 +73,5 @@ def settle(
         mean = math.fsum(map(math.fsum, trace)) / sum(map(len, trace))
     coding = replace(coding, scheme=run.scheme, rate=rate)
     return Experiment(
-        filtering, coding, scenario, timing, 0 if run.scheme == "central" else count, mean, trace
+        filtering, coding, scenario, timing, count if traits(run.scheme).needs_workers else 0, mean, trace
     )

@@ -3,6 +3,7 @@
 from collections import Counter
 from typing import Any
 
+from codedtrack.common.catalogue import traits
 from codedtrack.experiments import pool, statistics
 from codedtrack.experiments.experiment import Experiment
 from codedtrack.experiments.trial import METERED_STEPS, measure, run_trial
@@ -17,7 +18,7 @@ def describe(experiment: Experiment) -> dict[str, Any]:
     return {
         "scheme": run.scheme,
         "decoder": run.decoder if run.scheme == "mds" else None,
-        "rate": None if run.scheme in ("central", "uncoded") else run.rate,
+        "rate": run.rate if traits(run.scheme).has_rate else None,
         "workers": experiment.workers,
         "dt": run.dt,
         "lag": round(run.lag * run.dt, 9),

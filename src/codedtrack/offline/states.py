@@ -1,6 +1,5 @@
 """A whole log of a model of named states, linear or composed: its filter, and the RTS smoother."""
 
-import pickle
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -21,6 +20,7 @@ from codedtrack.common.rows import Rows
 from codedtrack.common.trajectory import Trajectory
 from codedtrack.offline import Findings, Write
 from codedtrack.offline.log import WholeLog, steps_of
+from codedtrack.offline.shelf import Shelf
 
 T = TypeVar("T")
 
@@ -174,21 +174,17 @@ def _write(log: WholeLog, pieces: Iterable[tuple[Floats, Floats]], write: Write)
         first += len(mean)
 
 
-def _reversed(pieces: Iterable[T], path: Path) -> Iterator[T]:
-    """By way of a file in the run's private folder, so that one piece at a time is in memory."""
+def _reversed(pieces: Iterable[T], folder: Path) -> Iterator[T]:
+    """By way of the disk, so that one piece at a time is in memory."""
     try:
-        with path.open("w+b") as file:
-            starts = []
+        with Shelf[T](folder) as shelf:
             for piece in pieces:
-                starts.append(file.tell())
-                pickle.dump(piece, file, pickle.HIGHEST_PROTOCOL)
-            for start in reversed(starts):
-                file.seek(start)
-                yield pickle.load(file)
-                file.truncate(start)
+                shelf.append(piece)
+            for index in reversed(range(len(shelf))):
+                yield shelf[index]
     except OSError as error:
         raise CodedTrackError(
-            f"{path}: {error.strerror}. The smoother needs room there; set TMPDIR."
+            f"{folder}: {error.strerror}. The smoother needs room there; set TMPDIR."
         ) from None
 
 
@@ -233,6 +229,6 @@ def filter(log: WholeLog, write: Write) -> Findings:
 
 def smooth(log: WholeLog, write: Write) -> Findings:
     tally: Tally = {}
-    filtered = _reversed(_forward(log, tally, with_ways=True), log.folder / "filtered.pickle")
-    _write(log, _reversed(_backward(log, filtered), log.folder / "smoothed.pickle"), write)
+    filtered = _reversed(_forward(log, tally, with_ways=True), log.folder)
+    _write(log, _reversed(_backward(log, filtered), log.folder), write)
     return Findings(tally)
