@@ -39,10 +39,11 @@ def locate(known: NDArray[Any], wanted: NDArray[Any]) -> Ints:
 def expect(name: str, array: NDArray[Any], *shape: int | None) -> None:
     """Raise ValueError unless the array has this shape; None matches any length."""
     found = array.shape
-    if found == shape or (shape == (None,) and len(found) == 1):
-        return
-    if len(found) != len(shape) or any(w not in (None, n) for w, n in zip(shape, found, strict=True)):
-        raise ValueError(f"{name} has shape {array.shape}, not {shape}")
+    fits = len(found) == len(shape)
+    for wanted, size in zip(shape, found, strict=False):
+        fits &= wanted is None or wanted == size
+    if not fits:
+        raise ValueError(f"{name} has shape {found}, not {shape}")
 
 
 def expect_indices(name: str, array: Ints, low: int, high: int) -> None:

@@ -184,16 +184,18 @@ def _trimmed(root: Floats, scale: Floats) -> Floats:
 def finish(pending: PendingUpdate, product: Floats) -> tuple[ThinBelief, bool]:
     """The posterior, and whether it is the exact filter's. `product` is the gain's matrix times the
     columns from `begin`."""
-    prior, disturbed = pending.prior, pending.disturbed
-    scale = scale_of(pending.steady[0])
-    axes = prior.mean.shape[1]
-    change = product * scale[:, None]
-    root = prior.root
+    prior = pending.prior
+    change = product * np.sqrt(pending.steady[0])[:, None]  # Where a variance is zero, so is the gain's row.
     if pending.columns is None and not prior.probes.size:
-        return replace(prior, mean=prior.mean + change), prior.step >= prior.exact_from
+        mean = prior.mean + change
+        posterior = ThinBelief(prior.step, mean, prior.root, prior.probes, prior.exact_from, prior.controls)
+        return posterior, prior.step >= prior.exact_from
+    disturbed = pending.disturbed
+    axes = prior.mean.shape[1]
+    root = prior.root
     if pending.columns is not None and pending.read is not None:
         change, root = _with_root(root, pending.read, pending.columns, change, axes + prior.probes.shape[1])
-        root = _trimmed(root, scale)
+        root = _trimmed(root, scale_of(pending.steady[0]))
     probes = prior.probes + change[:, axes:]
     if (beyond := root[:, pending.most_rank :]).size:
         probes = _with_more(probes, beyond @ _noise(prior.step, _TRIM, beyond.shape[1]))

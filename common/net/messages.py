@@ -16,18 +16,20 @@ from codedtrack.common.rows import BESIDE, Feed, Reference, Rows
 from codedtrack.common.run import Run
 
 MAX_COUNTS = 8192
-_MAX_STEP = 2**50
+MAX_STEP = 2**50
+MAX_NAME = 256
 # Far below the limit on a count, so that what observers claim cannot add up to one that is refused.
 _MAX_CLAIM = 2**36
 
 
 def _check(*steps: int, name: str = "", tally: dict[str, Any] | None = None) -> None:
-    if any(type(step) is not int or abs(step) > _MAX_STEP for step in steps):
-        raise ValueError("a step or count is out of range")
-    if len(name) > 256:
+    for step in steps:
+        if type(step) is not int or not -MAX_STEP <= step <= MAX_STEP:
+            raise ValueError("a step or count is out of range")
+    if len(name) > MAX_NAME:
         raise ValueError("a name is too long")
     if tally and (
-        len(tally) > MAX_COUNTS or not all(len(k) < 256 and 0 <= v < 1e18 for k, v in tally.items())
+        len(tally) > MAX_COUNTS or not all(len(k) < MAX_NAME and 0 <= v < 1e18 for k, v in tally.items())
     ):
         raise ValueError("a count is out of range")
 

@@ -3,7 +3,7 @@
 import ipaddress
 import logging
 import time
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -99,13 +99,15 @@ class _Admitted:
         return key in self._known
 
 
-def receive(socket: Socket) -> zmq.Frame | None:
-    """The next frame, if one is waiting."""
+def receive(socket: Socket, is_ready: bool = False) -> zmq.Frame | None:
+    """The next frame, if one is waiting. With `is_ready`, a poll has just said so."""
     try:
         # Asking first is several times cheaper than a failed read, which raises.
-        return socket.recv(_NOBLOCK, copy=False) if zmq.zmq_poll([(socket, _POLLIN)], 0) else None
+        if is_ready or zmq.zmq_poll([(socket, _POLLIN)], 0):
+            return socket.recv(_NOBLOCK, copy=False)
     except zmq.Again:
-        return None
+        pass
+    return None
 
 
 class Inbox:
@@ -114,26 +116,15 @@ class Inbox:
     def __init__(self, owner: "Transport", socket: Socket, kinds: tuple[type, ...], limit: int) -> None:
         self._owner, self.socket, self._kinds, self._limit = owner, socket, kinds, limit
         self.heard = time.monotonic()
-        self._held: deque[zmq.Frame] = deque()
 
-    def _take(self) -> zmq.Frame | None:
+    def take(self, is_ready: bool = False) -> zmq.Frame | None:
         """The first frame of the next message, if one is waiting."""
-        if (frame := receive(self.socket)) is not None:
+        if (frame := receive(self.socket, is_ready)) is not None:
             self.heard = time.monotonic()
             part = frame
             while part.more:
                 part = self.socket.recv(copy=False)
         return frame
-
-    @property
-    def is_holding(self) -> bool:
-        return bool(self._held)
-
-    def hold(self, count: int) -> bool:
-        """Whether this many messages have come. They are kept unopened for `drain`."""
-        while len(self._held) < count and (frame := self._take()) is not None:
-            self._held.append(frame)
-        return len(self._held) >= count
 
     def _parse(self, frame: zmq.Frame) -> Any:
         if frame.more:
@@ -145,15 +136,19 @@ class Inbox:
             raise wire.WireError("malformed", f"a {message.wire_name} message does not belong on this port")
         return message
 
+    def open(self, frame: zmq.Frame) -> Any:
+        """The frame's message, or None if that was dropped."""
+        try:
+            return self._parse(frame)
+        except wire.WireError as error:
+            self._owner.drop(error.reason, str(error))
+        return None
+
     def drain(self, most: int = 256) -> Iterator[tuple[Any, zmq.Frame]]:
         for _ in range(most):
-            if (frame := self._held.popleft() if self._held else self._take()) is None:
+            if (frame := self.take()) is None:
                 return
-            try:
-                message = self._parse(frame)
-            except wire.WireError as error:
-                self._owner.drop(error.reason, str(error))
-            else:
+            if (message := self.open(frame)) is not None:
                 yield message, frame
 
     def refresh(self) -> None:
@@ -333,21 +328,6 @@ class Transport:
 
     def subscribe(self, *kinds: type) -> Subscription:
         return Subscription(self, kinds)
-
-
-def gather(urgent: Inbox, batched: Inbox, count: int, seconds: float) -> None:
-    """Sleep until `urgent` has a message or `batched` has `count`. A count of 0 is never reached.
-
-    A process that wakes finds its caches cold, so opening messages together costs less than one by one.
-    """
-    if batched.is_holding:  # The last `drain` was cut short.
-        return
-    end = time.monotonic() + seconds
-    sockets = [(inbox.socket, _POLLIN) for inbox in ((urgent, batched) if count else (urgent,))]
-    while (left := end - time.monotonic()) > 0:
-        ready = zmq.zmq_poll(sockets, int(left * 1000) + 1)
-        if not ready or ready[0][0] is urgent.socket or batched.hold(count):
-            return
 
 
 def wait(inboxes: list[Inbox], outboxes: list[Outbox], seconds: float) -> None:

@@ -5,6 +5,7 @@ are rebuilt, and each field is checked against its annotation.
 """
 
 import dataclasses
+import os
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -24,7 +25,9 @@ _DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
 # An empty container is one byte on the wire and some 60 in memory, so bytes alone bound nothing.
 _MAX_ITEMS = 4_000_000
 _CONTAINER_COST = 8
+_BOUNDS: dict[str, Any] = {"max_array_len": 2**20, "max_map_len": 2**16, "max_ext_len": 0}
 _HEAD_BYTES = 128
+_SMALL_ARRAY = 256
 _ARRAY_DTYPES: dict[Any, np.dtype[Any]] = {
     Floats: np.dtype(np.float64),
     Ints: np.dtype(np.int64),
@@ -38,6 +41,8 @@ _SENT_DTYPES = {name: np.dtype(name) for name in _DTYPES.values()}
 _NAMES: dict[tuple[str, ...], Texts] = {}
 _MAX_NAME_LISTS, _MAX_NAME_BYTES = 256, 32 * 1024
 _LAST_NAMES: list[tuple[Texts | None, bytes]] = [(None, b"")]  # the last long list sent, and its bytes
+_STAND_IN = os.urandom(16)
+_PACKED_STAND_IN = msgpack.packb(_STAND_IN)
 
 T = TypeVar("T")
 
@@ -72,10 +77,12 @@ def _fields(value: Any) -> dict[str, Any]:
 
 def _flatten(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        if value.dtype.kind == "U":
+        if (kind := value.dtype.kind) == "U":
             return {"$": "texts", "items": value.tolist()}
-        dtype = _DTYPES[value.dtype.kind]
-        data = np.ascontiguousarray(value, dtype).data
+        dtype = _DTYPES[kind]
+        # Parsing the dtype's name, and lending a buffer, each take longer than copying a small array.
+        plain = np.ascontiguousarray(value, _SENT_DTYPES[dtype])
+        data = plain.data if plain.size > _SMALL_ARRAY else plain.tobytes()
         return {"$": "array", "dtype": dtype, "shape": value.shape, "data": data}
     if isinstance(value, np.generic):
         return value.item()
@@ -152,48 +159,88 @@ def _own_check(annotation: Any) -> Callable[[Any], Any] | None:
     if not any(hasattr(option, "wire_name") for option in options):
         return None
 
-    def check(value: Any) -> Any:
-        if many != isinstance(value, list) or not all(
-            isinstance(v, options) for v in (value if many else [value])
-        ):
-            raise ValueError(f"expected {'a list of ' * many}{getattr(options[0], 'wire_name', '')}")
+    expected = f"expected {'a list of ' * many}{getattr(options[0], 'wire_name', '')}"
+
+    def check_one(value: Any) -> Any:
+        if not isinstance(value, options):
+            raise ValueError(expected)
         return value
 
-    return check
+    def check_many(values: Any) -> Any:
+        if not isinstance(values, list):
+            raise ValueError(expected)
+        return list(map(check_one, values))
+
+    return check_many if many else check_one
 
 
-@cache
-def _schema(cls: type) -> tuple[type, dict[str, Callable[[Any], Any]]]:
-    """A struct that checks the plain fields, and our own checks of the others."""
-    hints = get_type_hints(cls)
-    own = {name: check for name in _field_names(cls) if (check := _own_check(hints[name]))}
-    plain = [(name, hints[name], None) for name in _field_names(cls) if name not in own]
-    return msgspec.defstruct(cls.__name__, plain), own
+def _mirrored(field: dataclasses.Field[Any], annotation: Any) -> tuple[str, Any, Any]:
+    if field.default_factory is not dataclasses.MISSING:
+        return field.name, annotation, msgspec.field(default_factory=field.default_factory)
+    default = msgspec.NODEFAULT if field.default is dataclasses.MISSING else field.default
+    return field.name, annotation, default
 
 
-def _build(name: Any, fields: dict[str, Any]) -> Any:
+class _Builder:
+    """Makes one kind of record from its fields. Unknown ones are ignored, for later releases' sake."""
+
+    def __init__(self, cls: Any) -> None:
+        hints = get_type_hints(cls)
+        own = {name: check for name in _field_names(cls) if (check := _own_check(hints[name]))}
+        fields = [_mirrored(f, Any if f.name in own else hints[f.name]) for f in dataclasses.fields(cls)]
+        self._cls = cls
+        self._own = list(own.items())
+        # It checks the plain fields, and fills in the defaults.
+        self._struct = msgspec.defstruct(cls.__name__, fields, kw_only=True)
+        # A frozen dataclass sets its fields one by one, which takes as long as reading them does.
+        self._is_plain = not (hasattr(cls, "__post_init__") or hasattr(cls, "__slots__"))
+        self._check = getattr(cls, "check", None)
+
+    def build(self, fields: dict[str, Any]) -> Any:
+        try:
+            for key, check in self._own:
+                if key in fields:
+                    fields[key] = check(fields[key])
+        except ValueError as error:
+            raise ValueError(f"{self._cls.wire_name}.{key}: {error}") from None
+        values = msgspec.structs.asdict(msgspec.convert(fields, self._struct))
+        if self._is_plain:
+            built = object.__new__(self._cls)
+            object.__setattr__(built, "__dict__", values)
+        else:
+            built = self._cls(**values)
+        if self._check is not None:
+            self._check(built)
+        return built
+
+
+_builder = cache(_Builder)
+
+
+def _build(name: str, fields: dict[str, Any]) -> Any:
+    if (cls := _RECORDS.get(name)) is None:
+        raise ValueError("unknown kind of record")
+    return _builder(cls).build(fields)
+
+
+def _rebuild(fields: dict[str, Any]) -> Any:
+    name = fields.get("$")
+    if type(name) is not str:  # A map by id may have "$" among its keys, but never with text for its value.
+        return fields
     if name == "array":
         return _array(fields)
     if name == "texts":
         return _texts(fields["items"])
-    if (cls := _RECORDS.get(name)) is None:
-        raise ValueError("unknown kind of record")
-    struct, own = _schema(cls)
-    plain: Any = msgspec.convert(fields, struct)
-    values = {}
-    try:
-        for key in _field_names(cls):  # Unknown fields are ignored, for later releases' sake.
-            if key in fields:
-                values[key] = own[key](fields[key]) if key in own else getattr(plain, key)
-    except ValueError as error:
-        raise ValueError(f"{name}.{key}: {error}") from None
-    built = cls(**values)
-    if hasattr(built, "check"):
-        built.check()
-    return built
+    return _build(name, fields)
 
 
 def _load(data: bytes | memoryview) -> Any:
+    if len(data) * (1 + _CONTAINER_COST) <= _MAX_ITEMS:  # Too short to hold that many, so none is counted.
+        return msgpack.unpackb(data, object_hook=_rebuild, **_BOUNDS)
+    return _load_counting(data)
+
+
+def _load_counting(data: bytes | memoryview) -> Any:
     room = _MAX_ITEMS
 
     def spend(container: Any) -> Any:
@@ -204,17 +251,14 @@ def _load(data: bytes | memoryview) -> Any:
         return container
 
     def rebuild(fields: dict[str, Any]) -> Any:
-        # A map by id may have "$" among its keys, but never with text for its value.
-        return _build(fields.pop("$"), fields) if type(spend(fields).get("$")) is str else fields
+        return _rebuild(spend(fields))
 
-    return msgpack.unpackb(
-        data, object_hook=rebuild, list_hook=spend, max_array_len=2**20, max_map_len=2**16, max_ext_len=0
-    )
+    return msgpack.unpackb(data, object_hook=rebuild, list_hook=spend, **_BOUNDS)
 
 
 def dumps(value: Any) -> bytes:
     """Plain values, arrays and records as bytes."""
-    data: bytes = msgpack.packb(value, default=_flatten)
+    data: bytes = msgpack.Packer(default=_flatten).pack(value)
     return data
 
 
@@ -256,11 +300,11 @@ def _with_long_names(kind: str, fields: dict[str, Any]) -> bytes:
     if known is not names:
         packed = dumps(names)
         _LAST_NAMES[0] = (names, packed)
-    packer = msgpack.Packer(default=_flatten)
-    parts = [_topic(kind), packer.pack(PROTOCOL_VERSION), packer.pack_map_header(len(fields))]
-    for key, value in fields.items():
-        parts += packer.pack(key), packed if value is names else packer.pack(value)
-    return b"".join(parts)
+    # The other fields are packed in one call, around a stand-in that no text or array can hold by chance.
+    others = dumps([kind, PROTOCOL_VERSION, fields | {"names": _STAND_IN}])
+    at = others.index(_PACKED_STAND_IN)
+    view = memoryview(others)
+    return b"".join([view[:at], packed, view[at + len(_PACKED_STAND_IN) :]])
 
 
 def pack(message: Any) -> bytes:

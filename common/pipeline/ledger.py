@@ -3,8 +3,8 @@
 A late result changes its own step, and the steps after it are decoded again when next needed.
 """
 
+import math
 from collections import deque
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from codedtrack.common.models.base import Batch, Belief
 from codedtrack.common.net.messages import Job, Plan, Prior, Result
 from codedtrack.common.net.wire import record
 from codedtrack.common.pipeline.history import apply
+from codedtrack.common.roles.core import Awaited
 from codedtrack.common.schemes import Scheme
 
 _MOST_UNUSED = 16
@@ -126,7 +127,7 @@ class Ledger:
         """False if it is stale. A result that is no longer needed is fine."""
         if result.step <= self.closed or result.epoch != self.epoch:
             return False
-        entry = self.entries.setdefault(result.step, Entry())
+        entry = self.entries.get(result.step) or self.entries.setdefault(result.step, Entry())
         if entry.plan is not None and not 0 <= result.job < len(entry.plan.jobs):
             return False
         results = entry.results.setdefault(result.job, {})
@@ -240,9 +241,13 @@ class Ledger:
         used = planned - entry.plan.counts.get(GIVEN_UP, 0.0)
         return replace(link, planned=planned, used=used, judged=judged, streams=streams)
 
-    def _steps(self, last: int) -> Iterator[int]:
+    def _steps(self, last: int) -> list[int]:
         """The steps after the newest link that must be decoded to reach `last`."""
         known = next(reversed(self._links), self.base.belief.step)
+        if known >= last:
+            return []
+        if known == last - 1 and last in self._jobs and self.is_complete(last):  # As in most steps.
+            return [last]
         steps = sorted(step for step in self._jobs if known < step <= last)
         if self.scheme.stateful:
             # A result stands for its stream's earlier ones. Decoding those too would slow the monitor
@@ -251,13 +256,13 @@ class Ledger:
             later = steps[steps.index(finished[0]) + 1 :] if finished else steps
             newest = {share: step for step in later for share in self.entries[step].results.get(0, {})}
             steps = finished + sorted(set(newest.values()))
-        return iter(steps)
+        return steps
 
     def link(self, step: int) -> Link:
         """The filter at the newest step with work, up to this one."""
         for at in self._steps(step):
             link = next(reversed(self._links.values()), self.base)
-            entry = self.entries.get(at, Entry())
+            entry = self.entries.get(at) or Entry()
             if self.scheme.decodes_from_prior or not (entry.done and entry.results.get(0)):
                 link = replace(link, belief=self.scheme.model.predict(link.belief, at))
             for job in sorted(self._jobs[at], key=lambda job: job[0].plan.step if job[0].plan else 0):
@@ -268,6 +273,8 @@ class Ledger:
             self._links[at] = (
                 self._count_streams(link, entry) if stateful else self._count_jobs(link, at, entry.plan)
             )
+        if step in self._links:
+            return self._links[step]
         return next((link for at, link in reversed(self._links.items()) if at <= step), self.base)
 
     def estimate(self, step: int) -> Outcome:
@@ -277,9 +284,13 @@ class Ledger:
         belief = self.scheme.model.predict(link.belief, step)
         return Outcome(belief, status, link.informed, link.exact and self.scheme.exact)
 
-    def awaited(self, step: int) -> int:
-        """How many more results are worth waking for, if this step is the next to publish. 0 if none is."""
-        return 1
+    @property
+    def progress_is_news(self) -> bool:
+        """Whether others wait to hear that a step is out: it opens a replay's window, and releases spares."""
+        return math.isfinite(self.run.pace.window) or self.scheme.stateful
+
+    def awaited(self) -> Awaited:
+        return Awaited()
 
     def announcement(self, repeat: bool) -> Prior | None:
         """What the encoder needs at once, unasked. With `repeat`, even if it has been given before."""

@@ -1,16 +1,17 @@
 """The worker's and the monitor's stages for the coded gain."""
 
 import importlib
-import math
 from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 
 from codedtrack.common.arrays import Floats
+from codedtrack.common.counts import GIVEN_UP
 from codedtrack.common.net.messages import Job, Piece, Prior, Result, Task
 from codedtrack.common.pipeline.ledger import BadResult, Entry, Ledger, Link, Outcome
 from codedtrack.common.pipeline.runner import Runner
+from codedtrack.common.roles.core import Awaited
 from codedtrack.common.schemes import Scheme
 from codedtrack.common.schemes.gain import code
 from codedtrack.common.schemes.gain.scheme import Gain
@@ -71,11 +72,11 @@ class ChainLedger(Ledger):
     def __init__(self, scheme: Scheme, base: Link | None = None) -> None:
         super().__init__(scheme, base)
         self._announced = -1
-        self._blocks = 1  # the results that the last complete step needed
+        self._blocks = 0  # the results that the last complete step needed
         importlib.import_module("scipy.sparse")  # Too slow to load within a step.
 
     def _count_streams(self, link: Link, entry: Entry) -> Link:
-        return super()._count_streams(link, replace(entry, results={}))  # Workers leave nothing out.
+        return link  # Workers leave nothing out, so `_decode` has counted all.
 
     def _is_finished(self, job: Job, results: dict[int, Result]) -> bool:
         return self.scheme.enough(job.notes, job.shares, results)
@@ -96,26 +97,34 @@ class ChainLedger(Ledger):
                 self._jobs[job.target].remove((entry, number))
             entry.finished.discard(number)
             raise BadResult(f"decoding step {job.target} failed: {type(error).__name__}: {error}") from error
-        if entry.done and results:
-            self._blocks = code.blocks_of(code.best(results)[0][0])
+        planned = link.planned
+        used = link.used
+        if entry.done:
+            self._blocks = code.blocks_of(code.best(results)[0][0]) if results else 0
+            planned = entry.plan.counts.get("planned", planned)
+            used = planned - entry.plan.counts.get(GIVEN_UP, 0.0)
         informed = job.target if job.rows else link.informed
-        return replace(
-            link, belief=decoded.belief, memory=decoded.memory, informed=informed, exact=decoded.exact
-        )
+        return Link(decoded.belief, decoded.memory, informed, decoded.exact, planned, used, epoch=link.epoch)
 
     def estimate(self, step: int) -> Outcome:
         outcome = super().estimate(step)
-        return replace(outcome, exact=outcome.exact and outcome.status == "complete")
+        return outcome if outcome.status == "complete" else replace(outcome, exact=False)
 
-    def awaited(self, step: int) -> int:
-        entry = self.entries.get(step)
-        if entry is None or entry.plan is None:
-            # A result is of no use before its plan. But under a deadline, it matters when each came.
-            return int(self.last_planned > self.closed or math.isfinite(self.run.pace.moment(step)))
-        return max(1, min(self._blocks, len(entry.plan.workers)) - len(entry.results.get(0, {})))
+    @property
+    def progress_is_news(self) -> bool:
+        return False  # The announcement says all.
+
+    def _newest_done(self) -> int:
+        return max((step for step, entry in self.entries.items() if entry.done), default=self.closed)
+
+    def awaited(self) -> Awaited:
+        """One step is open at a time, and probably needs as many results as the last did."""
+        done = self._newest_done()
+        come = sum(len(entry.results.get(0, ())) for step, entry in self.entries.items() if step > done)
+        return Awaited(max(self._blocks - come, 1), done, plans_can_wait=come < self._blocks)
 
     def announcement(self, repeat: bool) -> Prior | None:
-        newest = max((step for step, entry in self.entries.items() if entry.done), default=self.closed)
+        newest = self._newest_done()
         if newest <= self._announced and not repeat:
             return None
         link = self.link(newest)

@@ -7,7 +7,7 @@ same core runs as a service, inside one process, and under a virtual network in 
 import logging
 from abc import ABC, abstractmethod
 from collections import Counter
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from codedtrack.common.errors import CodedTrackError
 from codedtrack.common.roles.patience import Complaints
@@ -17,6 +17,14 @@ ENCODER, MONITOR, BROADCAST, DISK = ":encoder", ":monitor", ":broadcast", ":disk
 Outgoing: TypeAlias = list[tuple[str, Any]]
 
 HEARTBEAT = 0.1  # seconds
+
+
+class Awaited(NamedTuple):
+    """What makes a tick worth the monitor's while, before its next one is due."""
+
+    results: int = 1  # this many
+    after: int = -1  # of steps later than this
+    plans_can_wait: bool = False  # whether nothing from the encoder needs an answer before those have come
 
 
 class Core(ABC):

@@ -1,6 +1,5 @@
 """Which worker answered which step, for the dashboard's strip and for `status`."""
 
-from dataclasses import replace
 from itertools import repeat
 
 from codedtrack.common.estimate import WorkerStatus
@@ -17,8 +16,7 @@ class Answers:
         return self._marks.setdefault(step, {})
 
     def asked(self, step: int, workers: list[str]) -> None:
-        for name in workers[:MAX_WORKERS]:
-            self._of(step).setdefault(name, "m")
+        self._marks[step] = dict.fromkeys(workers[:MAX_WORKERS], "m") | self._of(step)
 
     def answered(self, step: int, worker: str, in_time: bool) -> None:
         marks = self._of(step)
@@ -32,9 +30,11 @@ class Answers:
         if len(self._marks) > 2 * STEPS:
             self._marks = {at: marks for at, marks in self._marks.items() if at > step - STEPS}
 
-    def fill(self, workers: list[WorkerStatus], step: int) -> list[WorkerStatus]:
-        marks = [self._marks.get(at, {}) for at in range(max(0, step - STEPS + 1), step + 1)]
+    def fill(self, workers: list[WorkerStatus], step: int, silence: float = 0.0) -> list[WorkerStatus]:
+        """`silence` is how old the statuses are."""
+        marks = list(map(self._marks.get, range(max(0, step - STEPS + 1), step + 1), repeat({})))
+        strips = ("".join(map(dict.get, marks, repeat(worker.name), repeat("-"))) for worker in workers)
         return [
-            replace(worker, answers="".join(map(dict.get, marks, repeat(worker.name), repeat("-"))))
-            for worker in workers
+            WorkerStatus(worker.name, worker.state, worker.last_heard + silence, strip)
+            for worker, strip in zip(workers, strips, strict=True)
         ]

@@ -12,7 +12,7 @@ from codedtrack.common.catalogue import traits
 from codedtrack.common.estimate import Health
 from codedtrack.common.net.messages import Handover, Plan, Progress, Pulse, Result, Start, Summary
 from codedtrack.common.pipeline.ledger import BadResult
-from codedtrack.common.roles.core import BROADCAST, DISK, HEARTBEAT, Core, Outgoing
+from codedtrack.common.roles.core import BROADCAST, DISK, HEARTBEAT, Awaited, Core, Outgoing
 from codedtrack.common.roles.patience import Every
 from codedtrack.common.rows import Reference
 from codedtrack.common.run import SPARE_WAIT, Run
@@ -132,8 +132,6 @@ class MonitorCore(Core):
     def _take(self, publisher: Publisher, message: Plan | Result, now: float) -> None:
         run = publisher.run
         step = message.step
-        expired = now > run.pace.moment(step + 1 + run.lag)
-        recent = step > publisher.published - STEPS
         if isinstance(message, Plan):
             if publisher.ledger.add_plan(message):
                 publisher.note_counts(message.counts, message.observers)
@@ -143,10 +141,10 @@ class MonitorCore(Core):
         elif message.error is not None:
             self._fail(message.error)
         else:
-            if recent:
+            if step > publisher.published - STEPS:
                 self._answers.answered(step, message.worker, now <= run.pace.moment(step + 1))
             if not publisher.ledger.add_result(message):
-                if expired:
+                if now > run.pace.moment(step + 1 + run.lag):
                     self.dropped["stale"] += 1
             elif message.rejected.size:
                 publisher.note_rejected(step)
@@ -186,7 +184,7 @@ class MonitorCore(Core):
         publisher = self.publisher
         silence = max(0.0, now - self._heard)
         up = silence < _ENCODER_SILENCE
-        workers = [replace(worker, last_heard=worker.last_heard + silence) for worker in pulse.workers]
+        workers = self._answers.fill(pulse.workers, publisher.published if publisher else -1, silence)
         needs_workers = publisher is None or traits(publisher.run.scheme).needs_workers
         lacks = {
             "the encoder": not up,
@@ -215,7 +213,6 @@ class MonitorCore(Core):
             scheme=publisher.run.scheme,
             dt=publisher.run.dt,
             step=publisher.published,
-            workers=self._answers.fill(workers, publisher.published),
             steps={
                 key: publisher.steps[key]
                 for key in ("steps", "complete", "partial", "predicted", "on_time", "gap")
@@ -263,16 +260,17 @@ class MonitorCore(Core):
                 "shed", "the monitor is behind, so some estimates have no collision warnings"
             )
         estimate = publisher.stamp(estimate, ready := self._clock() if self._clock else now)
-        publisher.note_decoding(ready - now, lateness)
+        if math.isfinite(lateness):
+            publisher.note_decoding(ready - now, lateness)
         self._answers.published(step, self._pulse.workers)
         out += [(DISK, publisher.cursor()), (BROADCAST, estimate)]
-        self._again = True
         if not publisher.ledger.scheme.stateful or self._pulse.wants is not None:
             self._repeat.hurry()
         if not publisher.timetable.stays_open:
             publisher.tidy(now)
-        if math.isfinite(publisher.run.pace.window) or publisher.ledger.scheme.stateful:
-            self._beat.hurry()  # It opens a replay's window, and live it releases the spare copies.
+        self._again = publisher.timetable.stays_open or publisher.due(now) is not None
+        if publisher.ledger.progress_is_news:
+            self._beat.hurry()
 
     def _reminder(self, publisher: Publisher) -> float:
         """When to say which results the coming step still lacks, so that only their spare copies wake."""
@@ -347,13 +345,14 @@ class MonitorCore(Core):
         return out
 
     @property
-    def awaited(self) -> int:
-        """How many results must come for a tick to be worth it before `wake`. 0 if no number would do."""
-        return self.publisher.ledger.awaited(self.publisher.next) if self.publisher else 1
+    def awaited(self) -> Awaited:
+        return self.publisher.ledger.awaited() if self.publisher else Awaited()
 
     def wake(self) -> float:
         if self._again:
             return -math.inf
         publisher = self.publisher
         due = min(publisher.deadline(), self._reminder(publisher)) if publisher else math.inf
-        return min(self._beat.next, self._report.next, due)
+        # If no step's end is told anyway, heartbeats wait a little, so as to go with the next estimate.
+        slack = 0.0 if publisher is None or publisher.ledger.progress_is_news else HEARTBEAT / 2
+        return min(self._beat.next + slack, self._report.next + slack, due)

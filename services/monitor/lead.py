@@ -14,18 +14,20 @@ class Lead:
         self.seconds = 0.0
         self._dt = dt
         self._decodes: deque[float] = deque([0.0] * 9, 9)  # seconds that the latest estimates took to make
+        self._usual = 0.0  # their median
         self._delays: deque[float] = deque(maxlen=_REMEMBERED)  # the same, with the wait for a core
         self._wary = 0  # for this many more steps
 
     def is_too_late(self, lateness: float) -> bool:
         """Whether an estimate that is begun this long after its time would miss the deadline."""
-        return lateness + statistics.median(self._decodes) > self.seconds + ON_TIME
+        return lateness + self._usual > self.seconds + ON_TIME
 
     def note(self, decoding: float, lateness: float, workers_are_behind: bool) -> None:
         """After each estimate. `lateness` is how long after its time the monitor began on it."""
         self._decodes.append(decoding)
+        self._usual = statistics.median(self._decodes)
         # Partial steps take up to twice as long as complete ones.
-        self.seconds = min(max(2 * statistics.median(self._decodes) - ON_TIME, 0.0), self._dt / 4)
+        self.seconds = min(max(2 * self._usual - ON_TIME, 0.0), self._dt / 4)
         # A longer wait means that the monitor was stopped, which no lead makes up for.
         self._delays.append(decoding + (lateness if 0 < lateness < self._dt else 0.0))
         self._wary = _WARY_STEPS if workers_are_behind else max(self._wary - 1, 0)

@@ -89,7 +89,7 @@ class Publisher:
         known = self.encoder_counts
         if len(known.keys() | counts.keys()) > MAX_COUNTS:
             raise ValueError("too many kinds of count")
-        known |= {key: max(value, known.get(key, 0.0)) for key, value in counts.items()}
+        known |= {key: value for key, value in counts.items() if value >= known.get(key, 0.0)}
         for name, rows in observers.items():
             self.observers[name] = max(rows, self.observers.pop(name, 0))
         while len(self.observers) > MAX_OBSERVERS:
@@ -140,10 +140,12 @@ class Publisher:
         self._portrait.hurried = self._lead.is_too_late(lateness)
         outcome = self.ledger.estimate(step)
         reference = self._references.get(step)
-        self._references = {at: kept for at, kept in self._references.items() if at > step}
+        if self._references:
+            self._references = {at: kept for at, kept in self._references.items() if at > step}
         estimate = self._portrait.estimate(step, outcome, self._fixes(step), reference)
         estimate = self.gauges.added_to(estimate, self._portrait.gnss_variance)
-        self._unscored = {at: kept for at, kept in self._unscored.items() if at > step - _SCORED_LATE}
+        if self._unscored:
+            self._unscored = {at: kept for at, kept in self._unscored.items() if at > step - _SCORED_LATE}
         if reference is None and isinstance(outcome.belief, FleetBelief) and len(outcome.belief.loose):
             self._unscored[step] = replace(outcome.belief, groups=[], pairs=None)
         self.published = step
@@ -177,7 +179,8 @@ class Publisher:
 
     def stamp(self, estimate: Estimate, now: float) -> Estimate:
         """Count an estimate as published at this moment."""
-        self.steps.update(("steps", estimate.status))
+        self.steps["steps"] += 1
+        self.steps[estimate.status] += 1
         estimate = self.timetable.stamp(estimate, now)
         self.steps["exact"] += estimate.exact and estimate.status == "complete"
         self.steps["on_time"] += bool(estimate.on_time)

@@ -1,5 +1,6 @@
 """The monitor's sockets, clock and disk."""
 
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -14,8 +15,9 @@ from codedtrack.common.estimate import Estimate
 from codedtrack.common.io.sinks.archive import Archive, file_outlets
 from codedtrack.common.io.writers.files import Files
 from codedtrack.common.net import transport, wire
+from codedtrack.common.net.gathering import Gathering
 from codedtrack.common.net.messages import Plan, Pulse, Result, Start, Summary
-from codedtrack.common.net.transport import Socket, Transport
+from codedtrack.common.net.transport import Transport
 from codedtrack.common.options import Network
 from codedtrack.common.roles.core import DISK
 from codedtrack.common.roles.liveness import HealthFile
@@ -53,22 +55,36 @@ class Outputs(Protocol):
 class _Audience:
     """What subscribers have asked for, so that a large message that nobody reads is never packed."""
 
-    def __init__(self, socket: Socket) -> None:
-        self.socket = socket
+    def __init__(self, sockets: Transport) -> None:
+        self._sockets = sockets
+        self._socket = sockets.bind(zmq.XPUB, transport.BROADCAST)
         self._topics: set[bytes] = set()
+        self._wanted: dict[type, bool] = {}
 
-    def listen(self) -> None:
+    def _listen(self) -> None:
         for _ in range(_MAX_TOPICS):
-            if (frame := transport.receive(self.socket)) is None:
+            if (frame := transport.receive(self._socket)) is None:
                 return
+            self._wanted.clear()
             if (note := frame.bytes).startswith(b"\x01"):
                 self._topics.add(note[1:64] if len(self._topics) < _MAX_TOPICS else b"")
             elif note.startswith(b"\x00") and len(note) <= 64:
                 self._topics.discard(note[1:])
 
-    def wants(self, message: object) -> bool:
-        topic = wire.topic(type(message))
-        return any(topic.startswith(asked) or asked.startswith(topic) for asked in self._topics)
+    def _wants(self, message: object) -> bool:
+        kind = type(message)
+        if kind not in self._wanted:
+            topic = wire.topic(kind)
+            self._wanted[kind] = any(topic.startswith(ask) or ask.startswith(topic) for ask in self._topics)
+        return self._wanted[kind]
+
+    def tell(self, messages: list[object]) -> None:
+        """All are packed and then all sent, so that they wake ZeroMQ's thread once."""
+        if messages:
+            self._listen()
+        for frame in [self._sockets.pack(message) for message in messages if self._wants(message)]:
+            if frame is not None:
+                transport.send(self._socket, frame)
 
 
 def serve(
@@ -82,9 +98,11 @@ def serve(
     with ExitStack() as stack:
         sockets = stack.enter_context(Transport(network, "monitor"))
         # The ports come first: a second monitor must fail before it touches the first one's files.
-        audience = _Audience(sockets.bind(zmq.XPUB, transport.BROADCAST))
-        plans = sockets.listen(transport.PLANS, Start, Pulse, Plan, Reference)
-        results = sockets.listen(transport.RESULTS, Result)
+        audience = _Audience(sockets)
+        gathering = Gathering(
+            sockets.listen(transport.PLANS, Start, Pulse, Plan, Reference),
+            sockets.listen(transport.RESULTS, Result),
+        )
         store = (
             stack.enter_context(closing(Store(Path(persistence.checkpoint))))
             if persistence.checkpoint
@@ -113,26 +131,27 @@ def serve(
         alive = HealthFile(network.health_file)
         while not stop.is_set():
             alive.touch()
-            transport.gather(plans, results, core.awaited, core.wake() - time.time())
-            began = time.time()
-            for inbox in (plans, results):
-                for message, _ in inbox.drain(64):
-                    core.receive(message, now := time.time())
-                    if core.publisher and now > max(began, core.publisher.deadline()) + _READING:
+            gathering.wait(core.awaited, core.wake() - time.time())
+            enough = max(time.time(), core.publisher.deadline() if core.publisher else math.inf) + _READING
+            for messages in (gathering.plans(), gathering.results()):
+                for message, came in messages:
+                    core.receive(message, came)
+                    if time.time() > enough:
                         break
             count_unstored()
-            if outgoing := core.tick(time.time()):
-                audience.listen()
+            outgoing = core.tick(time.time())
             for destination, message in outgoing:
-                if isinstance(message, Summary):
+                if destination == DISK and store is not None:
+                    store.save(message)
+            # A summary goes last, since whoever hears that the run is over may read its files at once.
+            news = [message for destination, message in outgoing if destination != DISK]
+            audience.tell([message for message in news if not isinstance(message, Summary)])
+            for message in news:
+                if isinstance(message, Estimate):
+                    outputs.write(message)
+                elif isinstance(message, Summary):
                     summary.update(message.values)
                     if message.final and core.publisher and finished != core.publisher.run.id:
                         finished = core.publisher.run.id
-                        outputs.finish_run()  # Whoever hears that the run is over may read its files at once.
-                if destination == DISK:
-                    if store is not None:
-                        store.save(message)
-                elif audience.wants(message) and (frame := sockets.pack(message)) is not None:
-                    transport.send(audience.socket, frame)
-                if isinstance(message, Estimate):
-                    outputs.write(message)
+                        outputs.finish_run()
+                    audience.tell([message])

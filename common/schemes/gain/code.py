@@ -50,6 +50,11 @@ def slice_rows(matrix: Floats, share: int, start: int, stop: int) -> Floats:
 
 def best(shares: Iterable[int]) -> tuple[list[int], bool]:
     """The shares of one k that are nearest to being k, and whether they are."""
+    return _best(frozenset(shares))
+
+
+@lru_cache(maxsize=1024)
+def _best(shares: frozenset[int]) -> tuple[list[int], bool]:
     by_blocks: dict[int, list[int]] = {}
     for share in sorted(shares):
         if blocks_of(share) > 0:
@@ -66,27 +71,31 @@ def plain(shares: Iterable[int]) -> list[int]:
 
 def decode(results: Mapping[int, Floats], states: int) -> tuple[Floats, Bools]:
     """The whole product from its slices, and which of its rows they give. The others are zero."""
-    shares, enough = best(results)
-    blocks = blocks_of(shares[0])
-    shape = height(states, blocks), results[shares[0]].shape[1]
-    if any(results[share].shape != shape for share in shares):
+    shares, unmix, known = _decoder(frozenset(results), states)
+    parts = [results[share] for share in shares]
+    width = parts[0].shape[1]
+    if {part.shape for part in parts} != {(height(states, len(unmix)), width)}:
         raise ValueError("a result does not fit its task")
-    product = np.zeros((blocks, shape[0] * shape[1]))
-    known = np.zeros(blocks, bool)
-    for share in (given := plain(shares)):
-        product[share % _ROWS] = results[share].ravel()
-        known[share % _ROWS] = True
-    if enough and not known.all():
-        mixed = shares[len(given) :]
-        C = np.array([_weights(share) for share in mixed])
-        rest = np.array([results[share].ravel() for share in mixed]) - C @ product
-        product[~known] = _inverse(tuple(mixed), tuple(np.flatnonzero(~known).tolist())) @ rest
-        known[:] = True
+    product = unmix.dot(np.concatenate(parts).reshape(len(parts), -1))
     if not np.isfinite(product).all():
         raise ValueError("a result is not finite")
-    return product.reshape(-1, shape[1])[:states], known.repeat(shape[0])[:states]
+    return product.reshape(-1, width)[:states], known
 
 
 @lru_cache(maxsize=256)
-def _inverse(mixed: tuple[int, ...], wanted: tuple[int, ...]) -> Floats:
-    return np.linalg.pinv(np.array([_weights(share) for share in mixed])[:, wanted])
+def _decoder(arrived: frozenset[int], states: int) -> tuple[list[int], Floats, Bools]:
+    """The shares to use, the matrix that takes their results to the blocks, and the rows that it gives."""
+    shares, enough = best(arrived)
+    blocks = blocks_of(shares[0])
+    given = [share % _ROWS for share in plain(shares)]
+    unmix = np.zeros((blocks, len(shares)))
+    unmix[given, np.arange(len(given))] = 1.0
+    known = np.isin(np.arange(blocks), given)
+    if enough and not known.all():
+        # The mixed results, less what the plain blocks put into them, are equations for the lost blocks.
+        C = np.array([_weights(share) for share in shares[len(given) :]])
+        unmix[~known] = np.linalg.pinv(C[:, ~known]) @ (np.eye(len(shares))[len(given) :] - C @ unmix)
+        known[:] = True
+    rows = known.repeat(height(states, blocks))[:states]
+    rows.flags.writeable = False
+    return shares, unmix, rows

@@ -32,7 +32,7 @@ from codedtrack.common.rows import Rows
 from codedtrack.common.run import Run
 from codedtrack.common.schemes.gain.chain import TELLING, UNFIT, Chain, Linked, steady_gain
 from codedtrack.common.schemes.gain.pattern import Pattern
-from codedtrack.common.schemes.gain.scheme import GainNotes
+from codedtrack.common.schemes.gain.scheme import FleetGainNotes, GainNotes
 
 log = logging.getLogger(__name__)
 
@@ -217,7 +217,7 @@ class FleetChain(Chain):
         self._seen[place[rows.reporter[~rejected]]] = prior.step
         self._seen[place[rows.target[~rejected & (rows.target >= 0)]]] = prior.step
         tally["rejected"] = int(rejected.sum())
-        notes = GainNotes(update, ids=pattern.ids, seen=self._seen)
+        notes = FleetGainNotes(update, ids=pattern.ids, seen=self._seen)
         return Linked(notes, columns, tally, int((~rejected).sum()), rejected)
 
     def link(self, step: int, rows: Rows, basis: Belief | None) -> Linked:

@@ -24,13 +24,21 @@ class GainNotes:
 
     update: PendingUpdate | None = None
     early: FleetBelief | None = None  # in place of an update: a fleet's estimate before it has a gain
-    ids: Texts = field(default_factory=no_texts)  # a fleet's vehicles
+
+    def check(self) -> None:
+        if (self.update is None) == (self.early is None):
+            raise ValueError("the notes must have an update or an estimate")
+
+
+@record("fleet_gain_notes")
+@dataclass(frozen=True)
+class FleetGainNotes(GainNotes):
+    ids: Texts = field(default_factory=no_texts)  # the vehicles of an update
     seen: Ints = field(default_factory=no_ints)  # and the last step that measured each
 
     def check(self) -> None:
+        super().check()
         expect("seen", self.seen, len(self.ids))
-        if (self.update is None) == (self.early is None):
-            raise ValueError("the notes must have an update or an estimate")
 
 
 class Gain(Scheme):
@@ -80,7 +88,7 @@ class Gain(Scheme):
         product, known = code.decode(results, len(update.prior.mean))
         posterior, exact = thin.finish(update, product)
         updated = self._published(notes, posterior, posterior.band(update.steady))
-        if known.all():
+        if code.best(results)[1]:
             return Decoded(updated, posterior, exact)
         return Decoded(self._mixed(updated, known, prior, notes), memory, exact=False)
 
@@ -89,12 +97,15 @@ class FleetGain(Gain):
     """The states are each vehicle's position and then its velocity, with x and y side by side."""
 
     def _published(self, notes: GainNotes, belief: ThinBelief, band: Floats) -> Belief:
+        assert isinstance(notes, FleetGainNotes)
         own = np.column_stack([band[0, ::2], band[1, ::2], band[0, 1::2]])[..., None].repeat(2, axis=2)
         fleet = FleetBelief(belief.step, notes.ids, notes.seen, belief.mean.reshape(-1, 2, 2), own)
         return fleet.take(notes.seen >= belief.step - (self.model.memory or 0))
 
     def _mixed(self, updated: Belief, known: Bools, predicted: Belief, notes: GainNotes) -> Belief:
-        new, old = as_fleet(updated), as_fleet(predicted)
+        assert isinstance(notes, FleetGainNotes)
+        new = as_fleet(updated)
+        old = as_fleet(predicted)
         new = new.take(new.among(notes.ids[known[::2]]))
         return FleetBelief.join([new, old.take(~old.among(new.ids))])
 

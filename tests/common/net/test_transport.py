@@ -41,34 +41,6 @@ def test_a_queue_keeps_the_newest_for_an_absent_peer_and_counts_the_rest(network
         assert heard == list("cde")
 
 
-def test_gathering_ends_with_enough_results_or_one_plan_and_keeps_their_order(network):
-    with Transport(network, "monitor") as monitor, Transport(network, "worker") as peer:
-        urgent, batched = (monitor.listen(link, Hello) for link in (transport.PLANS, transport.RESULTS))
-        plans, results = peer.push(transport.PLANS), peer.push(transport.RESULTS)
-        assert plans.socket.poll(60_000, zmq.POLLOUT) and results.socket.poll(60_000, zmq.POLLOUT)
-
-        def gathered(count, seconds):
-            began = time.monotonic()
-            transport.gather(urgent, batched, count, seconds)
-            return time.monotonic() - began
-
-        peer.post(results, Hello("a"))
-        assert batched.socket.poll(60_000)
-        assert gathered(0, 0.05) >= 0.05 and gathered(3, 0.05) >= 0.05
-        assert gathered(3, 60) < 30  # What is held must be read before the next sleep.
-        results.socket.send_multipart([b"two", b"parts"])
-        peer.post(results, Hello("b"))
-        wait_for(lambda: batched.hold(3))
-        assert [hello.worker for hello, _ in batched.drain()] == ["a", "b"]
-        assert monitor.dropped == {"malformed": 1}
-        for name in "cd":
-            peer.post(results, Hello(name))
-        assert gathered(2, 60) < 30
-        assert [hello.worker for hello, _ in batched.drain()] == ["c", "d"]
-        peer.post(plans, Hello("e"))
-        assert gathered(2, 60) < 30
-
-
 def test_a_replay_runs_only_a_few_messages_ahead_of_an_encoder_that_is_not_reading(network):
     frame = bytes(8 * 2**20)  # More than the kernel buffers.
     with (

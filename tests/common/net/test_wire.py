@@ -1,3 +1,5 @@
+from dataclasses import dataclass, field
+
 import msgpack
 import numpy as np
 import pytest
@@ -143,3 +145,20 @@ def test_remembered_names_give_the_same_bytes_as_fresh_ones():
             rest = (np.full(len(names), float(step)), np.ones(len(names)), 1.0)
             kept, fresh = (Estimate("r", step, 0.0, "complete", n, *rest) for n in (names, names.copy()))
             assert wire.pack(kept) == wire.pack(fresh)
+
+
+def test_a_users_record_is_made_by_its_own_class(monkeypatch):
+    monkeypatch.setattr(wire, "_RECORDS", dict(wire._RECORDS))
+
+    @wire.record("doubled")
+    @dataclass
+    class Doubled:
+        value: int
+        others: list[int] = field(default_factory=list)
+
+        def __post_init__(self):
+            self.twice = 2 * self.value
+
+    first, second = wire.loads(msgpack.packb([{"$": "doubled", "value": 2}] * 2))
+    assert (first.twice, first.others) == (4, [])
+    assert first.others is not second.others
