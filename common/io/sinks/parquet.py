@@ -14,11 +14,20 @@ from codedtrack.common.io.writers.arrow import ParquetWriter, to_table
 
 log = logging.getLogger(__name__)
 
+_FLEET_COLUMNS = 20
+_COLUMN_COST = 200  # values that take as long to write as an empty column
+
+
+def _weight(table: pa.Table) -> float:
+    """Its rows or, if it has more columns than a fleet's, as many of those as would cost the same."""
+    rows, columns = map(int, table.shape)
+    return rows and rows + max(columns / _FLEET_COLUMNS - 1, 0) * (rows + _COLUMN_COST)
+
 
 class ParquetSink:
     """Replaces its file with a longer one at each write, and starts a further one when that is large."""
 
-    most_rows = 250_000
+    most_rows = 250_000  # as `_weight` counts them
     # Rewriting no more rows a second than this spares the disk. A kill loses up to most_rows / this seconds.
     _ROWS_PER_SECOND = 25_000
 
@@ -36,7 +45,7 @@ class ParquetSink:
     def store(self, estimates: Sequence[Estimate]) -> float:
         table = to_table(estimates)
         path = self._current
-        if 0 < self._held.num_rows < self.most_rows and self._held.schema == table.schema:
+        if 0 < _weight(self._held) < self.most_rows and self._held.schema == table.schema:
             table = pa.concat_tables([self._held, table]).combine_chunks()
         elif not self._is_free(path):
             path = self._series.further()
@@ -47,7 +56,7 @@ class ParquetSink:
             log.info("%s is kept as it is: writing %s", self._current, path)
         self._current = path
         self._held = table
-        return max(INTERVAL, int(table.num_rows) / self._ROWS_PER_SECOND)
+        return max(INTERVAL, _weight(table) / self._ROWS_PER_SECOND)
 
     def close(self) -> None:
         """A run without rows still leaves a valid file."""

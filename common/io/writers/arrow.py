@@ -30,7 +30,9 @@ from codedtrack.common.io.writers.text import unescape
 from codedtrack.common.overlap import Behind
 from codedtrack.common.trajectory import Trajectory
 
-_ROW_GROUP_BYTES = 8 * 2**20
+_ROW_GROUP_CELLS = 2**20
+# Each column of each row group costs as much time as 500 values, and stays in memory for the footer.
+_FEWEST_ROWS = 500
 _NOISE = ("x", "y", "vx", "vy", "lat", "lon")  # Their digits do not compress, and trying takes time.
 
 
@@ -47,6 +49,13 @@ def _numbers(values: Floats | Ints) -> Any:
 
     flat = np.ascontiguousarray(values)
     return pa.Array.from_buffers(pa.from_numpy_dtype(flat.dtype), len(flat), [None, pa.py_buffer(flat)])
+
+
+def _columns(values: Floats) -> list[Any]:
+    """Of a matrix. Thousands of slices of one array are made far sooner than as many arrays."""
+    rows, width = values.shape
+    whole = _numbers(values.T.ravel())
+    return [whole.slice(column * rows, rows) for column in range(width)]
 
 
 @lru_cache(maxsize=2)  # A fleet's names mostly stay the same.
@@ -79,12 +88,12 @@ def _table(trajectory: Trajectory) -> Any:
     arrays = [_times(trajectory).take(step)]
     if trajectory.vehicle is not None:
         arrays.append(_texts(tuple(trajectory.names.tolist())).take(_numbers(trajectory.vehicle)))
-    arrays += map(_numbers, [*trajectory.mean.T, *trajectory.sigma.T])
+    arrays += _columns(trajectory.mean) + _columns(trajectory.sigma)
     if trajectory.statuses is None:
         arrays.append(pa.repeat(_texts(("complete",))[0], len(step)))
     else:
         arrays.append(_texts(tuple(trajectory.statuses)).take(step))
-    arrays += [] if trajectory.lat_lon is None else map(_numbers, trajectory.lat_lon.T)
+    arrays += [] if trajectory.lat_lon is None else _columns(trajectory.lat_lon)
     arrays += map(_numbers, trajectory.further.values())
     return pa.Table.from_arrays(arrays, column_names(trajectory))
 
@@ -104,7 +113,8 @@ class _Collector(Writer):
     def _finish(self) -> None:
         import pyarrow as pa
 
-        self.tables = [pa.concat_tables(self.tables or [_empty()], promote_options="default")]
+        if len(self.tables) != 1:
+            self.tables = [pa.concat_tables(self.tables or [_empty()], promote_options="default")]
 
 
 def to_table(estimates: Iterable[Estimate]) -> Any:
@@ -124,10 +134,17 @@ class ParquetWriter(_Collector):
         self._file = file
         self._parquet: Any = None
         self._encoder = Behind()
+        self._cells = 0  # in `tables`
+
+    def write(self, estimate: Estimate) -> None:
+        if estimate.cov.ndim == 1:  # Variances alone, of perhaps thousands of states.
+            self.most_values = max(Writer.most_values, _FEWEST_ROWS * estimate.cov.size)
+        super().write(estimate)
 
     def _emit(self, trajectory: Trajectory) -> None:
         super()._emit(self._as_first(trajectory))
-        if sum(table.nbytes for table in self.tables) >= _ROW_GROUP_BYTES:
+        self._cells += math.prod(self.tables[-1].shape)
+        if self._cells >= _ROW_GROUP_CELLS:
             self._write_group()
 
     def _write_group(self) -> None:
@@ -135,6 +152,7 @@ class ParquetWriter(_Collector):
 
         super()._finish()
         table = self.tables.pop()
+        self._cells = 0
         if self._parquet is None:
             self._parquet = pq.ParquetWriter(
                 self._file,

@@ -152,6 +152,18 @@ def test_a_large_parquet_file_is_not_rewritten_for_ever(tmp_path, monkeypatch):
     assert [steps_in(file) for file in sorted(tmp_path.iterdir())] == [[0, 1], [2]]
 
 
+def test_a_wide_parquet_file_is_rewritten_less_often_and_ends_sooner(tmp_path):
+    names = np.char.mod("x%d", np.arange(1_000))
+    steps = [
+        Estimate("r", k, k, "complete", names, np.ones(1_000), np.ones(1_000), 1.0) for k in range(2_402)
+    ]
+    sink = ParquetSink(tmp_path / "states.parquet")
+    assert sink.store(steps[:1]) > 0.75
+    sink.store(steps[1:-1])
+    sink.store(steps[-1:])
+    assert [read_output(file).num_rows for file in sorted(tmp_path.iterdir())] == [2_401, 1]
+
+
 def test_a_stalled_output_holds_up_neither_the_run_nor_another_output(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(Outlet, "most_bytes", 100_000)
     monkeypatch.setattr(archive_module, "_CLOSING_PATIENCE", 0.1)
