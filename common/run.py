@@ -1,4 +1,7 @@
-"""A run: everything that the services must agree on, fixed by the encoder when the first data comes."""
+"""A run: everything that the services must agree on, fixed by the encoder when the first data comes.
+
+Any model but the plain fleet's is imported on first use: that takes longer than tracking a small log.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -14,13 +17,9 @@ from codedtrack.common.limits import (
     MAX_VEHICLES,
     MIN_LIVE_DT,
 )
-from codedtrack.common.models.base import PLAIN_ONLY, AnyModel
-from codedtrack.common.models.cooperative import planning as cooperative
-from codedtrack.common.models.cooperative.model import CooperativeModel
+from codedtrack.common.models.base import GAIN_ONLY, PLAIN_ONLY, AnyModel
 from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.models.gauges import Gauging
-from codedtrack.common.models.loading import load_model
-from codedtrack.common.models.sparse import GAIN_ONLY, SparseModel, sparse_of
 from codedtrack.common.net.wire import record
 from codedtrack.common.options import (
     DEFAULT_GATE,
@@ -125,6 +124,8 @@ def with_model(filtering: Filtering) -> Filtering:
     ):
         if getattr(filtering, name) is not None:
             raise InputError(f"{flag(name)} is for fleets; with --model, the model's Q and R apply")
+    from codedtrack.common.models.loading import load_model
+
     return replace(filtering, model=load_model(filtering.model))
 
 
@@ -165,7 +166,9 @@ def _choose_model(filtering: Filtering, sensing: Sensing, feed: Feed) -> tuple[A
     plain = fleet_model(filtering, feed)
     if not (sensing.is_wanted or is_cooperative(feed.sensors)):
         return plain, DEFAULT_GATE
-    model = cooperative.cooperative_model(plain, filtering, sensing, feed, _gnss_bias(filtering, feed))
+    from codedtrack.common.models.cooperative.planning import cooperative_model
+
+    model = cooperative_model(plain, filtering, sensing, feed, _gnss_bias(filtering, feed))
     return model, model.gate
 
 
@@ -176,7 +179,7 @@ def choose_scheme(coding: Coding, model: AnyModel, feed: Feed, default: str) -> 
     vehicles, values = model.size(feed)
     if vehicles > MAX_VEHICLES:
         raise InputError(f"{vehicles} vehicles at once is past the limit of {MAX_VEHICLES}")
-    if isinstance(model, SparseModel) and not traits(scheme).steady:
+    if model.needs_gain and not traits(scheme).steady:
         raise InputError(GAIN_ONLY)
     big = values > 2 * _MDS_COMFORTABLE_ROWS or vehicles > _MDS_COMFORTABLE_VEHICLES
     if coding.scheme is None and dense and (big or not model.codable):
@@ -202,6 +205,8 @@ def _steady(model: AnyModel, feed: Feed, gate: float) -> AnyModel:
                 "Use --scheme replication."
             )
         return model
+    from codedtrack.common.models.sparse import sparse_of
+
     sparse = sparse_of(model)
     if gate < GATE_OFF:
         raise InputError("--scheme gain has a gate only for fleets, so leave out --gate, or use replication")
@@ -224,7 +229,8 @@ def plan_run(
 ) -> Run:
     """Settle every default. `filtering.model` and `sensing.anchors`, if any, must have been loaded."""
     sensing = sensing or Sensing()
-    feed = cooperative.with_frame(feed, sensing.anchors)
+    if sensing.anchors is not None:
+        feed = sensing.anchors.framing(feed)
     model, gate = _choose_model(filtering, sensing, feed)
     if live and model.dt < MIN_LIVE_DT:
         raise InputError(f"--dt is {model.dt:g} s, and a live cluster needs at least {MIN_LIVE_DT:g} s")
@@ -262,12 +268,4 @@ def plan_run(
 
 def choice_of_model(run: Run) -> str | None:
     """In words, if the columns or the anchors had a say in it."""
-    sensors = ", ".join(run.feed.sensors)
-    if isinstance(run.model, CooperativeModel):
-        anchors = f", with {count} anchors" if (count := len(run.model.anchors.ids)) else ""
-        if count and "z" in run.feed.sensors and run.model.anchors.height is None:
-            anchors += ", which have no z, so ranges to them count as level"
-        based = f" on {sensors}" if sensors else ""
-        return f"using the cooperative model, an extended Kalman filter{based}{anchors}"
-    beside = [name for name in run.model.gauges(run.gauging) if name in run.feed.sensors]
-    return f"using the fleet model, with {' and '.join(beside)} tracked beside it" if beside else None
+    return run.model.choice(run.feed.sensors, run.gauging)

@@ -3,6 +3,8 @@
 import io
 import os
 import re
+import sys
+from contextlib import suppress
 from typing import TYPE_CHECKING, BinaryIO
 
 if TYPE_CHECKING:
@@ -29,6 +31,13 @@ class _Destination(io.FileIO):
         except OSError as error:
             error.filename = "standard output" if self.name == 1 else os.fspath(self.name)
             raise
+
+
+def start_storing(file: BinaryIO) -> None:
+    """Have the disk begin on what is written, without waiting, so that a later sync has little left."""
+    if sys.platform == "linux":
+        with suppress(OSError):  # A pipe, or a file in memory.
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def open_destination(name: str | os.PathLike[str], mode: str = "w") -> BinaryIO:

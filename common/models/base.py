@@ -18,10 +18,15 @@ from codedtrack.common.arrays import Bools, Floats, Ints, Texts, expect
 from codedtrack.common.counts import Tally, statistic
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimation.kalman import Gaussian
+from codedtrack.common.limits import MAX_MODEL_VALUES, MAX_STATES
 from codedtrack.common.models.gauges import Gauge, Gauging
 from codedtrack.common.net.wire import record
 from codedtrack.common.rows import Feed, Rows
 
+GAIN_ONLY = (
+    f"a model of over {MAX_STATES} states or {MAX_MODEL_VALUES} values needs --scheme gain, "
+    "and has no --smooth"
+)
 PLAIN_ONLY = (
     "runs only fleets with fixes, dx and dy, and linear models with no controls or offsets. "
     "Use --scheme replication or central."
@@ -116,6 +121,7 @@ class Model(ABC, Generic[B]):
     wire_name: ClassVar[str] = "model"
     # Whether it has the five methods at the end, which schemes that code the measurements need.
     codable: ClassVar[bool] = False
+    needs_gain: ClassVar[bool] = False  # whether it is too large for any other scheme
     dt: float = 1.0  # seconds per step
 
     @property
@@ -138,6 +144,11 @@ class Model(ABC, Generic[B]):
     def gauges(self, gauging: Gauging) -> dict[str, Gauge]:
         """The filters of whichever of `SENSED` are tracked beside this model, and not by it."""
         return {}
+
+    def choice(self, sensors: Sequence[str], gauging: Gauging) -> str | None:
+        """In words, that it was chosen for a source with these sensors, if they had a say in that."""
+        beside = [name for name in self.gauges(gauging) if name in sensors]
+        return f"using the fleet model, with {' and '.join(beside)} tracked beside it" if beside else None
 
     def part_off(self, rows: Rows, gauging: Gauging) -> tuple[Rows, Rows | None]:
         """Before `clean`: its own rows, and those of its `gauges`."""

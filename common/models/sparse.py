@@ -11,18 +11,14 @@ import scipy
 from codedtrack.common.arrays import Floats, Texts, expect
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimation.sparse import Csr, Sparse, csr
-from codedtrack.common.limits import MAX_ID_LENGTH, MAX_MODEL_VALUES, MAX_STATES, UNUSED_VARIANCE
-from codedtrack.common.models.base import AnyModel, Batch, Belief, Strikes, Verdict
+from codedtrack.common.limits import MAX_ID_LENGTH, UNUSED_VARIANCE
+from codedtrack.common.models.base import GAIN_ONLY, AnyModel, Batch, Belief, Strikes, Verdict
 from codedtrack.common.models.driven import CONTROLS, AffineModel, PlainReporter
 from codedtrack.common.models.linear import LinearModel
 from codedtrack.common.models.states import NamedModel, Reporter
 from codedtrack.common.net import wire
 from codedtrack.common.rows import Rows
 
-GAIN_ONLY = (
-    f"a model of over {MAX_STATES} states or {MAX_MODEL_VALUES} values needs --scheme gain, "
-    "and has no --smooth"
-)
 INSTEAD = "Use --scheme replication or central."
 # A prediction costs a sparse product per step. Beyond this many, it says that nothing is known.
 _FORESIGHT = 10_000
@@ -76,6 +72,8 @@ class MarginalBelief(Belief):
 @dataclass(frozen=True)
 class SparseModel(NamedModel[MarginalBelief]):
     """x′ = F·x + B·u + state_offset + q. It can predict; the update is the scheme's."""
+
+    needs_gain = True
 
     F: Sparse
     B: Sparse

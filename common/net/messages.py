@@ -10,7 +10,9 @@ from typing import Any
 from codedtrack.common.arrays import Floats, Ints, expect, no_ints
 from codedtrack.common.estimate import Points, SourceStatus, WorkerStatus
 from codedtrack.common.limits import MAX_GAIN_STATES
+from codedtrack.common.models import loading, sparse  # noqa: F401  For the records of every model.
 from codedtrack.common.models.base import Belief
+from codedtrack.common.models.cooperative import planning  # noqa: F401  Likewise.
 from codedtrack.common.net.wire import record
 from codedtrack.common.rows import BESIDE, Feed, Reference, Rows
 from codedtrack.common.run import Run

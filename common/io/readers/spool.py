@@ -11,7 +11,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from codedtrack.common.arrays import Floats, Ints
+from codedtrack.common.arrays import Bools, Floats, Ints, no_ints
 from codedtrack.common.errors import InputError
 from codedtrack.common.limits import MAX_ROWS_PER_STEP
 from codedtrack.common.rows import BESIDE, Rows
@@ -20,6 +20,7 @@ TIME, REPORTER, TARGET, VALUES = range(4)
 MAX_NAMES = 1_000_000
 _RUN_VALUES = 400_000  # numbers sorted or merged at a time
 _BLOCKS_PER_RUN = 128
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclass(frozen=True)
@@ -71,8 +72,9 @@ class Sorter:
         self._waiting = self._written = 0
         self._block_starts: list[Ints] = []
         self._block_times: list[Floats] = []
-        self._is_in_order = True
-        self._latest = -np.inf  # the time at which the last run ends
+        # Whether the runs are in order and have no repeats, as in most logs, and so need no copying.
+        self._is_final = True
+        self._latest = np.empty((0, width))  # while they are: the rows that have the last time
 
     def add(self, rows: Rows) -> None:
         if not len(rows):
@@ -89,9 +91,6 @@ class Sorter:
         table = np.column_stack(
             [rows.time, index[rows.reporter], index[rows.target], rows.values, rows.sigmas, sensed]
         )
-        # One bit pattern each for zero and NaN, so that equal rows have equal bytes.
-        table += 0.0
-        np.copyto(table, np.nan, where=np.isnan(table))
         self._pending.append(table)
         self._waiting += len(table)
         if self._waiting >= self._run_rows:
@@ -108,13 +107,13 @@ class Sorter:
                 file.write(np.pad(rows, padding, constant_values=np.nan).data)
         draft.replace(self._runs)
         self._pending = [np.pad(rows, padding, constant_values=np.nan) for rows in self._pending]
+        self._latest = np.pad(self._latest, padding, constant_values=np.nan)
         self._width = width
 
     def _write_run(self) -> None:
         run = _sorted(self._pending)
         starts = np.arange(0, len(run), self._run_rows // _BLOCKS_PER_RUN)
-        self._is_in_order &= bool(run[0, TIME] >= self._latest)
-        self._latest = run[-1, TIME]
+        self._is_final = self._is_final and self._follows(run)
         self._block_starts.append(self._written + starts)
         self._block_times.append(run[starts, TIME])
         with self._runs.open("ab") as file:
@@ -128,7 +127,7 @@ class Sorter:
             self._write_run()
         path = self._folder / "rows.bin"
         count = 0
-        if self._written and self._is_final():
+        if self._written and self._is_final:
             return Table(self._runs.replace(path), self._width, 0, self._written)
         with path.open("wb") as file:
             for rows in self._merged() if self._written else ():
@@ -137,11 +136,16 @@ class Sorter:
         self._runs.unlink()
         return Table(path, self._width, 0, count)
 
-    def _is_final(self) -> bool:
-        """Whether the runs are in order and have no repeats, as in most logs, and so need no copying."""
-        is_final = self._is_in_order and not any(self.duplicates for _ in self._merged())
-        self.duplicates = 0
-        return is_final
+    def _follows(self, run: Floats) -> bool:
+        """Whether a sorted run goes on from the last, and holds nothing that merging drops or refuses."""
+        if len(self._latest) and run[0, TIME] < self._latest[0, TIME]:
+            return False
+        time = run[:, TIME]
+        # Only rows of one time can repeat each other, so only those are looked at across runs.
+        seam = np.concatenate([self._latest, run[: np.searchsorted(time, time[0], "right")]])
+        last = seam if time[0] == time[-1] else run
+        self._latest = last[np.searchsorted(last[:, TIME], time[-1]) :].copy()
+        return not any(_crowded(rows[:, TIME]).any() or len(self._repeats(rows)) for rows in (seam, run))
 
     def _merged(self) -> Iterator[Floats]:
         starts, times = np.concatenate(self._block_starts), np.concatenate(self._block_times)
@@ -157,9 +161,12 @@ class Sorter:
                 done += len(blocks)
                 spans = np.split(blocks, np.flatnonzero(np.diff(blocks) > 1) + 1)
                 parts = [_read(file, self._width, starts[span[0]], stops[span[-1]]) for span in spans]
-                rows = self._without_repeats(_sorted([held, *parts]))
+                rows = _sorted([held, *parts])
+                if len(repeats := self._repeats(rows)):
+                    self.duplicates += len(repeats)
+                    rows = np.delete(rows, repeats, axis=0)
                 time = rows[:, TIME]
-                if (crowded := time[MAX_ROWS_PER_STEP:] == time[:-MAX_ROWS_PER_STEP]).any():
+                if (crowded := _crowded(time)).any():
                     raise InputError(
                         f"more than {MAX_ROWS_PER_STEP:,} rows, the limit for one step, have the time "
                         f"{time[np.argmax(crowded)]:.15g}. For another column, pass --columns time=NAME."
@@ -168,26 +175,38 @@ class Sorter:
                 held = rows[final:]
                 yield rows[:final]
 
-    def _without_repeats(self, rows: Floats) -> Floats:
-        keys = rows
-        if self._width > self._plain_width:
-            # A fix that comes again with another height or yaw is still the same fix.
-            keys = rows.copy()
-            keys[~np.isnan(rows[:, VALUES]), self._plain_width : self._plain_width + BESIDE] = 0.0
-        bits = keys.view(np.uint64)
-        weights = np.arange(1, 2 * self._width, 2, dtype=np.uint64) ** np.uint64(7) * np.uint64(
-            0x9E3779B97F4A7C15
-        )
-        hashes = (bits ^ (bits >> np.uint64(32))) @ weights
+    def _repeats(self, rows: Floats) -> Ints:
+        """The places of rows that have occurred before."""
+        # The time, the names and one value tell nearly all rows apart. The rest are compared whole.
+        hashes = np.zeros(len(rows), np.uint64)
+        for column in rows.T[: VALUES + 1]:
+            hashes ^= _canonical(column).view(np.uint64)
+            hashes ^= hashes >> np.uint64(32)
+            hashes *= _MIXER
         ordered = np.sort(hashes)
         shared = ordered[1:][ordered[1:] == ordered[:-1]]
         if not len(shared):
-            return rows
+            return no_ints()
         # The table that NumPy 2.0.0 would choose overflows above 2⁶³.
         suspects = np.flatnonzero(np.isin(hashes, shared, kind="sort"))
-        _, firsts = np.unique(keys[suspects].view(f"V{8 * self._width}")[:, 0], return_index=True)
-        self.duplicates += len(suspects) - len(firsts)
-        return np.delete(rows, np.delete(suspects, firsts), axis=0)
+        keys = _canonical(rows[suspects])
+        # A fix that comes again with another height or yaw is still the same fix.
+        keys[~np.isnan(keys[:, VALUES]), self._plain_width : self._plain_width + BESIDE] = 0.0
+        _, firsts = np.unique(keys.view(f"V{8 * self._width}")[:, 0], return_index=True)
+        return np.delete(suspects, firsts)
+
+
+def _canonical(values: Floats) -> Floats:
+    """A copy with one bit pattern each for zero and NaN, so that equal values have equal bytes."""
+    copy = values + 0.0
+    np.copyto(copy, np.nan, where=np.isnan(copy))
+    return copy
+
+
+def _crowded(time: Floats) -> Bools:
+    """Of sorted times: whether each is the first of more equal ones than a step may have."""
+    crowded: Bools = time[MAX_ROWS_PER_STEP:] == time[:-MAX_ROWS_PER_STEP]
+    return crowded
 
 
 def _sorted(parts: list[Floats]) -> Floats:

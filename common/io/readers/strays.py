@@ -11,6 +11,7 @@ import numpy as np
 
 from codedtrack.common.io.readers.spool import REPORTER, TIME, Table
 from codedtrack.common.io.readers.survey import CHUNK_ROWS
+from codedtrack.common.overlap import ahead
 
 _SILENCE = 60.0
 _FAR = 30 * 86400.0
@@ -64,7 +65,7 @@ def _cuts(table: Table) -> list[int]:
     lengths = np.empty(0)
     previous = table.time(table.first)
     offset = table.first
-    for chunk in table.chunks(CHUNK_ROWS):
+    for chunk in ahead(table.chunks(CHUNK_ROWS)):
         gaps = np.diff(chunk[:, TIME], prepend=previous)
         long = np.flatnonzero(gaps > _SILENCE)
         rows = np.append(rows, offset + long)

@@ -7,6 +7,7 @@ import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Ints
 from codedtrack.common.io.readers.spool import MAX_NAMES, REPORTER, TARGET, TIME, VALUES, Table
+from codedtrack.common.overlap import ahead
 from codedtrack.common.rows import POSITION, SENSED, any_finite, step_of
 
 CHUNK_ROWS = 50_000
@@ -30,7 +31,7 @@ def intervals(table: Table) -> Floats:
 
     Where reports come in bursts, as when two sentences give each fix, these are the times between bursts.
     """
-    gaps = _intervals(table, lambda keys, times: np.ones(len(keys), bool))
+    gaps = _intervals(table, None)
     if len(gaps) < 3 or np.quantile(gaps, 0.85) < _BURST_RATIO * np.quantile(gaps, 0.3, method="lower"):
         return gaps
     between = _intervals(table, _begins_burst)
@@ -47,12 +48,12 @@ def _begins_burst(keys: Ints, times: Floats) -> Bools:
     return np.append(True, ~(np.fmin(before, after) >= _BURST_RATIO * gaps))
 
 
-def _intervals(table: Table, counts: Callable[[Ints, Floats], Bools]) -> Floats:
+def _intervals(table: Table, counts: Callable[[Ints, Floats], Bools] | None) -> Floats:
     found = [np.empty(0)]
     keys = np.empty(0, np.int64)
     times = np.empty(0)
     random = np.random.default_rng(0)
-    for rows in table.chunks(CHUNK_ROWS):
+    for rows in ahead(table.chunks(CHUNK_ROWS)):
         # Odometry, heights and yaws come at rates of their own, which say nothing of how often to estimate.
         if table.width > FLEET_WIDTH and not len(
             rows := rows[(rows[:, TARGET] >= 0) | any_finite(rows[:, VALUES : VALUES + 4])]
@@ -63,13 +64,16 @@ def _intervals(table: Table, counts: Callable[[Ints, Floats], Bools]) -> Floats:
         )
         times = np.concatenate([times, rows[:, TIME]])
         order = np.argsort(keys, kind="stable")
-        order = order[counts(keys[order], times[order])]
-        keys = keys[order]
-        times = times[order]
+        keys = keys.take(order)
+        times = times.take(order)
+        if counts is not None:
+            counted = counts(keys, times)
+            keys = keys[counted]
+            times = times[counted]
         same = keys[1:] == keys[:-1]
-        gaps = np.diff(times)[same]
-        gaps = gaps[gaps > 0]
-        found.append(gaps[random.random(len(gaps)) < _MOST_SAMPLES / len(table)])
+        gaps = np.diff(times)
+        gaps = gaps[same & (gaps > 0)]
+        found.append(gaps.compress(random.random(len(gaps)) < _MOST_SAMPLES / len(table)))
         latest = np.flatnonzero(np.append(~same, True))
         if len(latest) > _MOST_STREAMS:
             latest = latest[np.argsort(times[latest], kind="stable")[-_MOST_STREAMS:]]
@@ -171,7 +175,7 @@ def load(
     last_heard = np.full(names, -np.inf)
     vehicles = most_rows = open_rows = 0
     open_step = -1
-    for rows in table.chunks(CHUNK_ROWS):
+    for rows in ahead(table.chunks(CHUNK_ROWS)):
         time = rows[:, TIME]
         steps = step_of(time, start, dt)
         sizes = np.diff(np.flatnonzero(np.diff(steps, prepend=-2, append=-2)))

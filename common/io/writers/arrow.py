@@ -15,6 +15,7 @@ import numpy as np
 from codedtrack.common.arrays import Floats, Ints
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimate import Estimate
+from codedtrack.common.io.destinations import start_storing
 from codedtrack.common.io.writers import sqlite
 from codedtrack.common.io.writers.base import Writer
 from codedtrack.common.io.writers.table import (
@@ -161,7 +162,11 @@ class ParquetWriter(_Collector):
                 compression={name: "none" if name in _NOISE else "snappy" for name in table.column_names},
                 write_statistics=table.column_names[:1],  # Rows are in order of it, and of nothing else.
             )
-        self._encoder.call(self._parquet.write_table, table)
+        self._encoder.call(self._encode, table)
+
+    def _encode(self, table: Any) -> None:
+        self._parquet.write_table(table)
+        start_storing(self._file)
 
     def _finish(self) -> None:
         with self._encoder:

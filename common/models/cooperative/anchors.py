@@ -1,14 +1,17 @@
 """Fixed targets whose places are known."""
 
 import csv
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from codedtrack.common.arrays import Floats, Texts, expect, no_texts
+from codedtrack.common.errors import InputError
+from codedtrack.common.estimation import geodesy
 from codedtrack.common.net.wire import record
+from codedtrack.common.rows import POSITION, Feed
 
 _MOST_DRAWN = 500
 
@@ -24,6 +27,17 @@ class Anchors:
         expect("places", self.places, len(self.ids), 3)
         if not np.isfinite(self.places[:, :2]).all() or np.isinf(self.places).any():
             raise ValueError("an anchor's place must be finite")
+
+    def framing(self, feed: Feed) -> Feed:
+        """The feed, with an origin if only the anchors give one."""
+        if self.geodetic == (feed.origin is not None):
+            return feed
+        if self.geodetic and POSITION not in feed.sensors:
+            return replace(feed, origin=geodesy.centre(*self.places[:, :2].T))
+        theirs, ours = ("lat and lon", "x and y") if self.geodetic else ("x and y", "lat and lon")
+        raise InputError(
+            f"--anchors has {theirs}, but the log has {ours}. They need the same kind of position."
+        )
 
     def save(self, path: Path) -> None:
         """As a file for --anchors."""

@@ -1,6 +1,7 @@
 """The cooperative filter as the pipeline drives it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from statistics import NormalDist
@@ -20,6 +21,7 @@ from codedtrack.common.models.cooperative.picture import Picture
 from codedtrack.common.models.cooperative.scene import World
 from codedtrack.common.models.cooperative.sensors import Suite
 from codedtrack.common.models.cooperative.step import StepResult, advance
+from codedtrack.common.models.gauges import Gauging
 from codedtrack.common.net.wire import record
 from codedtrack.common.rows import OF_TARGET, SENSED, Feed, Rows
 
@@ -70,6 +72,13 @@ class CooperativeModel(Model[CooperativeBelief]):
     def check(self) -> None:
         if not (0 < self.dt < 1e15 and 0 <= self.forget < 1e15 and 0.5 <= self.gate <= 1):
             raise ValueError("a cooperative model's settings are out of range")
+
+    def choice(self, sensors: Sequence[str], gauging: Gauging) -> str:
+        anchors = f", with {count} anchors" if (count := len(self.anchors.ids)) else ""
+        if count and "z" in sensors and self.anchors.height is None:
+            anchors += ", which have no z, so ranges to them count as level"
+        based = f" on {', '.join(sensors)}" if sensors else ""
+        return f"using the cooperative model, an extended Kalman filter{based}{anchors}"
 
     @cached_property
     def world(self) -> World:

@@ -19,16 +19,6 @@ from codedtrack.common.sensing import Sensing
 DEFAULT_GATE = 0.99994  # four sigmas
 
 
-def with_frame(feed: Feed, anchors: Anchors | None) -> Feed:
-    """The feed, with an origin if only the anchors give one."""
-    if anchors is None or anchors.geodetic == (feed.origin is not None):
-        return feed
-    if anchors.geodetic and POSITION not in feed.sensors:
-        return replace(feed, origin=geodesy.centre(*anchors.places[:, :2].T))
-    theirs, ours = ("lat and lon", "x and y") if anchors.geodetic else ("x and y", "lat and lon")
-    raise InputError(f"--anchors has {theirs}, but the log has {ours}. They need the same kind of position.")
-
-
 def _in_plane(anchors: Anchors | None, feed: Feed) -> Anchors:
     if anchors is None or feed.origin is None:
         return anchors or Anchors()

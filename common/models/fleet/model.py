@@ -77,8 +77,9 @@ class FleetModel(Model[FleetBelief]):
             default = np.array([[self.sigma_v2v, self.sigma_speed], [self.sigma_gnss, self.sigma_speed]])
             sigmas = np.where(unset, default.take(own.view(np.int8), 0), sigmas)
         itself = rows.target == rows.reporter
-        # A missing value fails these tests too, so they pass only if there is nothing to do.
-        plain = len(rows) and np.abs(rows.values).max() < _MAX_VALUE and not np.count_nonzero(itself)
+        # As in most rows: each has an x, and every other value is sound or missing.
+        plain = len(rows) and not np.count_nonzero(itself | np.isnan(rows.values[:, 0]))
+        plain = plain and np.fmax.reduce(np.abs(rows.values), axis=None) < _MAX_VALUE
         if plain and sigmas.min() >= 0 and sigmas.max() < _MAX_VALUE:
             filled = Rows(rows.ids, rows.time, rows.reporter, rows.target, rows.values, sigmas, rows.geodetic)
             return filled, {"self_target": 0, "empty": 0}

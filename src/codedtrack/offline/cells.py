@@ -53,15 +53,23 @@ class Cells:
     @staticmethod
     def of(steps: Ints, names: Texts, step: Ints, vehicle: Ints, rows: Rows) -> "Cells":
         """These cells with those of the rows that belong to one. `rows.ids` must be `names`."""
-        cell = locate(_keys(steps, names, step, vehicle), _keys(steps, names, steps_of(rows), rows.reporter))
+        keys = _keys(steps, names, step, vehicle)
+        wanted = _keys(steps, names, steps_of(rows), rows.reporter)
+        # Where every vehicle has a cell in every step, the keys count the cells.
+        cell = wanted if len(keys) == len(steps) * len(names) else locate(keys, wanted)
         given = len(rows)
         order = np.arange(given)
         if np.count_nonzero(cell[1:] < cell[:-1]) or (len(cell) and cell[0] < 0):
-            order = np.argsort(cell, kind="stable")[np.count_nonzero(cell < 0) :]
+            order = _ascending(cell)[np.count_nonzero(cell < 0) :]
             rows = rows.take(order)
             cell = cell[order]
         first = np.append(0, np.cumsum(np.bincount(cell, minlength=len(step))))
         return Cells(steps, names, step, vehicle, first, rows, order, given)
+
+
+def _ascending(cell: Ints) -> Ints:
+    """NumPy sorts short integers in linear time."""
+    return np.argsort((cell + 1).astype(np.min_scalar_type(cell.max() + 1)), kind="stable")
 
 
 def _keys(steps: Ints, names: Texts, step: Ints, vehicle: Ints) -> Ints:

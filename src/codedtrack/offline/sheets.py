@@ -30,7 +30,8 @@ class Sheet:
     def offsets(self, dt: float) -> Floats:
         """(rows, 2) from the track, at each row's own time, to its fix."""
         rows = self.cells.rows
-        cell = self.cells.cell_of_row
+        # Mostly, each cell has one row.
+        cell = slice(None) if (np.diff(self.cells.first) == 1).all() else self.cells.cell_of_row
         offsets = np.empty((2, len(rows)))
         early = (self.cells.step[cell] - rows.time) * dt
         for axis, belief in enumerate(self.beliefs.swapaxes(0, 1)):

@@ -12,6 +12,7 @@ from codedtrack.common.counts import WITHDRAWN, Tally, statistic
 from codedtrack.common.estimation.compiled import Loop
 from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.models.fleet.unlinked import axis, filtering, inputs
+from codedtrack.common.overlap import ahead
 from codedtrack.offline.cells import carried, cells_of
 from codedtrack.offline.log import WholeLog
 from codedtrack.offline.sheets import Sheet
@@ -54,7 +55,7 @@ class UnlinkedFilter:
         blank[filtering.SEEN] = -math.inf
         names = no_texts()
         state = np.empty((0, filtering.STATE))
-        for cells in cells_of(log, model.memory):
+        for cells in ahead(cells_of(log, model.memory)):
             state = carried(state, names, cells.names, blank)
             names = cells.names
             results = np.empty((len(cells), filtering.CELL))

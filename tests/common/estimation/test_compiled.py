@@ -73,7 +73,9 @@ def test_a_small_log_loads_no_compiler_and_no_library_that_it_can_do_without(tmp
     (log := tmp_path / "log.csv").write_text("time,x,y\n0,0,0\n1,1,1\n2,2,2\n")
     program = (
         "import sys; from codedtrack.cli import main; main(sys.argv[1:]);"
-        "print(*{'llvmlite', 'numba', 'pandas', 'scipy.linalg', 'scipy.special', 'zmq'} & set(sys.modules))"
+        "slow = {'llvmlite', 'numba', 'pandas', 'scipy.linalg', 'scipy.special', 'zmq'};"
+        "slow |= {'codedtrack.common.models.' + name for name in ('cooperative', 'linear', 'sparse')};"
+        "print(*slow & set(sys.modules))"
     )
     command = [sys.executable, "-c", program, "track", log, "--output", tmp_path / "out.parquet"]
     assert subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip() == ""

@@ -56,8 +56,8 @@ def read(blocks: Iterator[bytes], context: Context) -> Iterator[RawRows]:
     parser = _Parser(header, context)
     supply = context.notes.supply
     records = _whole_records(itertools.chain([body], blocks), supply.most_lines_in_a_cell)
-    for block, regular in supply.mapped(parser.attempt, records):
-        yield parser.finish(block, regular)
+    for attempted in supply.mapped(parser.attempt, records):
+        yield parser.finish(*attempted)
 
 
 def _undrawn(block: bytes) -> bytes:
@@ -186,18 +186,19 @@ class _Parser:
             ),
         }
 
-    def attempt(self, block: bytes) -> tuple[bytes, RawRows | None]:
-        """The block tidied and, if Arrow can parse it, its rows. It changes nothing, so any thread may."""
+    def attempt(self, block: bytes) -> tuple[bytes, int, RawRows | None]:
+        """The block tidied, its lines and, if Arrow can parse it, its rows. Any thread may call this."""
         if self._separator == " ":
             block = re.sub(rb"(?m)^ +| +$", b"", block)
             block = block if b'"' in block else re.sub(rb"  +", b" ", block)
         if self._splits_times:
             block = re.sub(_DATE_AND_TIME.encode(), rb"\1T\2", block)
-        return block, self._regular(block, _lines_in(block))
+        count = _lines_in(block)
+        return block, count, self._regular(block, count)
 
-    def finish(self, block: bytes, regular: RawRows | None) -> RawRows:
+    def finish(self, block: bytes, count: int, regular: RawRows | None) -> RawRows:
         batch = replace(regular, lines=self._line + regular.lines) if regular else self._irregular(block)
-        self._line += _lines_in(block)
+        self._line += count
         mark = self._separator.encode()
         is_padded = mark + b" " in block[:4096] or b" " + mark in block[:4096]
         return replace(batch, columns=list(map(_trimmed, batch.columns))) if is_padded else batch

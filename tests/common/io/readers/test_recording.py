@@ -49,6 +49,19 @@ def test_sorting_on_disk_loses_nothing(read, monkeypatch, order):
     assert log.ids == [str(int(x) % 20) for x in log.values[:, 0]]
 
 
+@pytest.mark.parametrize("per_time", [7, 450, 2_000])
+@pytest.mark.parametrize("again", [None, 599, 600, 1_999])
+def test_one_repeat_in_a_sorted_log_is_found_across_runs(read, monkeypatch, per_time, again):
+    monkeypatch.setattr(spool, "_RUN_VALUES", 3_000)
+    monkeypatch.setattr(subjects.FleetConverter, "most_rows", 300)
+    serial = np.arange(2_000)
+    if again is not None:
+        serial = np.insert(serial, again + 1, again - again % per_time)
+    log = read({"time": serial // per_time, "id": serial % 7, "x": serial // 2, "y": serial})
+    assert log.counts == ({} if again is None else {"duplicate": 1})
+    assert log.values[:, 1].tolist() == list(range(2_000))
+
+
 @pytest.mark.parametrize(
     ("times", "dt"),
     [
