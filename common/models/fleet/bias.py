@@ -7,6 +7,8 @@ far its fixes lie from the track, s, which grows where signals are reflected. Ea
     (0.6·σ)² + (2·s)² + (0.1 m)²
 
 with σ and s averaged over the vehicle's recent fixes. A fix's height gets a multiple of that, in `gauges`.
+
+A phone mixes fixes of 5 m with some of 1,500 m. Those hardly move the track, and so hardly count here.
 """
 
 import math
@@ -23,8 +25,11 @@ _OF_SIGMA, _OF_SCATTER, _LEAST = 0.6, 2.0, 0.1
 # In sigmas. No fix that passes the gate is further, but live, the gate's verdict may not be in yet.
 _FURTHEST = 6.0
 _FADING = 30.0  # seconds
+_FULL_GAIN = 0.01  # A fix that moves the track by less than this share of the way counts in proportion.
+_OUTDATED = 10.0  # Fixes over this many times as coarse as the newest count for less.
+_TINY = 1e-300
 
-# A vehicle's record: the faded number of its fixes, and their mean distance from the track and mean σ.
+# A vehicle's record: the faded weight of its fixes, and their mean distance from the track and mean σ.
 WEIGHT, SCATTER, SIGMA, RECORD = range(4)
 
 
@@ -32,15 +37,20 @@ def decay(seconds: float) -> float:
     return math.exp(-seconds / _FADING)
 
 
-def evidence(owner: Ints, size: int, offsets: Floats, sigmas: Floats, rejected: Bools) -> Floats:
-    """For each of `size` owners: the number of its fixes, and the sums of their distances and sigmas.
+def evidence(owner: Ints, offsets: Floats, sigmas: Floats, rejected: Bools, variances: Floats) -> Floats:
+    """For each owner: the weight of its fixes, and the weighted sums of their distances and sigmas.
 
-    `offsets` (r, 2) lead from the track to the fixes. A rejected fix moves nothing, so it says nothing.
+    `offsets` (r, 2) lead from the track to the fixes, and `variances` are those of the owners' x after them.
+    A rejected fix moves nothing, so it says nothing.
     """
+    size = len(variances)
     distances = np.minimum(np.sqrt(offsets[:, 0] ** 2 + offsets[:, 1] ** 2), _FURTHEST * sigmas)
+    # The gain is the variance after a fix over the fix's own.
+    needed = _FULL_GAIN * sigmas * sigmas + _TINY
+    weights = np.minimum(variances[owner] + _TINY, needed) / needed
     owner = np.where(rejected | np.isnan(distances), size, owner)
     sums = np.empty((size, RECORD))
-    for column, values in ((WEIGHT, None), (SCATTER, distances), (SIGMA, sigmas)):
+    for column, values in ((WEIGHT, weights), (SCATTER, weights * distances), (SIGMA, weights * sigmas)):
         sums[:, column] = np.bincount(owner, values, size + 1)[:size]
     return sums
 
@@ -61,6 +71,10 @@ def fade(
         if arrives[cell] and not backward:
             state[at + WEIGHT] = state[at + SCATTER] = state[at + SIGMA] = 0.0
         count = table[cell * RECORD + WEIGHT]
+        allowed = _OUTDATED * table[cell * RECORD + SIGMA]
+        if allowed < count * state[at + SIGMA]:
+            kept = allowed / (count * state[at + SIGMA])
+            state[at + WEIGHT] *= kept * kept
         state[at + WEIGHT] = state[at + WEIGHT] * factor + count
         table[cell * RECORD + WEIGHT] = state[at + WEIGHT]
         for column in range(SCATTER, RECORD):
@@ -76,9 +90,9 @@ def fade(
 def both_ways(before: Floats, after: Floats) -> Floats:
     """One record from those of the past and of the future."""
     weights = [
-        np.where(each[:, SIGMA] > 0, each[:, WEIGHT] + 1e-300, 0.0)[:, None] for each in (before, after)
+        np.where(each[:, SIGMA] > 0, each[:, WEIGHT] + _TINY, 0.0)[:, None] for each in (before, after)
     ]
-    total = np.maximum(weights[0] + weights[1], 1e-300)
+    total = np.maximum(weights[0] + weights[1], _TINY)
     return np.asarray(before * (weights[0] / total) + after * (weights[1] / total))
 
 
@@ -120,10 +134,12 @@ class LiveBias:
             owner = locate(estimate.names, fixes.ids)
             state = estimate.mean[owner]
             offsets = fixes.xy - state[:, :2] - (fixes.time - estimate.time)[:, None] * state[:, 2:]
-            sums = evidence(owner, len(records), offsets, fixes.sigma, fixes.rejected | (owner < 0))
+            sums = evidence(owner, offsets, fixes.sigma, fixes.rejected | (owner < 0), estimate.cov[:, 0, 0])
+            before = sums[:, WEIGHT] * records[:, SIGMA] + _TINY
+            records[:, WEIGHT] *= (np.minimum(_OUTDATED * sums[:, SIGMA] + _TINY, before) / before) ** 2
             records[:, WEIGHT] += sums[:, WEIGHT]
             news = sums[:, SCATTER:] - sums[:, WEIGHT, None] * records[:, SCATTER:]
-            records[:, SCATTER:] += news / np.maximum(records[:, WEIGHT, None], 1.0)
+            records[:, SCATTER:] += news / np.maximum(records[:, WEIGHT, None], _TINY)
         self._ids = estimate.names
         self._step = estimate.step
         self._seen = estimate.step - np.rint(np.asarray(estimate.silent_for) / model.dt)

@@ -55,7 +55,8 @@ class _Fading:
         self._state = carried(self._state, self._names, cells.names, 0.0)
         self._names = cells.names
         offsets = sheet.offsets(self._dt)
-        table = bias.evidence(cells.cell_of_row, len(cells), offsets, cells.rows.sigmas[:, 0], sheet.rejected)
+        variances = sheet.beliefs[:, 0, 2]
+        table = bias.evidence(cells.cell_of_row, offsets, cells.rows.sigmas[:, 0], sheet.rejected, variances)
         _FADE(
             len(cells), self._backward, cells.vehicle, sheet.arrives, bias.decay(self._dt), self._state, table
         )
