@@ -14,6 +14,7 @@ from typing import Any
 from codedtrack import idle, vetting, ways
 from codedtrack.common.errors import InputError
 from codedtrack.common.io import readers, writers
+from codedtrack.common.io.readers.notes import silenced
 from codedtrack.common.io.writers.files import Files
 from codedtrack.common.options import Coding, Filtering, Safety, Workers
 from codedtrack.common.roles.runtime import cores
@@ -241,7 +242,7 @@ def run(job: Request, progress: Progress = lambda what, share: None) -> dict[str
             summary["doubts"] = doubts
         write_json(summary_path := Path(summary_file or folder / "summary.json"), summary)
         if tracking.report and picture and estimates:
-            with drafts.last(tracking.report):
+            with drafts.last(tracking.report), silenced():
                 from codedtrack.report import draw
 
                 progress("drawing", 1.0)

@@ -2,8 +2,11 @@
 
 import pickle
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Generic, Self, TypeVar
+
+from codedtrack.common.errors import CodedTrackError
 
 T = TypeVar("T")
 
@@ -12,6 +15,7 @@ class Shelf(Generic[T]):
     """Use it in a `with` block. Its file has no name, so only this process reads what it unpickles."""
 
     def __init__(self, folder: Path) -> None:
+        self._folder = folder
         self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
         self._slots: dict[int, tuple[int, int]] = {}  # where each starts, and its size
         self._end = 0
@@ -20,7 +24,8 @@ class Shelf(Generic[T]):
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._file.close()
+        with suppress(OSError):  # What a full disk did not take is no longer wanted.
+            self._file.close()
 
     def __len__(self) -> int:
         return len(self._slots)
@@ -35,7 +40,13 @@ class Shelf(Generic[T]):
             self._slots[index] = (self._end, len(data))
             self._end += len(data)
         self._file.seek(self._slots[index][0])
-        self._file.write(data)
+        try:
+            self._file.write(data)
+            self._file.flush()
+        except OSError as error:
+            raise CodedTrackError(
+                f"{self._folder}: {error.strerror}. The smoother needs room there; set TMPDIR."
+            ) from None
 
     def __getitem__(self, index: int) -> T:
         start, size = self._slots[index]

@@ -9,7 +9,6 @@ import scipy
 
 from codedtrack.common.arrays import Floats, locate
 from codedtrack.common.counts import Tally, statistic
-from codedtrack.common.errors import CodedTrackError
 from codedtrack.common.estimation import kalman
 from codedtrack.common.estimation.linear import smoother_gain
 from codedtrack.common.models.base import MAX_COUNTED_NIS, Strikes
@@ -176,16 +175,11 @@ def _write(log: WholeLog, pieces: Iterable[tuple[Floats, Floats]], write: Write)
 
 def _reversed(pieces: Iterable[T], folder: Path) -> Iterator[T]:
     """By way of the disk, so that one piece at a time is in memory."""
-    try:
-        with Shelf[T](folder) as shelf:
-            for piece in pieces:
-                shelf.append(piece)
-            for index in reversed(range(len(shelf))):
-                yield shelf[index]
-    except OSError as error:
-        raise CodedTrackError(
-            f"{folder}: {error.strerror}. The smoother needs room there; set TMPDIR."
-        ) from None
+    with Shelf[T](folder) as shelf:
+        for piece in pieces:
+            shelf.append(piece)
+        for index in reversed(range(len(shelf))):
+            yield shelf[index]
 
 
 def _backward(log: WholeLog, pieces: Iterable[list[_Posterior]]) -> Iterator[tuple[Floats, Floats]]:

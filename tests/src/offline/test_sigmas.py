@@ -53,6 +53,31 @@ def test_a_wild_fix_does_not_swell_the_sigmas():
     assert (codedtrack.track(log).to_pandas()["sigma_x"] / clean)[6:].max() < 1.3
 
 
+@pytest.mark.parametrize("way", [{}, {"scheme": "central"}, {"smooth": True}])
+def test_a_fix_that_says_it_is_coarse_does_not_swell_later_sigmas(way):
+    log = drive(60)[0].assign(sigma_gnss=5.0)
+    clean = codedtrack.track(log, **way).to_pandas()["sigma_x"]
+    log.loc[[0, 30], ["x", "sigma_gnss"]] += [900, 1500]
+    ratio = codedtrack.track(log, **way).to_pandas()["sigma_x"] / clean
+    assert ratio.drop([0, 1, 30]).between(0.85, 1.2).all()
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+def test_a_receiver_that_turns_coarse_for_good_is_believed_at_once(smooth):
+    log, truth = drive(120, sigma=0.02)
+    log = log.assign(sigma_gnss=np.repeat([0.02, 3.0], 60))
+    log.loc[60:, "x"] += 2.5
+    error, radius = errors(codedtrack.track(log, smooth=smooth), truth)
+    assert (error < radius).mean() > 0.97
+    assert np.median(radius[:50]) < 0.2 * np.median(radius[70:])
+
+
+def test_a_whole_log_and_the_monitor_weigh_mixed_fixes_alike():
+    log = drive(80)[0].assign(sigma_gnss=np.random.default_rng(0).choice([3.0, 40.0, 1500.0], 80))
+    whole, stepped = (codedtrack.track(log, **way).to_pandas() for way in ({}, {"scheme": "central"}))
+    np.testing.assert_allclose(whole["sigma_x"], stepped["sigma_x"], rtol=1e-6)
+
+
 def test_a_tracker_publishes_it_and_warns_without_it():
     def last(**options):
         with codedtrack.Tracker(dt=1, horizon=3, **options) as tracker:
@@ -70,3 +95,11 @@ def test_a_tracker_publishes_it_and_warns_without_it():
 def test_a_bad_bias_is_refused(value):
     with pytest.raises(codedtrack.InputError, match="auto or a number"):
         codedtrack.track(drive(5)[0], gnss_bias=value)
+
+
+def test_a_report_does_not_say_again_how_the_truth_was_read(tmp_path, caplog):
+    log, truth = drive(20)
+    truth.to_csv(path := tmp_path / "truth.csv", index=False)
+    with caplog.at_level("INFO", "codedtrack"):
+        codedtrack.track(log, truth=str(path), report=str(tmp_path / "report.html"))
+    assert caplog.text.count("truth.csv: read") == 1
