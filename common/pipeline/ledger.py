@@ -290,7 +290,14 @@ class Ledger:
         return math.isfinite(self.run.pace.window) or self.scheme.stateful
 
     def awaited(self) -> Awaited:
-        return Awaited()
+        """If the one open step needs all its shares, results between the first and the last can wait."""
+        waiting = [entry for step, entry in self.entries.items() if step > self.closed and not entry.done]
+        if len(waiting) != 1 or (plan := waiting[0].plan) is None or len(plan.jobs) != 1:
+            return Awaited()
+        come = len(waiting[0].results.get(0, ()))
+        if not (come and type(self.scheme).enough is Scheme.enough):
+            return Awaited()
+        return Awaited(max(len(plan.jobs[0].shares) - come, 1))
 
     def announcement(self, repeat: bool) -> Prior | None:
         """What the encoder needs at once, unasked. With `repeat`, even if it has been given before."""

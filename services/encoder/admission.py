@@ -83,7 +83,11 @@ class LiveAdmission(Admission):
 
     def distinct(self, rows: Rows, step: int) -> Rows:
         seen = self._seen.get(step, np.empty(0, np.uint64))
-        self._seen[step], first = np.unique(np.append(seen, _fingerprints(rows)), return_index=True)
+        prints = np.append(seen, _fingerprints(rows))
+        self._seen[step] = ordered = np.sort(prints)
+        if not np.count_nonzero(ordered[1:] == ordered[:-1]):  # Far quicker than finding where they are.
+            return rows
+        self._seen[step], first = np.unique(prints, return_index=True)
         repeats = np.ones(len(seen) + len(rows), bool)
         repeats[first] = False
         return self._without(rows, repeats[len(seen) :], "duplicate")

@@ -50,7 +50,7 @@ class Publisher:
         # A sharded fleet's latest estimates, since an overloaded encoder passes their references on late.
         self._unscored: dict[int, FleetBelief] = {}
         self._scores = scores.Scores()
-        self._lead = Lead(self.run.dt)
+        self._lead = Lead(self.run.dt, is_large=0 < self.run.shard_size < self.run.feed.vehicles)
         self.timetable = self.run.pace.pick(LiveTimetable, ReplayTimetable)(self.ledger)
         self._portrait = portrait_of(self.run)
         self.gauges = Gauges(self.run, saved.gauges if saved else None)

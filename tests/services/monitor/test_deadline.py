@@ -40,10 +40,26 @@ def test_one_stall_cuts_no_later_step_short():
 def test_while_workers_are_behind_the_lead_covers_the_worst_wait_for_a_core():
     lead, found = Lead(0.1), []
     for step in range(45):
-        lead.note(0.008, 0.03 * (step % 10 == 0), workers_are_behind=step < 11)
+        lead.note(0.004, 0.034 * (step % 10 == 0), workers_are_behind=step < 11)
         found.append(lead.seconds)
     assert found[:20] == pytest.approx([2 * 0.038 - 0.02] * 20)
     assert found[20:] == [0.0] * 25
+
+
+def test_slow_estimates_that_twice_waited_for_a_core_begin_earlier_for_a_while():
+    lead, found = Lead(0.1), []
+    for step in range(45):
+        lead.note(0.008, 0.009 * (step in (10, 15)), workers_are_behind=False)
+        found.append(lead.seconds)
+    assert found == pytest.approx([0.0] * 15 + [2 * 0.017 - 0.02] * 25 + [0.0] * 5)
+
+
+def test_a_large_fleets_first_estimates_begin_early():
+    lead, found = Lead(0.1, is_large=True), []
+    for _ in range(6):
+        found.append(lead.seconds)
+        lead.note(0.001, 0.0, workers_are_behind=False)
+    assert found == [0.03] * 4 + [0.0] * 2
 
 
 @pytest.mark.parametrize(("vehicles", "shed"), [(50, 0), (600, 3)])
