@@ -41,11 +41,16 @@ def _cpu(run: Watched) -> list[float]:
 
 def measure_cost() -> list[Target]:
     with released.environment() as environment:
-        before = demo(1_000, 0.2, 30, environment=environment)
-    now = demo(1_000, 0.2, 30)
+        # In this order, so that a drift in the machine's speed hits both alike.
+        turns = [demo(1_000, 0.2, 30, environment=each) for each in (environment, None, None, environment)]
+    before, now = turns[:2]
     runs = {"Released": before, "Now": now}
+    costs = {
+        name: np.mean([_cpu(run) for run in pair], axis=0)
+        for name, pair in (("Released", turns[::3]), ("Now", turns[1:3]))
+    }
     header = ["", "Observer", "Encoder", "All 4 workers", "Monitor", "All, with the command"]
-    show("1,000 vehicles at 5 Hz: CPU ms per step", header, ([name, *_cpu(r)] for name, r in runs.items()))
+    show("1,000 vehicles at 5 Hz: CPU ms per step", header, ([name, *cost] for name, cost in costs.items()))
     show(
         "1,000 vehicles at 5 Hz: results",
         ["", "Complete", "Mean error, m", "`rmse_p90`", "NEES", "Median latency, ms", "Peak MiB", "Withheld"],
@@ -63,7 +68,7 @@ def measure_cost() -> list[Target]:
         ),
     )
     return [
-        Target("1,000 vehicles: CPU over the release's", _cpu(now)[-1] / _cpu(before)[-1], most=0.5),
+        Target("1,000 vehicles: CPU over the release's", costs["Now"][-1] / costs["Released"][-1], most=0.5),
         Target(
             "1,000 vehicles: error over the release's",
             _settled(now, "rmse") / _settled(before, "rmse"),

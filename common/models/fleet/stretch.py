@@ -104,7 +104,8 @@ def supply(n: int, equations: Equations) -> Floats:
     """The information that these rows bring: (position or velocity, n vehicles and then all fixes)."""
     weight = equations.present[:, 0] / equations.variance
     # Whoever subtracts nobody is a fix, and lands in the last cell. So does a stranger, with no weight.
-    ends = np.concatenate([equations.plus, equations.minus]) % (n + 1)
+    ends = np.concatenate([equations.plus, equations.minus])
+    ends[ends < 0] = n
     return np.array([np.bincount(ends, np.concatenate([each, each]), n + 1) for each in weight])
 
 
