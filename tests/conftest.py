@@ -23,12 +23,20 @@ def _own_cache_only(monkeypatch, tmp_path_factory):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
 
 
+def _descendants():
+    try:  # Most tests have none, and this says so without listing every process of the machine.
+        os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)
+    except ChildProcessError:
+        return set()
+    return set(psutil.Process().children(recursive=True))
+
+
 @pytest.fixture(autouse=True)
 def _no_role_is_left_behind():
-    before = set(psutil.Process().children(recursive=True))
+    before = _descendants()
     yield
     left = []
-    for child in set(psutil.Process().children(recursive=True)) - before:
+    for child in _descendants() - before:
         try:
             if "codedtrack" in child.cmdline() and child.status() != psutil.STATUS_ZOMBIE:
                 left.append(child.cmdline())
