@@ -36,6 +36,16 @@ def locate(known: NDArray[Any], wanted: NDArray[Any]) -> Ints:
     return np.where(known[at] == wanted, at, -1)
 
 
+def places(which: Bools | Ints, size: int) -> Ints:
+    """The positions that a mask over this many items marks. Positions stay as they are."""
+    given = np.asarray(which)
+    if given.dtype.kind != "b":
+        return np.asarray(given, np.int64)
+    if len(given) != size:
+        raise IndexError(f"a mask of {len(given)} for {size} items")
+    return given.nonzero()[0]
+
+
 def expect(name: str, array: NDArray[Any], *shape: int | None) -> None:
     """Raise ValueError unless the array has this shape; None matches any length."""
     found = array.shape

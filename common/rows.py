@@ -3,11 +3,11 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
-from codedtrack.common.arrays import Bools, Floats, Ints, Texts, expect, expect_indices
+from codedtrack.common.arrays import Bools, Floats, Ints, Texts, expect, expect_indices, places
 from codedtrack.common.net.wire import record
 
 TimeFormat = Literal["seconds", "milliseconds", "microseconds", "nanoseconds", "date", "step"]
@@ -107,19 +107,17 @@ class Rows:
         return ~filled if self.sensed is None else ~(filled | any_finite(self.sensed))
 
     def take(self, which: Bools | Ints | slice) -> "Rows":
-        is_places = isinstance(which, np.ndarray) and which.dtype.kind == "i"
-        # For whole lines, `take` is several times as fast as indexing.
-        places: Any = which
-        return Rows(
-            self.ids,
-            self.time[which],
-            self.reporter[which],
-            self.target[which],
-            self.values.take(places, 0) if is_places else self.values[which],
-            self.sigmas.take(places, 0) if is_places else self.sigmas[which],
-            self.geodetic,
-            None if self.sensed is None else self.sensed[which],
-        )
+        if isinstance(which, slice):
+            values = self.values[which]
+            sigmas = self.sigmas[which]
+        else:
+            # For whole lines, `take` is several times as fast as indexing.
+            which = places(which, len(self))
+            values = self.values.take(which, 0)
+            sigmas = self.sigmas.take(which, 0)
+        columns = self.time[which], self.reporter[which], self.target[which]
+        sensed = None if self.sensed is None else self.sensed[which]
+        return Rows(self.ids, *columns, values, sigmas, self.geodetic, sensed)
 
     def compact(self) -> "Rows":
         """The same rows with `ids` sorted, distinct and all in use."""

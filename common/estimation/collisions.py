@@ -61,7 +61,7 @@ def close_pairs(belief: FleetBelief, safety: Safety, core: Bools) -> Pairs:
     kept = _upper_bound(mean, apart, safety) >= safety.warn_above / 20
     first = first[kept]
     second = second[kept]
-    return Pairs(first, second, mean[kept], belief.relative_cov(first, second))
+    return Pairs(first, second, mean.compress(kept, 0), belief.relative_cov(first, second))
 
 
 def assess(belief: FleetBelief, safety: Safety, model: FleetModel) -> Warnings | None:
@@ -72,7 +72,7 @@ def assess(belief: FleetBelief, safety: Safety, model: FleetModel) -> Warnings |
     widest = _with_drift(pairs.cov, np.array(safety.horizon), model)
     bound = _upper_bound(pairs.mean, widest, safety)
     at = np.flatnonzero(bound >= safety.warn_above)
-    time, distance = closest_approach(pairs.mean[at], safety.horizon)
+    time, distance = closest_approach(pairs.mean.take(at, 0), safety.horizon)
     if len(at) > (most := _PAIRS_PER_VEHICLE * len(belief.ids)):
         nearest = np.argpartition(distance, most)[:most]
         at = at[nearest]
@@ -164,7 +164,8 @@ def _relative(belief: FleetBelief, first: Ints, second: Ints) -> Pairs:
         mine = np.flatnonzero(found >= 0)
         theirs = order[found[mine]]
         sign = np.where(sent.first[theirs] < sent.second[theirs], 1.0, -1.0)
-        mean[mine], cov[mine] = sign[:, None, None] * sent.mean[theirs], sent.cov[theirs]
+        mean[mine] = sign[:, None, None] * sent.mean.take(theirs, 0)
+        cov[mine] = sent.cov.take(theirs, 0)
     return Pairs(first, second, mean, cov)
 
 

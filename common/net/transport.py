@@ -6,13 +6,14 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 from weakref import WeakSet
 
 import zmq
 
 from codedtrack.common.errors import CodedTrackError, InputError
-from codedtrack.common.limits import MAX_MESSAGE_BYTES
+from codedtrack.common.limits import MAX_MESSAGE_BYTES, MAX_WORKERS
 from codedtrack.common.net import wire
 from codedtrack.common.net.keys import Keys
 from codedtrack.common.net.line import SEES_CUTS, Line
@@ -69,6 +70,7 @@ def _bad_host(link: Channel, host: str) -> InputError:
     return InputError(f"--{link.server}: {host!r} is not a host name or an IPv4 address")
 
 
+@lru_cache(MAX_WORKERS)  # The encoder asks at every hello.
 def is_loopback(host: str) -> bool:
     return host == "localhost" or bool((ip := _numeric(host)) and ip.is_loopback)
 

@@ -28,15 +28,18 @@ from codedtrack.common.roles.liveness import HealthFile
 from codedtrack.services.encoder.core import EncoderCore
 from codedtrack.services.encoder.settings import EncoderSettings
 
-_parsed = lru_cache(MAX_WORKERS)(ipaddress.IPv4Address)
+
+@lru_cache(MAX_WORKERS)
+def _parsed(address: str) -> str:
+    return str(ipaddress.IPv4Address(address))
 
 
 def _addressed(hello: Hello, frame: zmq.Frame, network: Network) -> Hello:
     """The hello with a numeric address. An encoder on loopback dials nothing beyond it."""
     address = _parsed(hello.address or str(frame.get("Peer-Address")))
-    if not hello.port or (transport.is_loopback(network.bind) and not address.is_loopback):
+    if not hello.port or (transport.is_loopback(network.bind) and not transport.is_loopback(address)):
         raise ValueError(f"worker {hello.worker} cannot be reached at {address}:{hello.port}")
-    return replace(hello, address=str(address))
+    return replace(hello, address=address)
 
 
 class _WorkerSockets:

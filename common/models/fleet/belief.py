@@ -96,8 +96,8 @@ class Pairs:
     def moved(self, place: Ints) -> "Pairs":
         """With each vehicle at its new place, and without those whose place is -1."""
         first, second = place[self.first], place[self.second]
-        kept = (first >= 0) & (second >= 0)
-        return Pairs(first[kept], second[kept], self.mean[kept], self.cov[kept])
+        kept = ((first >= 0) & (second >= 0)).nonzero()[0]
+        return Pairs(first[kept], second[kept], self.mean.take(kept, 0), self.cov.take(kept, 0))
 
 
 @record("fleet_belief")
@@ -267,9 +267,8 @@ class FleetBelief(Belief):
         ids = self.ids[kept]
         pairs = self.pairs and self.pairs.moved(place)
         loose = self.ids[kept & self.among(self.loose)] if len(self.loose) else self.loose
-        return FleetBelief(
-            self.step, ids, self.seen[kept], self.mean[kept], self.own[kept], groups, pairs, loose
-        )
+        seen, mean, own = (table.compress(kept, 0) for table in (self.seen, self.mean, self.own))
+        return FleetBelief(self.step, ids, seen, mean, own, groups, pairs, loose)
 
     @staticmethod
     def join(parts: Sequence["FleetBelief"]) -> "FleetBelief":
@@ -306,11 +305,11 @@ class FleetBelief(Belief):
         kept[at] = True
         part = self.take(kept)
         error = np.zeros_like(self.mean)
-        error[at] = self.mean[at] - truth.reshape(-1, 2, 2)
-        error = error[kept]
+        error[at] = self.mean.take(at, 0) - truth.reshape(-1, 2, 2)
+        error = error.compress(kept, 0)
         single = part.places[0] < 0
-        p, v = error[single].swapaxes(0, 1)
-        pp, pv, vv = part.own[single].swapaxes(0, 1)
+        p, v = error.compress(single, 0).swapaxes(0, 1)
+        pp, pv, vv = part.own.compress(single, 0).swapaxes(0, 1)
         # For one vehicle and axis, P⁻¹ = [[vv, −pv], [−pv, pp]] / |P|.
         total = ((p * p * vv - 2 * p * v * pv + v * v * pp) / np.maximum(pp * vv - pv * pv, 1e-300)).sum()
         for group in part.groups:

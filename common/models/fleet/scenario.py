@@ -105,9 +105,8 @@ class SimulatedFleet:
         from scipy.spatial import KDTree
 
         position = self.truth[:, :2]
-        return np.asarray(KDTree(position, balanced_tree=False).query(position, count + 1)[1], np.int64)[
-            :, 1:
-        ]
+        tree = KDTree(position, 16, compact_nodes=False, balanced_tree=False)
+        return np.asarray(tree.query(position, count + 1)[1], np.int64)[:, 1:]
 
     def advance(self) -> Rows:
         """Move to the next step and return its reports, with times in seconds."""
@@ -119,7 +118,8 @@ class SimulatedFleet:
         target = np.column_stack([np.full(n, -1), self._targets()]).ravel()
         reporter = np.repeat(np.arange(n), 1 + self._neighbours)
         own = (target < 0)[:, None]
-        true = np.where(own, self.truth[reporter], self.truth[target] - self.truth[reporter])
+        mine = self.truth.take(reporter, 0)
+        true = np.where(own, mine, self.truth.take(target, 0) - mine)
         noise = self._random.standard_normal(true.shape)
         noise[:, :2] *= np.where(own, model.sigma_gnss, model.sigma_v2v)
         noise[:, 2:] *= model.sigma_speed

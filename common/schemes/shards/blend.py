@@ -39,7 +39,7 @@ def _weights(who: Ints, n: int, mean: Floats, own: Floats, core: Bools) -> Float
     home = np.empty(n, np.int64)
     home[who] = np.arange(len(who))
     home[who[core]] = np.flatnonzero(core)
-    gap = mean[:, 0] - mean[home[who], 0]
+    gap = mean[:, 0] - mean[:, 0].take(home[who], 0)
     agrees = gap[:, 0] ** 2 + gap[:, 1] ** 2 <= _DISSENT**2 * (variance + variance[home[who]])
     least = np.full(n, np.inf)
     np.minimum.at(least, who[agrees], variance[agrees])
@@ -56,7 +56,8 @@ def _summed(who: Ints, n: int, weight: Floats, table: Floats) -> Floats:
 def blend(views: Sequence[ShardView]) -> FleetBelief:
     """The views must hold at least one vehicle among them."""
     beliefs = [view.belief for view in views]
-    ids, who = np.unique(np.concatenate([belief.ids for belief in beliefs]), return_inverse=True)
+    # Asking for the first places too makes NumPy merge the sorted lists, rather than sort them anew.
+    ids, _, who = np.unique(np.concatenate([b.ids for b in beliefs]), return_index=True, return_inverse=True)
     mean = np.concatenate([b.mean for b in beliefs])
     own = np.concatenate([b.own for b in beliefs])
     n = len(ids)

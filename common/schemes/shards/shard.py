@@ -243,7 +243,7 @@ class ShardFilter:
             fresh = stepped.screened if held is task else None
             screened = fresh or stretch.screen(self._model, base, held.rows)
             draft = stretch.redraft(self._model, base, shard.usual, draft, held.step, screened)
-        return replace(shard, draft=draft), self._view(shard, draft, task)
+        return replace(shard, draft=draft), self._view(shard, draft, task, stepped.screened)
 
     def _close_pairs(self, shard: Shard, task: StreamTask) -> Pairs:
         base = shard.belief
@@ -254,18 +254,21 @@ class ShardFilter:
         longer = replace(safety, horizon=safety.horizon + (shard.due - base.step) * self._model.dt)
         return close_pairs(base, longer, np.ones(len(base.ids), bool))
 
-    def _view(self, shard: Shard, draft: Draft, task: StreamTask) -> ShardView:
+    def _view(self, shard: Shard, draft: Draft, task: StreamTask, screened: Screened | None) -> ShardView:
         base = shard.belief
         pairs = shard.pairs
-        seat = locate(task.rows.ids, base.ids)
+        seat = np.full(len(base.ids) + 1, -1)
+        places = locate(base.ids, task.rows.ids) if screened is None else screened.places
+        seat[places] = np.arange(len(places))
+        seat = seat[:-1]
         core = np.append(np.asarray(task.core), False)[seat]
         if pairs is not None:
             steady = draft.steadiness(base) >= _LEAST_STEADINESS * (draft.step > base.step)
             wanted = (core[pairs.first] | core[pairs.second]) & steady[pairs.first] & steady[pairs.second]
-            first, second = pairs.first[wanted], pairs.second[wanted]
-            pairs = Pairs(
-                first, second, draft.mean.take(second, 0) - draft.mean.take(first, 0), pairs.cov[wanted]
-            )
+            first = pairs.first[wanted]
+            second = pairs.second[wanted]
+            offsets = draft.mean.take(second, 0) - draft.mean.take(first, 0)
+            pairs = Pairs(first, second, offsets, pairs.cov.compress(wanted, 0))
         belief = FleetBelief(
             draft.step, base.ids, draft.seen, draft.mean, draft.own(self._model, base), [], pairs
         )
