@@ -46,8 +46,6 @@ class Gathering:
 
     def wait(self, awaited: Awaited, seconds: float) -> None:
         """Sleep until the awaited results have come, or a plan that cannot wait."""
-        if self._opened:  # The last `results` was cut short.
-            return
         end = time.monotonic() + seconds
         lacking = awaited.results
         sockets = [(self._results.socket, _POLLIN)]
@@ -59,19 +57,23 @@ class Gathering:
             if not ready or ready[0][0] is self._plans.socket:
                 return
             self._take(is_ready=True)
-            if len(self._unopened) >= lacking:
+            # Shards' results are slow to open, and that must not be left for the deadline.
+            if len(self._unopened) >= lacking or not awaited.plans_can_wait:
                 lacking -= self._open(awaited.after)
 
-    def plans(self) -> Iterator[tuple[Any, float]]:
-        """The encoder's messages, each with the time."""
-        return ((message, time.time()) for message, _ in self._plans.drain(_AT_ONCE))
+    def messages(self, until: float) -> Iterator[tuple[Any, float]]:
+        """The encoder's and then the results, each with the time at which it came.
 
-    def results(self) -> Iterator[tuple[Result, float]]:
-        """Those that have come, in order, each with the time at which it did."""
+        Past `until`, each socket is read just once more. What has been gathered is never held back.
+        """
+        for message, _ in self._plans.drain(_AT_ONCE):
+            yield message, time.time()
+            if time.time() > until:
+                break
         for _ in range(_AT_ONCE):
+            has_more = self._take()
             self._open()
             while self._opened:
                 yield self._opened.popleft()
-            if not self._take():
+            if not has_more or time.time() > until:
                 return
-        self._open()

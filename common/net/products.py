@@ -59,8 +59,8 @@ def unpack(data: bytes | memoryview) -> Result | None:
         got = _DECODER.decode(data)[2]
     except (msgspec.DecodeError, UnicodeError):
         return None
-    rows, columns = shape = got.payload.shape
+    rows, columns = got.payload.shape
     if 8 * rows * columns != len(got.payload.data):
         return None
-    matrix = np.ndarray(shape, np.float64, got.payload.data)
+    matrix = np.ndarray((rows, columns), np.float64, got.payload.data)
     return Result(got.run, got.epoch, got.step, got.job, got.share, got.worker, matrix, {}, _NO_ROWS)

@@ -132,12 +132,9 @@ def serve(
         while not stop.is_set():
             alive.touch()
             gathering.wait(core.awaited, core.wake() - time.time())
-            enough = max(time.time(), core.publisher.deadline() if core.publisher else math.inf) + _READING
-            for messages in (gathering.plans(), gathering.results()):
-                for message, came in messages:
-                    core.receive(message, came)
-                    if time.time() > enough:
-                        break
+            deadline = core.publisher.deadline() if core.publisher else math.inf
+            for message, came in gathering.messages(until=max(time.time(), deadline) + _READING):
+                core.receive(message, came)
             count_unstored()
             outgoing = core.tick(time.time())
             for destination, message in outgoing:

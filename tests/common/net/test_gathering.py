@@ -1,3 +1,4 @@
+import math
 import time
 
 import numpy as np
@@ -33,8 +34,8 @@ class Ends:
         self.gathering.wait(awaited, seconds)
         return time.monotonic() - began >= seconds
 
-    def workers(self):
-        return "".join(result.worker for result, _ in self.gathering.results())
+    def workers(self, until=math.inf):
+        return "".join(result.worker for result, _ in self.gathering.messages(until))
 
 
 @pytest.fixture
@@ -51,7 +52,7 @@ def test_it_sleeps_until_enough_results_of_the_open_step_have_come(ends, payload
     ends.answer(5, "cde", payload)
     assert not ends.sleeps_out(Awaited(3, after=4), LONG)
     woken = time.time()
-    held = list(ends.gathering.results())
+    held = list(ends.gathering.messages(math.inf))
     assert "".join(result.worker for result, _ in held) == "abcde"
     assert max(came for _, came in held) <= woken
     assert ends.monitor.dropped == {"malformed": 1}
@@ -68,12 +69,10 @@ def test_a_plan_ends_the_sleep_unless_it_can_wait(ends):
     ends.to_plans.send(wire.pack(Pulse(1, None)))
     assert not ends.sleeps_out(Awaited(), LONG)
     assert ends.sleeps_out(Awaited(plans_can_wait=True), SHORT)
-    assert [pulse.epoch for pulse, _ in ends.gathering.plans()] == [1]
+    assert [pulse.epoch for pulse, _ in ends.gathering.messages(math.inf)] == [1]
 
 
-def test_a_flood_of_old_results_is_not_held_and_what_is_left_unread_prevents_sleep(ends):
+def test_a_flood_of_old_results_ends_the_sleep_and_a_deadline_holds_none_of_them_back(ends):
     ends.answer(4, "a" * 64)
     assert not ends.sleeps_out(Awaited(2, after=4), LONG)
-    next(ends.gathering.results())
-    assert not ends.sleeps_out(Awaited(2, after=4), LONG)
-    assert ends.workers() == "a" * 63
+    assert ends.workers(until=0) == "a" * 64

@@ -10,6 +10,7 @@ from codedtrack.common.estimate import Estimate
 from codedtrack.common.models.fleet.belief import FleetBelief
 from codedtrack.common.net.messages import Job, Plan, Result, Start
 from codedtrack.common.options import Safety
+from codedtrack.common.roles.core import Awaited
 from codedtrack.services.monitor.core import MonitorCore
 from codedtrack.services.monitor.lead import Lead
 
@@ -60,6 +61,18 @@ def test_a_large_fleets_first_estimates_begin_early():
         found.append(lead.seconds)
         lead.note(0.001, 0.0, workers_are_behind=False)
     assert found == [0.03] * 4 + [0.0] * 2
+
+
+def test_the_first_and_the_last_of_a_steps_shares_are_worth_waking_for():
+    run = make_run(lag=5)
+    core = MonitorCore(0.0)
+    core.receive(Start(1, run), 0.0)
+    core.receive(Plan(run.id, 1, 0, -1, [Job(0, 1, [0, 1, 2, 3])]), 0.0)
+    assert core.awaited == Awaited(1)
+    core.receive(Result(run.id, 1, 0, 0, 0, "w"), 0.0)
+    assert core.awaited == Awaited(3)
+    core.receive(Plan(run.id, 1, 1, 0, [Job(1, 1, [0, 1, 2, 3])]), 0.0)
+    assert core.awaited == Awaited(1)  # Either step may be the next to finish.
 
 
 @pytest.mark.parametrize(("vehicles", "shed"), [(50, 0), (600, 3)])
