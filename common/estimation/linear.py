@@ -19,6 +19,7 @@ from codedtrack.common.estimation import kalman
 from codedtrack.common.estimation.kalman import Gaussian
 
 MAX_SHRINKING = 1e7  # of a variance to its pivot; this leaves nine digits
+_RESOLVED = 1e-11  # the share of a smoothed variance that rounding leaves meaningful, with a margin
 _CONVERGED = 1e-13  # the change of P over a check's steps, as a share of σ·σᵀ
 _CHECK_EVERY = 8  # steps
 _CACHED_BYTES = 32 * 2**20
@@ -160,10 +161,11 @@ class LinearFilter:
         self._streak = 0
 
 
-def smoother_gain(root: Floats, F: Floats, Q_root: Floats) -> tuple[Floats, Floats]:
+def smoother_gain(root: Floats, F: Floats, Q_root: Floats, later: Floats) -> tuple[Floats, Floats]:
     """G = P·Fᵀ·P̃⁻¹, and the covariance C of a filtered state given the next state.
 
     The smoothed mean is then x̂ + G·(next smoothed mean − x̃), and its covariance C + G·(the next's)·Gᵀ.
+    `later` is the next's diagonal.
     """
     moved = F.dot(root)
     predicted = moved.dot(moved.T) + Q_root.dot(Q_root.T)
@@ -178,5 +180,8 @@ def smoother_gain(root: Floats, F: Floats, Q_root: Floats) -> tuple[Floats, Floa
             return G, C
     # The next state measures this one, with H = F and R = Q. Measuring I from a mean of 0 gives the gain.
     d = len(F)
-    given = kalman.update(Gaussian(np.zeros((d, d)), root), F, Q_root @ Q_root.T, np.eye(d))
-    return given.mean, given.cov
+    # A mode that fades and has no noise is soon lost in the next's rounding error, which G would blow up
+    # again on the way back. So the next state is taken as known only to that error.
+    blur = _RESOLVED * np.maximum(later, 0.0)
+    given = kalman.update(Gaussian(np.zeros((d, d)), root), F, Q_root @ Q_root.T + np.diag(blur), np.eye(d))
+    return given.mean, given.cov + (given.mean * blur).dot(given.mean.T)

@@ -9,6 +9,7 @@ import scipy
 
 from codedtrack.common.arrays import Floats, locate
 from codedtrack.common.counts import Tally, statistic
+from codedtrack.common.errors import InputError
 from codedtrack.common.estimation import kalman
 from codedtrack.common.estimation.linear import smoother_gain
 from codedtrack.common.models.base import MAX_COUNTED_NIS, Strikes
@@ -182,6 +183,17 @@ def _reversed(pieces: Iterable[T], folder: Path) -> Iterator[T]:
             yield shelf[index]
 
 
+def _refuse_unsound(means: Floats, variances: Floats, filtered: Floats) -> None:
+    """Hindsight cannot make a state less certain."""
+    slack = 0.01 * filtered + 1e-9 * filtered.max(axis=1, keepdims=True) + 1e-9 * filtered.max(axis=0)
+    rounding = np.square(1e-10 * np.clip(means, -1e100, 1e100))
+    if not (np.isfinite(means).all() and (variances <= filtered + slack + rounding).all()):
+        raise InputError(
+            "--smooth loses all its digits on this model. Give every state a little process noise in Q, "
+            "or leave out --smooth."
+        )
+
+
 def _backward(log: WholeLog, pieces: Iterable[list[_Posterior]]) -> Iterator[tuple[Floats, Floats]]:
     """From the pieces, last first, their smoothed means and variances."""
     later: _Posterior | None = None
@@ -198,11 +210,12 @@ def _backward(log: WholeLog, pieces: Iterable[list[_Posterior]]) -> Iterator[tup
                 predicted, F, Q_root = later.way
                 if not (gained and gained[0] is filtered.root and gained[1] is F):
                     gained = filtered.root, F
-                    G, C = smoother_gain(filtered.root, F, Q_root)
+                    G, C = smoother_gain(filtered.root, F, Q_root, cov.diagonal())
                 mean = filtered.mean + G.dot(mean - predicted)
                 cov = C + G.dot(cov).dot(G.T)
             means[at], variances[at] = mean, cov.diagonal()
             later = filtered
+        _refuse_unsound(means, variances, np.array([each.variances for each in piece]))
         log.report("smoothing", done := done + len(piece))
         yield means, variances
 
