@@ -26,6 +26,11 @@ def transient(errors: Floats) -> int:
     return int(settled.argmax()) if settled.any() else 0
 
 
+def uncut_p90(errors: Floats) -> float | None:
+    """The same percentile as `rmse_p90`, over all steps."""
+    return float(np.percentile(errors, 90)) if len(errors) else None
+
+
 def rmse_p90(*runs: Floats) -> float | None:
     """The 90th percentile of m_t over all runs, each without its transient."""
     kept = np.concatenate([run[transient(run) :] for run in runs])

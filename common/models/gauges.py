@@ -16,6 +16,7 @@ from codedtrack.common.rows import BESIDE, SENSED, Rows
 GNSS_VERTICAL = 2.0  # a receiver's height is about this much worse than its x and y
 SIGMA_Z_ALONE = 0.3  # of a height that comes without a fix
 LASTING_SHARE = 0.6  # of a sensor's sigma: the error that averaging cannot remove
+FULL_GAIN = 0.01  # A value that moves the estimate by less than this share of the way hardly counts.
 
 # A filter's state: its time, the value, its rate, their covariance, the last sigma, and rejections in a row.
 # The sigma of a GNSS height is negative, here and in its row: that marks it as sharing the fix's bias.
@@ -119,7 +120,10 @@ def _forward(
             strikes = age = 0.0
         states[at + TIME], states[at + VALUE], states[at + RATE] = time + age, x, v
         states[at + PP], states[at + PV], states[at + VV] = max(pp, 0.0), pv, vv
-        states[at + SIGMA], states[at + STRIKES] = measured[3 * row + 2], strikes
+        states[at + STRIKES] = strikes
+        # A far coarser value hardly moves the estimate, so it leaves none of its own error there.
+        if fresh or pp >= FULL_GAIN * variance or variance < states[at + SIGMA] ** 2:
+            states[at + SIGMA] = measured[3 * row + 2]
         for column in range(WIDTH):
             after[row * WIDTH + column] = states[at + column]
         after[row * WIDTH + STRIKES] = -1.0 if fresh else strikes

@@ -71,8 +71,10 @@ class Scores:
 
     def _sum_up(self) -> dict[str, Any]:
         nees, latency, age = self._get("nees"), self._get("latency"), self._get("age")
+        rmse = self._get("rmse")
         found: dict[str, Any] = {
-            "rmse_p90": metrics.rmse_p90(self._get("rmse")),
+            "rmse_p90": metrics.rmse_p90(rmse),
+            "rmse_p90_uncut": metrics.uncut_p90(rmse),
             "ideal_rmse_p90": metrics.rmse_p90(self._get("ideal")),
             "gnss_alone_rmse_p90": metrics.rmse_p90(self._get("alone")),
             "nees": float(nees.mean()) if len(nees) else None,

@@ -108,6 +108,9 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
     rows["observations"] = ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in counts.items())
     if summary["rmse_p90"] is not None:
         rows["error (p90)"] = _error(summary)
+        # On a real log, what the paper's rule takes for the transient may be the hard half of the drive.
+        if (uncut := summary.get("rmse_p90_uncut")) is not None:
+            rows["error (p90)"] += f" (per axis, after the transient; {uncut:.3f} m over all steps)"
     if summary["nees"] is not None:
         before = ", before --gnss-bias" if summary["settings"].get("gnss_bias") else ""
         rows["NEES"] = f"{summary['nees']:.2f} (1 is an honest covariance{before})"

@@ -20,12 +20,12 @@ from codedtrack.common.arrays import Bools, Floats, Ints, Texts, locate, no_text
 from codedtrack.common.estimate import Estimate
 from codedtrack.common.estimation.compiled import Reals, Wholes
 from codedtrack.common.models.fleet.model import FleetModel
+from codedtrack.common.models.gauges import FULL_GAIN
 
 _OF_SIGMA, _OF_SCATTER, _LEAST = 0.6, 2.0, 0.1
 # In sigmas. No fix that passes the gate is further, but live, the gate's verdict may not be in yet.
 _FURTHEST = 6.0
 _FADING = 30.0  # seconds
-_FULL_GAIN = 0.01  # A fix that moves the track by less than this share of the way counts in proportion.
 _OUTDATED = 10.0  # Fixes over this many times as coarse as the newest count for less.
 _TINY = 1e-300
 
@@ -46,7 +46,7 @@ def evidence(owner: Ints, offsets: Floats, sigmas: Floats, rejected: Bools, vari
     size = len(variances)
     distances = np.minimum(np.sqrt(offsets[:, 0] ** 2 + offsets[:, 1] ** 2), _FURTHEST * sigmas)
     # The gain is the variance after a fix over the fix's own.
-    needed = _FULL_GAIN * sigmas * sigmas + _TINY
+    needed = FULL_GAIN * sigmas * sigmas + _TINY
     weights = np.minimum(variances[owner] + _TINY, needed) / needed
     owner = np.where(rejected | np.isnan(distances), size, owner)
     sums = np.empty((size, RECORD))

@@ -57,6 +57,7 @@ def summarised(
     tally = add(findings.tally, {**log.left_out, **counts})
     return sum_up(log.run, portrait_of(log.run), steps, Scores(), tally, final=True) | {
         "rmse_p90": metrics.rmse_p90(scorer.errors),
+        "rmse_p90_uncut": metrics.uncut_p90(scorer.errors),
         "nees": findings.nees,
         "age": log.waited * log.run.dt / max(scorer.steps, 1),
         "exact": findings.exact,

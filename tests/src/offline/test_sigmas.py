@@ -103,3 +103,21 @@ def test_a_report_does_not_say_again_how_the_truth_was_read(tmp_path, caplog):
     with caplog.at_level("INFO", "codedtrack"):
         codedtrack.track(log, truth=str(path), report=str(tmp_path / "report.html"))
     assert caplog.text.count("truth.csv: read") == 1
+
+
+@pytest.mark.parametrize("way", [{}, {"scheme": "central"}, {"smooth": True}])
+def test_a_coarse_fix_does_not_swell_the_heights_sigma(way):
+    log = drive(40)[0].assign(z=100.0, sigma_gnss=5.0)
+    clean = codedtrack.track(log, **way).to_pandas()["sigma_z"]
+    log.loc[20:22, "sigma_gnss"] = 1500.0
+    assert (codedtrack.track(log, **way).to_pandas()["sigma_z"] / clean).between(0.9, 1.5).all()
+
+
+def test_the_summary_gives_the_error_with_and_without_the_transient(tmp_path):
+    log, truth = drive(200, sigma=0.1)
+    log.loc[:80, "x"] += 5.0
+    truth.to_csv(path := tmp_path / "truth.csv", index=False)
+    run = codedtrack.track(log, truth=str(path), sigma_gnss=1)
+    per_axis = errors(run, truth)[0] / np.sqrt(2)
+    assert run.summary["rmse_p90_uncut"] == pytest.approx(np.percentile(per_axis, 90))
+    assert run.summary["rmse_p90"] < run.summary["rmse_p90_uncut"] / 2
