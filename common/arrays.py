@@ -36,6 +36,11 @@ def locate(known: NDArray[Any], wanted: NDArray[Any]) -> Ints:
     return np.where(known[at] == wanted, at, -1)
 
 
+def ascending(labels: Ints, count: int) -> Ints:
+    """The stable order of labels from 0 to count - 1. NumPy sorts 16-bit integers in linear time."""
+    return np.argsort(labels.astype(np.uint16) if count < 2**16 else labels, kind="stable")
+
+
 def places(which: Bools | Ints, size: int) -> Ints:
     """The positions that a mask over this many items marks. Positions stay as they are."""
     given = np.asarray(which)

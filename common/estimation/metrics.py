@@ -27,11 +27,10 @@ def transient(errors: Floats) -> int:
 
 
 def uncut_p90(errors: Floats) -> float | None:
-    """The same percentile as `rmse_p90`, over all steps."""
+    """The 90th percentile of m_t over all these steps."""
     return float(np.percentile(errors, 90)) if len(errors) else None
 
 
 def rmse_p90(*runs: Floats) -> float | None:
     """The 90th percentile of m_t over all runs, each without its transient."""
-    kept = np.concatenate([run[transient(run) :] for run in runs])
-    return float(np.percentile(kept, 90)) if len(kept) else None
+    return uncut_p90(np.concatenate([run[transient(run) :] for run in runs]))

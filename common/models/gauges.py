@@ -18,7 +18,8 @@ SIGMA_Z_ALONE = 0.3  # of a height that comes without a fix
 LASTING_SHARE = 0.6  # of a sensor's sigma: the error that averaging cannot remove
 FULL_GAIN = 0.01  # A value that moves the estimate by less than this share of the way hardly counts.
 
-# A filter's state: its time, the value, its rate, their covariance, the last sigma, and rejections in a row.
+# A filter's state: its time, the value, its rate, their covariance, the sigma of the last value that moved
+# it, and rejections in a row.
 # The sigma of a GNSS height is negative, here and in its row: that marks it as sharing the fix's bias.
 TIME, VALUE, RATE, PP, PV, VV, SIGMA, STRIKES = range(8)
 WIDTH = 8

@@ -27,7 +27,6 @@ _MAX_ITEMS = 4_000_000
 _CONTAINER_COST = 8
 _BOUNDS: dict[str, Any] = {"max_array_len": 2**20, "max_map_len": 2**16, "max_ext_len": 0}
 _HEAD_BYTES = 128
-_SMALL_ARRAY = 256
 _ARRAY_DTYPES: dict[Any, np.dtype[Any]] = {
     Floats: np.dtype(np.float64),
     Ints: np.dtype(np.int64),
@@ -80,9 +79,7 @@ def _flatten(value: Any) -> Any:
         if (kind := value.dtype.kind) == "U":
             return {"$": "texts", "items": value.tolist()}
         dtype = _DTYPES[kind]
-        # Parsing the dtype's name, and lending a buffer, each take longer than copying a small array.
-        plain = np.ascontiguousarray(value, _SENT_DTYPES[dtype])
-        data = plain.data if plain.size > _SMALL_ARRAY else plain.tobytes()
+        data = np.ascontiguousarray(value, _SENT_DTYPES[dtype]).data
         return {"$": "array", "dtype": dtype, "shape": value.shape, "data": data}
     if isinstance(value, np.generic):
         return value.item()
@@ -258,7 +255,7 @@ def _load_counting(data: bytes | memoryview) -> Any:
 
 def dumps(value: Any) -> bytes:
     """Plain values, arrays and records as bytes."""
-    data: bytes = msgpack.Packer(default=_flatten).pack(value)
+    data: bytes = msgpack.packb(value, default=_flatten)
     return data
 
 

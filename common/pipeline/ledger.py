@@ -70,6 +70,12 @@ class Entry:
         return self.plan is not None and len(self.finished) == len(self.plan.jobs)
 
 
+def rows_after(link: Link, plan: Plan) -> tuple[float, float]:
+    """Stateful: the rows planned and the rows used, once this plan's step is finished."""
+    planned = plan.counts.get("planned", link.planned)
+    return planned, planned - plan.counts.get(GIVEN_UP, 0.0)
+
+
 class Ledger:
     def __init__(self, scheme: Scheme, base: Link | None = None) -> None:
         self.scheme = scheme
@@ -229,7 +235,6 @@ class Ledger:
     def _count_streams(self, link: Link, entry: Entry) -> Link:
         """Stateful: a finished step means that its encoder's streams hold all that it planned."""
         assert entry.plan is not None
-        planned = entry.plan.counts.get("planned", link.planned)
         if not entry.done:
             return link
         judged = link.judged
@@ -238,7 +243,7 @@ class Ledger:
             before = link.streams.get(str(share), {})
             judged = add(judged, {key: value - before.get(key, 0.0) for key, value in result.tally.items()})
             streams[str(share)] = result.tally
-        used = planned - entry.plan.counts.get(GIVEN_UP, 0.0)
+        planned, used = rows_after(link, entry.plan)
         return replace(link, planned=planned, used=used, judged=judged, streams=streams)
 
     def _steps(self, last: int) -> list[int]:

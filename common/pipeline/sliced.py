@@ -7,9 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from codedtrack.common.arrays import Floats
-from codedtrack.common.counts import GIVEN_UP
 from codedtrack.common.net.messages import Job, Piece, Prior, Result, Task
-from codedtrack.common.pipeline.ledger import BadResult, Entry, Ledger, Link, Outcome
+from codedtrack.common.pipeline.ledger import BadResult, Entry, Ledger, Link, Outcome, rows_after
 from codedtrack.common.pipeline.runner import Runner
 from codedtrack.common.roles.core import Awaited
 from codedtrack.common.schemes import Scheme
@@ -97,12 +96,9 @@ class ChainLedger(Ledger):
                 self._jobs[job.target].remove((entry, number))
             entry.finished.discard(number)
             raise BadResult(f"decoding step {job.target} failed: {type(error).__name__}: {error}") from error
-        planned = link.planned
-        used = link.used
         if entry.done:
             self._blocks = code.blocks_of(code.best(results)[0][0]) if results else 0
-            planned = entry.plan.counts.get("planned", planned)
-            used = planned - entry.plan.counts.get(GIVEN_UP, 0.0)
+        planned, used = rows_after(link, entry.plan) if entry.done else (link.planned, link.used)
         informed = job.target if job.rows else link.informed
         return Link(decoded.belief, decoded.memory, informed, decoded.exact, planned, used, epoch=link.epoch)
 

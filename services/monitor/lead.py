@@ -14,12 +14,12 @@ _COLD, _COLD_STEPS = 0.03, 4  # seconds of lead, and for how many steps
 class Lead:
     def __init__(self, dt: float, is_large: bool = False) -> None:
         """A large fleet's first estimates are slow, and come before anything has been learnt."""
-        self._cold = _COLD_STEPS * is_large
-        self.seconds = self._first = min(_COLD, dt / 2) * is_large
+        self._first = min(_COLD, dt / 2) if is_large else 0.0
+        self.seconds = self._first
         self._dt = dt
         self._decodes: deque[float] = deque([0.0] * 9, 9)  # seconds that the latest estimates took to make
         self._usual = 0.0  # their median
-        self._delays: deque[float] = deque(maxlen=_REMEMBERED)  # the same, with the wait for a core
+        self._delays: deque[float] = deque(maxlen=_REMEMBERED)  # those times, with the wait for a core
         self._wary = 0  # for this many more steps
 
     def is_too_late(self, lateness: float) -> bool:
@@ -36,7 +36,7 @@ class Lead:
         slow = sorted(self._delays)[-2:][0] if self._usual > _QUICK else 0.0
         # Partial steps take up to twice as long as complete ones.
         self.seconds = min(max(2 * max(self._usual, slow) - ON_TIME, 0.0), self._dt / 4)
-        if len(self._delays) < self._cold:
+        if len(self._delays) < _COLD_STEPS:
             self.seconds = max(self.seconds, self._first)
         self._wary = _WARY_STEPS if workers_are_behind else max(self._wary - 1, 0)
         if self._wary:

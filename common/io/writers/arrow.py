@@ -135,7 +135,6 @@ class ParquetWriter(_Collector):
         self._file = file
         self._parquet: Any = None
         self._encoder = Behind()
-        self._cells = 0  # in `tables`
 
     def write(self, estimate: Estimate) -> None:
         if estimate.cov.ndim == 1:  # Variances alone, of perhaps thousands of states.
@@ -144,8 +143,7 @@ class ParquetWriter(_Collector):
 
     def _emit(self, trajectory: Trajectory) -> None:
         super()._emit(self._as_first(trajectory))
-        self._cells += math.prod(self.tables[-1].shape)
-        if self._cells >= _ROW_GROUP_CELLS:
+        if sum(math.prod(table.shape) for table in self.tables) >= _ROW_GROUP_CELLS:
             self._write_group()
 
     def _write_group(self) -> None:
@@ -153,7 +151,6 @@ class ParquetWriter(_Collector):
 
         super()._finish()
         table = self.tables.pop()
-        self._cells = 0
         if self._parquet is None:
             self._parquet = pq.ParquetWriter(
                 self._file,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from codedtrack.common.arrays import Bools, Ints, Texts, locate
+from codedtrack.common.arrays import Bools, Ints, Texts, ascending, locate
 from codedtrack.common.schemes.shards.roster import Census
 
 # Up to this many cells, a table of vehicles by streams finds seats faster than a search does.
@@ -38,8 +38,7 @@ def _cost(groups: Ints) -> float:
 
 def _spans(labels: Ints, count: int) -> Iterator[Ints]:
     """The positions that hold each of 0 to count - 1."""
-    # NumPy sorts 16-bit integers by radix, in linear time.
-    order = np.argsort(labels.astype(np.uint16) if count < 2**16 else labels, kind="stable")
+    order = ascending(labels, count)
     ends = np.cumsum(np.bincount(labels, minlength=count)).tolist()
     return (order[start:end] for start, end in zip([0, *ends], ends, strict=False))
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from codedtrack.common.arrays import Bools, Floats, Ints, Texts, locate, same
+from codedtrack.common.arrays import Bools, Floats, Ints, Texts, ascending, locate, same
 from codedtrack.common.rows import Rows
 from codedtrack.offline.log import WholeLog, steps_of
 
@@ -60,16 +60,11 @@ class Cells:
         given = len(rows)
         order = np.arange(given)
         if np.count_nonzero(cell[1:] < cell[:-1]) or (len(cell) and cell[0] < 0):
-            order = _ascending(cell)[np.count_nonzero(cell < 0) :]
+            order = ascending(cell + 1, len(step) + 1)[np.count_nonzero(cell < 0) :]
             rows = rows.take(order)
             cell = cell[order]
         first = np.append(0, np.cumsum(np.bincount(cell, minlength=len(step))))
         return Cells(steps, names, step, vehicle, first, rows, order, given)
-
-
-def _ascending(cell: Ints) -> Ints:
-    """NumPy sorts short integers in linear time."""
-    return np.argsort((cell + 1).astype(np.min_scalar_type(cell.max() + 1)), kind="stable")
 
 
 def _keys(steps: Ints, names: Texts, step: Ints, vehicle: Ints) -> Ints:
