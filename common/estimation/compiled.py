@@ -3,9 +3,9 @@
 Numba compiles a loop once. Its machine code is kept on disk and later loaded by llvmlite alone, since
 starting Numba would take longer than filtering a million rows. Both forms give the same bits.
 
-A loop takes `int`, `float`, `Reals` and `Wholes`, returns nothing, and allocates nothing. It may call the
-functions that its module defines or imports by name from its own package. It must not divide by zero:
-Python would raise, and machine code would not.
+A loop takes `int`, `float`, `Reals`, `Singles` and `Wholes`, returns nothing, and allocates nothing. It may
+call the functions that its module defines or imports by name from its own package. It must not divide by
+zero: Python would raise, and machine code would not.
 """
 
 import ctypes
@@ -42,6 +42,12 @@ class Reals(Protocol):
     def __setitem__(self, at: int, value: float, /) -> None: ...
 
 
+class Singles(Protocol):
+    """A float32 array, flattened."""
+
+    def __getitem__(self, at: int, /) -> float: ...
+
+
 class Wholes(Protocol):
     """An int64 array, flattened."""
 
@@ -50,12 +56,13 @@ class Wholes(Protocol):
     def __setitem__(self, at: int, value: int, /) -> None: ...
 
 
-Argument = int | float | NDArray[np.float64] | NDArray[np.int64]
-_DTYPES: dict[type, type] = {Reals: np.float64, Wholes: np.int64}
+Argument = int | float | NDArray[np.floating[Any]] | NDArray[np.int64]
+_DTYPES: dict[type, type] = {Reals: np.float64, Singles: np.float32, Wholes: np.int64}
 _C_TYPES: dict[type, Any] = {
     int: ctypes.c_int64,
     float: ctypes.c_double,
     Reals: ctypes.c_void_p,
+    Singles: ctypes.c_void_p,
     Wholes: ctypes.c_void_p,
 }
 
@@ -67,21 +74,32 @@ class Loop:
         self._machine: Callable[..., None] | None = None
         self._owner: object = None  # of the memory that the code is in
 
-    def prepare(self, rounds: int) -> None:
-        """Switch to machine code if it repays its cost over this many rounds."""
-        if self._machine is not None or rounds < _WORTH_LOADING:
-            return
-        name = f"{self._function.__name__}-{self._fingerprint()}.code"
-        if (stored := _stored(name)) is not None:
-            self._owner, address = _load(stored)
-        elif rounds >= _WORTH_COMPILING:
-            _announce()
-            self._owner, address = self._compile(name)
-        else:
-            return
+    @property
+    def _name(self) -> str:
+        return f"{self._function.__name__}-{self._fingerprint()}.code"
+
+    @property
+    def is_stored(self) -> bool:
+        return _stored(self._name) is not None
+
+    def _adopt(self, owner: object, address: int) -> None:
+        self._owner = owner
         self._machine = ctypes.CFUNCTYPE(None, *(_C_TYPES[kind] for kind in self._kinds))(address)
 
+    def load(self) -> bool:
+        """Switch to machine code that was compiled earlier. False if there is none."""
+        if self._machine is None and (stored := _stored(self._name)) is not None:
+            self._adopt(*_load(stored))
+        return self._machine is not None
+
+    def prepare(self, rounds: int) -> None:
+        """Switch to machine code if it repays its cost over this many rounds."""
+        if rounds >= _WORTH_LOADING and not self.load() and rounds >= _WORTH_COMPILING:
+            _announce()
+            self._adopt(*self._compile(self._name))
+
     def __call__(self, *arguments: Argument) -> None:
+        machine = self._machine  # Another thread may load it meanwhile.
         passed: list[object] = []
         for kind, argument in zip(self._kinds, arguments, strict=True):
             if not isinstance(argument, np.ndarray):
@@ -89,8 +107,8 @@ class Loop:
             elif argument.dtype != _DTYPES[kind] or not argument.flags.c_contiguous:
                 raise TypeError(f"{self._function.__name__} needs contiguous {kind.__name__}")
             else:
-                passed.append(argument.ctypes.data if self._machine else argument.reshape(-1).data)
-        (self._machine or self._function)(*passed)
+                passed.append(argument.ctypes.data if machine else argument.reshape(-1).data)
+        (machine or self._function)(*passed)
 
     def _helpers(self) -> list[FunctionType]:
         """Itself and what it may call."""
@@ -127,6 +145,7 @@ class Loop:
             float: real,
             Wholes: numba.types.CPointer(whole),
             Reals: numba.types.CPointer(real),
+            Singles: numba.types.CPointer(numba.types.float32),
         }
         signature = numba.types.void(*(types[kind] for kind in self._kinds))
         compiled = numba.cfunc(signature, error_model="numpy")(self._function)

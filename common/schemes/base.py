@@ -104,6 +104,9 @@ class Scheme(ABC):
         """
         return None
 
+    def warm_up(self) -> None:  # noqa: B027  Most schemes have nothing to load.
+        """At a worker that has joined the run: load what would delay the first task."""
+
     @abstractmethod
     def work(self, state: Any, task: Any, prior: Belief | None) -> Worked:
         """At a worker. Stateless schemes get the broadcast estimate, predicted to the task's step."""

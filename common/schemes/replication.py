@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 
 from codedtrack.common.arrays import Bools, no_texts
+from codedtrack.common.estimation import precompile
 from codedtrack.common.estimation.collisions import load_search
 from codedtrack.common.models.base import Belief
-from codedtrack.common.models.fleet import FleetModel
+from codedtrack.common.models.fleet import FleetModel, stretch
 from codedtrack.common.models.fleet.belief import FleetBelief
 from codedtrack.common.pipeline.history import History, advance
 from codedtrack.common.rows import Rows
@@ -65,6 +66,10 @@ class Replication(Scheme):
 
     def dispensable(self, memory: Any, rows: Rows) -> Bools | None:
         return dispensable(memory, rows) if isinstance(memory, Deal) else None
+
+    def warm_up(self) -> None:
+        if self._shards_ahead:
+            precompile.soon(stretch.__name__)
 
     def work(self, state: History | Shard | None, task: StreamTask, prior: Belief | None) -> Worked:
         if task.core is None:

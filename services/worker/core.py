@@ -106,6 +106,7 @@ class WorkerCore(Core):
         if before and (start.epoch, start.run.made) <= (self._epoch, before.made):
             return
         self._runner = runner_for(schemes.load(start.run, self._trusted), self.name)
+        self._runner.scheme.warm_up()
         self._epoch = start.epoch
         self._forget_tasks()
         if self._early_prior and self._early_prior.run == start.run.id:
@@ -209,7 +210,9 @@ class WorkerCore(Core):
 
     def _failed(self, task: Task, error: Exception) -> Outgoing:
         self.dropped["failed"] += 1
-        self.complaints.warn("failed", text := f"working on step {task.step} failed: {cause_of(error)}")
+        text = f"working on step {task.step} failed: {cause_of(error)}"
+        if self._runner is None or self._runner.scheme.run.pace.survives_failure:  # A replay ends with it.
+            self.complaints.warn("failed", text)
         result = Result(task.run, task.epoch, task.step, task.job, task.share, self.name, error=text)
         return [(MONITOR, result)]
 

@@ -15,7 +15,9 @@ from codedtrack.cluster import CROWDED_NICENESS, Child, Cluster, cores, is_free
 from codedtrack.common import schemes
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimate import Health
+from codedtrack.common.estimation import precompile
 from codedtrack.common.models.cooperative.convoy import simulate
+from codedtrack.common.models.fleet import stretch
 from codedtrack.common.models.fleet.scenario import refuse_changing
 from codedtrack.common.net.transport import MONITOR_PORT
 from codedtrack.common.options import Coding, Filtering, Safety, Scenario, Workers
@@ -220,6 +222,8 @@ def run(demo: Demo, view: View) -> dict[str, Any]:
         )
         if not network.monitor.endswith(f":{MONITOR_PORT}"):
             log.info("the usual ports are taken, so `status` and `watch` need --monitor %s", network.monitor)
+        if sharded and settings.coding.scheme == "replication":
+            precompile.now(stretch.__name__)
         cluster.wait_until_ready()
         _start_observers(cluster, demo)
         hands = Hands(cluster)

@@ -13,7 +13,7 @@ from codedtrack.common.models.fleet.digests import are_digests
 from codedtrack.common.rows import Rows
 
 # A micrometre. It keeps "noiseless" rows finite in information form.
-_MIN_VARIANCE = 1e-12
+MIN_VARIANCE = 1e-12
 
 
 @dataclass(slots=True)
@@ -43,7 +43,7 @@ class Equations:
         if places is not None:
             at = np.append(places, -1)
             plus, minus = at[plus], at[minus]
-        variance = np.maximum(np.square(rows.sigmas.T, order="C"), _MIN_VARIANCE)
+        variance = np.maximum(np.square(rows.sigmas.T, order="C"), MIN_VARIANCE)
         tau = None
         if np.count_nonzero(rows.time != step):
             tau = (step - rows.time) * dt
@@ -62,13 +62,6 @@ class Equations:
         tau = None if self.tau is None else self.tau[at]
         tables = self.variance.take(at, 1), self.values.take(at, 2), self.present.take(at, 2)
         return Equations(self.plus[at], self.minus[at], tau, *tables, self.full)
-
-    def later(self, steps: int, dt: float) -> "Equations":
-        """The same rows as equations on the state some steps later."""
-        tau = (0.0 if self.tau is None else self.tau) + np.full(len(self.plus), steps * dt)
-        on_step = not np.count_nonzero(tau)
-        tables = self.variance, self.values, self.present
-        return Equations(self.plus, self.minus, None if on_step else tau, *tables, self.full)
 
     @property
     def symmetric(self) -> bool:

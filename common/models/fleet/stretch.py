@@ -6,11 +6,15 @@ makes with the base's covariance as a fixed gain. Nothing is built on a draft, s
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Ints, expect, locate
-from codedtrack.common.models.base import MAX_COUNTED_NIS, Batch
+from codedtrack.common.counts import Tally, statistic
+from codedtrack.common.estimation.compiled import Loop
+from codedtrack.common.models.base import Batch, gate_limits
+from codedtrack.common.models.fleet import drafting
 from codedtrack.common.models.fleet.belief import FleetBelief
 from codedtrack.common.models.fleet.equations import Equations
 from codedtrack.common.models.fleet.filter import predict_mean, predict_own, update
@@ -27,10 +31,13 @@ _DOUBLINGS = 1.4
 _SHRINKAGE = 0.15
 # Once the filter has settled, var(v)/Q_v is √2 times its time constant in steps. Before, it is far more.
 _SETTLED = 2.5
-# A draft holds a vehicle's variance steady while it gets this share of its usual information.
-_AS_USUAL = 0.7
 # A draft discounts a relative row whose prediction is this many times as uncertain as the median one.
 _SURPRISING = 2.0
+
+_SENSORS = {"gnss": drafting.GNSS, "v2v": drafting.V2V, "speed": drafting.SPEED}
+_STATISTICS = {statistic("nis", sensor): at for sensor, at in _SENSORS.items()}
+_STATISTICS |= {statistic("dof", sensor): at + 1 for sensor, at in _SENSORS.items()}
+LOOPS = _SCREEN, _PULL, _SETTLE = Loop(drafting.screen), Loop(drafting.pull), Loop(drafting.settle)
 
 
 def length(model: FleetModel, before: FleetBelief, base: FleetBelief, core: Bools) -> int:
@@ -57,47 +64,44 @@ def length(model: FleetModel, before: FleetBelief, base: FleetBelief, core: Bool
 
 @dataclass(frozen=True)
 class Screened:
-    """One step's rows beside the base. Rows about a vehicle that the base lacks count as missing."""
+    """One step's rows beside the base, without those about a vehicle that it lacks."""
 
-    equations: Equations  # at the base's step
-    spread: Floats  # (3, 1, r) H·P·Hᵀ at the base's step, as `difference_cov` gives it
+    ends: Ints  # (r, 2) the vehicle that each row adds, and the one that it subtracts
+    table: Floats  # (r, drafting.WIDTH)
+    spreads: Floats  # (relative rows, position or velocity) H·P·Hᵀ at the base's step
     places: Ints  # of the rows' `ids` in the base, or -1
+    tally: Tally  # as the ordinary gate would give it
+    is_refused: bool  # a row is an outlier, or has x without y
 
 
-def screen(model: FleetModel, base: FleetBelief, rows: Rows) -> Screened:
+def screen(model: FleetModel, base: FleetBelief, rows: Rows, origin: Ints, gate: float) -> Screened:
+    """Only rows whose `origin` is not negative enter the tally."""
+    n = len(base.ids)
+    count = len(rows)
+    cov = np.ascontiguousarray(base.groups[0].cov)
+    # Machine code checks no bounds.
+    shapes = cov.shape, rows.values.shape, rows.sigmas.shape, origin.shape
+    if shapes != ((1, 2 * n, 2 * n), (count, 4), (count, 2), (count,)):
+        raise ValueError("a stretch needs a fleet's rows, and one covariance for all vehicles")
+    is_single = cov.dtype == np.float32
+    either = (cov, np.empty(0)) if is_single else (np.empty(0, np.float32), cov)
+    noise = model.dt, model.sigma_accel, model.sigma_drift, gate_limits(gate, 4)
     places = locate(base.ids, rows.ids)
-    equations = Equations.placed(places, base.step, rows, model.dt, 0.0)
-    known = (equations.plus >= 0) & ((equations.minus >= 0) | (rows.target < 0))
-    if np.count_nonzero(known) < len(known):
-        equations.present &= known
-        equations.full = False
-    return Screened(equations, base.difference_cov(equations.plus, equations.minus), places)
-
-
-def innovations(model: FleetModel, base: FleetBelief, screened: Screened, gate: float) -> Floats | None:
-    """Each row's normalised squared innovations (position or velocity, r); None if any is an outlier.
-
-    With t seconds from the base to the row, S = F(t)·H·P·Hᵀ·F(t)ᵀ + R + Q(t) for each end of the row.
-    """
-    equations = screened.equations
-    t = 0.0 if equations.tau is None else -equations.tau
-    pp, pv, vv = screened.spread[:, 0]
-    # Q(t) = q·[[t²/3, t/2], [t/2, 1]], where q = σ²·|t|·dt once t spans whole steps.
-    span = np.abs(t)
-    ends = 1.0 + (equations.minus >= 0)
-    q = model.sigma_accel**2 * ends * span * np.minimum(span, model.dt)
-    drift = model.sigma_drift**2 / model.dt * ends * span
-    S = np.empty_like(screened.spread)
-    S[0, 0] = pp + t * (2 * pv + t * (vv + q / 3)) + drift + equations.variance[0]
-    S[1, 0] = pv + t * (vv + q / 2)
-    S[2, 0] = vv + q + equations.variance[1]
-    y = equations.innovation(base.mean)
-    squares = y * y / S[::2]
-    if gate < 1 and np.count_nonzero(outliers(equations, y, S, squares, gate)):
-        return None
-    np.fmin(squares, MAX_COUNTED_NIS, squares)
-    summed: Floats = squares[:, 0] + squares[:, 1]
-    return summed
+    columns: list[Any] = [rows.time, rows.reporter, rows.target, rows.values, rows.sigmas, origin]
+    columns = [np.ascontiguousarray(column) for column in columns]
+    ends = np.empty((count, 2), np.int64)
+    table = np.empty((count, drafting.WIDTH))
+    spreads = np.empty((count, 2))
+    findings = np.zeros(drafting.FINDINGS)
+    state = n, base.step, np.ascontiguousarray(base.mean), is_single, *either
+    _SCREEN(*state, *noise, count, places, *columns, ends, table, spreads, findings)
+    found = findings.tolist()
+    tally = {key: found[at] for key, at in _STATISTICS.items()}
+    kept = int(found[drafting.KEPT])
+    links = int(found[drafting.LINKS])
+    return Screened(
+        ends[:kept], table[:kept], spreads[:links], places, tally, bool(found[drafting.IS_REFUSED])
+    )
 
 
 def supply(n: int, equations: Equations) -> Floats:
@@ -107,6 +111,13 @@ def supply(n: int, equations: Equations) -> Floats:
     ends = np.concatenate([equations.plus, equations.minus])
     ends[ends < 0] = n
     return np.array([np.bincount(ends, np.concatenate([each, each]), n + 1) for each in weight])
+
+
+def supply_of(base: FleetBelief, rows: Rows) -> Floats:
+    """The `supply` of those rows whose vehicles the base has."""
+    is_known = np.append(locate(base.ids, rows.ids) >= 0, True)
+    known = rows.take(is_known[rows.reporter] & is_known[rows.target])
+    return supply(len(base.ids), Equations.of(base, known, 0.0, 0.0))
 
 
 @record("draft")
@@ -140,19 +151,12 @@ class Draft:
         return predicted + self.steadiness(base)[:, None, None] * (base.own - predicted)
 
 
-def _discount(screened: Screened) -> Floats:
-    """What to multiply each row's noise by, lest a fixed gain overshoot.
-
-    It would on a fix whose noise is less than its prediction's, and on a row between barely related vehicles.
-    """
-    equations = screened.equations
-    variances = screened.spread[::2, 0]
-    excess = variances / equations.variance
-    if len(relative := (equations.minus >= 0).nonzero()[0]):
-        theirs = variances.take(relative, 1)
-        median = np.partition(theirs, len(relative) // 2, axis=1)[:, len(relative) // 2, None]
-        excess[:, relative] = theirs / (_SURPRISING * median + 1e-300)
-    return np.asarray(np.maximum(np.maximum(excess[0], excess[1]), 1.0))
+def _surprising(spreads: Floats) -> list[float]:
+    """The spreads of position and velocity past which a relative row is discounted."""
+    if not len(spreads):
+        return [0.0, 0.0]
+    middle = len(spreads) // 2
+    return [_SURPRISING * median for median in np.partition(spreads, middle, 0)[middle].tolist()]
 
 
 def redraft(
@@ -165,30 +169,23 @@ def redraft(
     n = len(base.ids)
     steps = step - draft.step
     mean = predict_mean(draft.mean, steps * model.dt)
-    equations = screened.equations.later(step - base.step, model.dt)
-    if not len(equations.plus):
+    if not (count := len(screened.ends)):
         return Draft(step, mean, draft.seen, draft.fed)
-    equations.variance = equations.variance * _discount(screened)
-    weight = equations.present[:, :1] / equations.variance[:, None]
-    pull = weight * equations.innovation(mean)
-    if equations.tau is not None:
-        pull[1] -= equations.tau * pull[0]
-    added, subtracted = equations.per_vehicle(n, pull.reshape(4, -1))
-    g = (added - subtracted).reshape(2, 2, n)
-    change = base.groups[0].times(g)
-    # The rows are best fitted by the share gᵀδ / δᵀHᵀR⁻¹Hδ of the change δ. Only an unstable gain overshoots.
-    moved = equations.expected(change)
-    curvature = float(np.vdot(weight * moved, moved))
-    share = min(float(np.vdot(g, change.transpose(1, 2, 0))) / max(curvature, 1e-300), 1.0)
-    mean += share * change
-
-    supplied = supply(n, equations)
-    measured = (supplied[0, :n] + supplied[1, :n]) > 0
-    # A kind of information that a vehicle did without is not missed, but it needs some of one kind.
-    enough = np.minimum((supplied + 1e-300) / (_AS_USUAL * steps * usual + 1e-300), 1.0)
-    enough = np.minimum(enough[0], enough[1])
-    steady = np.minimum(enough[:n], enough[n]) * (measured & (usual[0, :n] + usual[1, :n] > 0))
-    return Draft(step, mean, np.where(measured, step, draft.seen), draft.fed + share * steps * steady)
+    if len(mean) != n or usual.shape != (2, n + 1):
+        raise ValueError("a draft does not match its base")
+    since = (step - base.step) * model.dt
+    rows = count, screened.ends, screened.table
+    weights = np.empty((count, 2))
+    supplied = np.zeros((2, n + 1))
+    g = np.zeros((2, 2 * n))
+    _PULL(n, since, mean, *rows, screened.spreads, *_surprising(screened.spreads), weights, supplied, g)
+    P = base.groups[0].cov[0]
+    change = np.asarray(g.astype(P.dtype, copy=False) @ P, float)
+    seen = draft.seen.copy()
+    fed = draft.fed.copy()
+    usual = np.ascontiguousarray(usual)
+    _SETTLE(n, since, step, steps, *rows, weights, supplied, usual, g, change, mean, seen, fed)
+    return Draft(step, mean, seen, fed)
 
 
 @dataclass(frozen=True)

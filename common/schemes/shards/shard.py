@@ -11,11 +11,11 @@ import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Ints, expect, locate, no_ints
 from codedtrack.common.counts import Tally, add, statistic
+from codedtrack.common.estimation import precompile
 from codedtrack.common.estimation.collisions import close_pairs
 from codedtrack.common.models.fleet import FleetModel, stretch
 from codedtrack.common.models.fleet.belief import FleetBelief, Group, Pairs, as_fleet
 from codedtrack.common.models.fleet.digests import are_digests
-from codedtrack.common.models.fleet.equations import Equations
 from codedtrack.common.models.fleet.stretch import Draft, Screened
 from codedtrack.common.net.wire import record
 from codedtrack.common.pipeline.history import History, Moment, advance, extend
@@ -125,6 +125,7 @@ class ShardFilter:
     def __init__(self, run: Run, model: FleetModel) -> None:
         self._run = run
         self._model = model
+        precompile.soon(stretch.__name__)
 
     def step(self, shard: Shard, task: StreamTask) -> Stepped:
         shard = shard.opened()
@@ -150,14 +151,16 @@ class ShardFilter:
             return None
         if len(rows) and rows.time.min() <= base.step - LATE:
             return None
-        screened = stretch.screen(self._model, base, rows)
-        if np.count_nonzero(screened.places[task.core] < 0) or self._is_suspect(shard, rows):
+        screened = self._screen(base, task)
+        if screened.is_refused or np.count_nonzero(screened.places[task.core] < 0):
             return None
-        squares = stretch.innovations(self._model, base, screened, self._run.gate)
-        if squares is None or not screened.equations.symmetric:
+        if self._is_suspect(shard, rows):
             return None
         longer = Shard(shard.history, shard.due, shard.usual, [*shard.held, task], shard.draft, shard.pairs)
-        return Stepped(longer, _statistics(task, squares, screened.equations), screened=screened)
+        return Stepped(longer, screened.tally, screened=screened)
+
+    def _screen(self, base: FleetBelief, task: StreamTask) -> Screened:
+        return stretch.screen(self._model, base, task.rows, np.asarray(task.origin), self._run.gate)
 
     @staticmethod
     def _is_suspect(shard: Shard, rows: Rows) -> bool:
@@ -229,7 +232,7 @@ class ShardFilter:
             return Shard(history)
         base = belief.jointly()
         history = _with_belief(history, base)
-        supplied = stretch.supply(len(base.ids), stretch.screen(self._model, base, task.rows).equations)
+        supplied = stretch.supply_of(base, task.rows)
         return Shard(history, base.step + length, supplied / max(base.step - before.step, 1))
 
     def report(self, stepped: Stepped, task: StreamTask) -> tuple[Shard, ShardView]:
@@ -241,7 +244,7 @@ class ShardFilter:
         draft = shard.draft or Draft.of(base)
         for held in [held for held in shard.held if held.step > draft.step]:
             fresh = stepped.screened if held is task else None
-            screened = fresh or stretch.screen(self._model, base, held.rows)
+            screened = fresh or self._screen(base, held)
             draft = stretch.redraft(self._model, base, shard.usual, draft, held.step, screened)
         return replace(shard, draft=draft), self._view(shard, draft, task, stepped.screened)
 
@@ -274,17 +277,3 @@ class ShardFilter:
         )
         kept = (seat >= 0) & (draft.seen >= draft.step - self._model.memory)
         return ShardView(belief.take(kept), core[kept])
-
-
-def _statistics(task: StreamTask, squares: Floats, equations: Equations) -> Tally:
-    """The tally of a held step, as the ordinary gate would give it."""
-    counted = _counted(task)
-    is_fix = task.rows.target < 0
-    kinds = np.array([counted & is_fix, counted & ~is_fix], float)
-    tables = np.concatenate([squares, 2.0 * equations.present[:, 0]])
-    position_squares, speed_squares, positions, speeds = (tables @ kinds.T).tolist()
-    tally = {statistic("nis", "speed"): sum(speed_squares), statistic("dof", "speed"): sum(speeds)}
-    for kind, sensor in enumerate(("gnss", "v2v")):
-        tally[statistic("nis", sensor)] = position_squares[kind]
-        tally[statistic("dof", sensor)] = positions[kind]
-    return tally

@@ -7,6 +7,9 @@ import pytest
 from fleets import NAN, cleaned, make_run, rows_of, simulate
 
 from codedtrack.common.counts import Counts, add
+from codedtrack.common.estimation.compiled import Loop
+from codedtrack.common.models.fleet import FleetModel, stretch
+from codedtrack.common.models.fleet.belief import FleetBelief
 from codedtrack.common.models.fleet.inverse import invert_roughly
 from codedtrack.common.net import wire
 from codedtrack.common.pipeline.history import CentralFilter
@@ -191,6 +194,84 @@ def test_a_copy_that_follows_from_a_snapshot_reports_the_same_to_the_bit():
             spare = wire.loads(wire.dumps(shard.scheme.save(shard.state)))
             compact += spare.single is not None
     assert compact >= 3
+
+
+def test_the_loops_give_the_same_bits_as_python_and_as_machine_code(monkeypatch):
+    run, steps = fleet()
+
+    def reports():
+        shard, random = OneShard(run), np.random.default_rng(0)
+        flawed = (off_the_step(step, *pair, random) for step, pair in enumerate(steps[:40]))
+        found = [wire.dumps(shard.step(step, rows)) for step, rows in enumerate(flawed)]
+        assert shard.drafts > 10
+        return found, shard.tally
+
+    for loop in stretch.LOOPS:
+        loop.prepare(10**9)
+    as_machine_code = reports()
+    for name in ("_SCREEN", "_PULL", "_SETTLE"):
+        monkeypatch.setattr(stretch, name, Loop(getattr(stretch, name)._function))
+    assert reports() == as_machine_code
+
+
+def held_step(precision=float):
+    """A base of five vehicles, and rows between steps with every kind of gap. One is about a stranger."""
+    random = np.random.default_rng(1)
+    root = random.normal(size=(10, 40)) / 40
+    base = FleetBelief.fresh(4, np.array(list("abcde")))
+    base = base.as_one_group(random.normal(size=(5, 2, 2)), (root @ root.T)[None].astype(precision))
+    reporter, target = np.array([[0, 3, 0, 1, 2, 4, 1, 2], [-1, -1, 1, 2, 4, 3, 3, 5]])
+    time = random.uniform(5.1, 6, 8)
+    H = np.zeros((8, 2, 12))
+    for row, (mine, theirs) in enumerate(zip(reporter, target, strict=True)):
+        for vehicle, sign in [(mine, 1)] if theirs < 0 else [(theirs, 1), (mine, -1)]:
+            H[row, [0, 1], [vehicle, 6 + vehicle]] = sign
+    H = np.delete(H, [5, 11], 2)
+    state = base.mean.swapaxes(0, 1).reshape(10, 2)
+    values = np.array([[[1, (t - 4) * DT], [0, 1]] @ h @ state for t, h in zip(time, H, strict=True)])
+    values = values.reshape(8, 4) + random.normal(size=(8, 4))
+    values[3, 2:] = values[4, :2] = NAN
+    return base, Rows(np.array(list("abcdef")), time, reporter, target, values, np.ones((8, 2))), H[:7], state
+
+
+@pytest.mark.parametrize("precision", [np.float32, np.float64])
+def test_a_held_step_is_what_dense_matrices_give(precision):
+    base, rows, H, state = held_step(precision)
+    model, P = FleetModel(dt=DT, sigma_accel=0.0), base.groups[0].cov[0].astype(float)
+    screened = stretch.screen(model, base, rows, np.arange(8), GATE)
+    draft = stretch.redraft(model, base, np.ones((2, 6)), stretch.Draft.of(base), 6, screened)
+
+    predicted = np.kron([[1, 2 * DT], [0, 1]], np.eye(5)) @ state
+    squares, g = [], 0
+    for time, h, z in zip(rows.time, H, rows.values.reshape(8, 2, 2), strict=False):
+        from_base, from_step = ([[1, (time - step) * DT], [0, 1]] @ h for step in (4, 6))
+        squares.append((z - from_base @ state) ** 2 / (np.diag(from_base @ P @ from_base.T) + 1)[:, None])
+        g = g + from_step.T @ np.nan_to_num(z - from_step @ predicted)
+    assert not screened.is_refused
+    np.testing.assert_allclose(draft.mean.swapaxes(0, 1).reshape(10, 2), predicted + P @ g, rtol=0, atol=1e-7)
+    found, squares = Counts.of(screened.tally).innovations, np.array(squares)
+    for sensor, expected in (("gnss", squares[:2, 0]), ("v2v", squares[2:, 0]), ("speed", squares[:, 1])):
+        assert found[sensor].squares == pytest.approx(np.nansum(expected))
+        assert found[sensor].values == np.isfinite(expected).sum()
+
+
+@pytest.mark.parametrize(("column", "value"), [(0, 50.0), (3, 50.0), (1, NAN), (2, NAN), (0, 1e300)])
+def test_a_stretch_refuses_an_outlier_and_half_a_pair(column, value):
+    base, rows, *_ = held_step()
+    rows.values[2, column] = value
+    assert stretch.screen(FleetModel(dt=DT), base, rows, np.arange(8), GATE).is_refused
+
+
+def test_no_loop_runs_on_arrays_of_the_wrong_size():
+    base, rows, *_ = held_step()
+    model, origin = FleetModel(dt=DT), np.arange(8)
+    with pytest.raises(ValueError, match="a fleet's rows"):
+        stretch.screen(model, base, replace(rows, values=rows.values[:, :2]), origin, GATE)
+    with pytest.raises(ValueError, match="a fleet's rows"):
+        stretch.screen(model, base, rows, origin[:0], GATE)
+    screened = stretch.screen(model, base, rows, origin, GATE)
+    with pytest.raises(ValueError, match="does not match"):
+        stretch.redraft(model, base, np.ones((2, 1)), stretch.Draft.of(base), 6, screened)
 
 
 @pytest.mark.parametrize(("common", "good"), [(1.0, True), (1e5, False)])
