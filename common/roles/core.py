@@ -53,16 +53,19 @@ class Core(ABC):
         except Exception as error:  # What a message left behind must not end a process either.
             self.dropped["internal"] += 1
             cause = f"{type(error).__name__}: {error}"
-            self.complaints.warn("internal", f"starting over, as after a restart, because of {cause}")
-            self._recover(cause, now)
+            if self._recover(cause, now):
+                self.complaints.warn("internal", f"starting over, as after a restart, because of {cause}")
             return []
 
     @abstractmethod
     def _tick(self, now: float) -> Outgoing: ...
 
     @abstractmethod
-    def _recover(self, cause: str, now: float) -> None:
-        """Forget whatever made a tick fail. The other roles mend that as they would a restart."""
+    def _recover(self, cause: str, now: float) -> bool:
+        """Forget whatever made a tick fail. The other roles mend that as they would a restart.
+
+        False if the run ends instead, with `cause` as its error.
+        """
 
     @abstractmethod
     def wake(self) -> float:

@@ -75,9 +75,10 @@ class EncoderCore(Core):
         self.tracking: Tracking | None = None
         self._becomes: Run | None = None  # the present run under its next scheme, while joining for that
 
-    def _recover(self, cause: str, now: float) -> None:
+    def _recover(self, cause: str, now: float) -> bool:
         self._error = None if self._live else cause
         self._rejoin(max(self.epoch + 1, round(now * 1e6)))
+        return self._live
 
     @property
     def listening(self) -> bool:

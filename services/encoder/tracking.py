@@ -196,7 +196,8 @@ class Tracking:
     def _fail(self, step: int, error: Exception) -> None:
         failure = f"encoding step {step} failed: {cause_of(error)}"
         self.error = self.error or failure  # A replay stops at the first.
-        self._complaints.warn("encode", failure)
+        if self._pace.survives_failure:
+            self._complaints.warn("encode", failure)
 
     def _prepare(self, now: float) -> None:
         if now >= self._lull:

@@ -315,7 +315,7 @@ class MonitorCore(Core):
             self._saved = publisher.checkpoint()
             out.append((DISK, self._saved))
 
-    def _recover(self, cause: str, now: float) -> None:
+    def _recover(self, cause: str, now: float) -> bool:
         """Go back to the last checkpoint; if that has been tried, wait for the encoder to name its run."""
         failed = self.publisher
         saved = self._saved
@@ -326,6 +326,7 @@ class MonitorCore(Core):
             self.error = cause if failed else None
         elif saved is not None and saved.run is failed.run:
             self._resume(replace(saved, cursor=failed.cursor(), cursor_is_exact=False), now)
+        return self.error != cause
 
     def _tick(self, now: float) -> Outgoing:
         out: Outgoing = []

@@ -216,12 +216,13 @@ class WorkerCore(Core):
         result = Result(task.run, task.epoch, task.step, task.job, task.share, self.name, error=text)
         return [(MONITOR, result)]
 
-    def _recover(self, cause: str, now: float) -> None:
+    def _recover(self, cause: str, now: float) -> bool:
         self._runner = None
         self._early_prior = None
         self._epoch = 0
         self._busy = False
         self._forget_tasks()
+        return True
 
     def _forget_tasks(self) -> None:
         self.dropped["stale"] += self._queued()

@@ -123,10 +123,11 @@ def test_dates_are_unix_time(time):
 
 
 @pytest.mark.parametrize("scheme", ["central", "replication", "mds"])
-def test_a_model_that_overflows_fails_and_says_why(scheme):
+def test_a_model_that_overflows_fails_and_says_why_once(scheme, caplog):
     model = {"F": 1e30, "Q": 1, "H": 1, "R": 4, "x0": 0, "P0": 1}
     with pytest.raises(codedtrack.CodedTrackError, match="overflows at step 5"):
         codedtrack.track({"z0": [None] * 20 + [1]}, model=model, scheme=scheme, workers=1)
+    assert "overflows" not in caplog.text
 
 
 def test_a_filter_that_cannot_go_on_raises_and_does_not_hang(monkeypatch):
