@@ -98,7 +98,8 @@ class Child:
         code = self.process.returncode
         how = f"was killed by {signal.Signals(-code).name}" if code < 0 else f"stopped with exit code {code}"
         last_words = "\n".join(line.removeprefix("codedtrack: ") for line in self.said) if code > 0 else ""
-        return f"the {self.role} {how}" + (f": {last_words}" if last_words else "")
+        who = f"worker {self.process.pid}" if self.role == "worker" else f"the {self.role}"
+        return f"{who} {how}" + (f": {last_words}" if last_words else "")
 
 
 class Cluster:

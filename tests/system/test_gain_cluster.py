@@ -37,6 +37,7 @@ from codedtrack.common.options import Filtering, Scenario
 from codedtrack.common.pipeline.history import CentralFilter
 from codedtrack.common.rows import Feed
 from codedtrack.common.run import Run
+from codedtrack.experiments.printing import summary_text
 from codedtrack.measurements import readings
 from codedtrack.services.encoder import slices
 
@@ -192,6 +193,7 @@ def test_simulate_with_two_workers_dead_and_on_streets():
     summary = json.loads(cli("simulate", *flags, "--stragglers=0", "--failures=2").stdout)
     assert summary["complete"] == 150 and summary["exact_steps"] >= 50 and not summary["exact"]
     assert summary["observations"] == {"read": 9000, "used": 9000}
+    assert "Paper's operations" not in summary_text(summary)
     refused = cli("simulate", *flags, "--layout=streets", check=False)
     assert refused.returncode == 2 and "Use --scheme replication" in refused.stderr
 

@@ -111,6 +111,7 @@ def test_killing_and_freezing_workers_changes_nothing(fleet, tmp_path, scheme, p
         second.suspend()
         log = process.communicate()[1]
     assert process.returncode == 0, log
+    assert f"worker {first.pid} was killed by SIGKILL" in log
     assert "starting another" in log
     assert not second.is_running()
     undisturbed = codedtrack.track(fleet / "log.csv", scheme="central").to_pandas()

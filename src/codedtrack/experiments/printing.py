@@ -43,6 +43,8 @@ def summary_text(s: dict[str, Any]) -> str:
         "Paper's operations per step": f"{s['operations']:,.0f} planned, {s['operations_done']:,.0f} done",
         **{name.replace("_", " ").capitalize(): str(count) for name, count in s["events"].items()},
     }
+    if not s["operations"]:  # The paper has no count for this scheme.
+        del facts["Paper's operations per step"]
     if s["exact_steps"] and not s["exact"]:
         facts["Steps that are exact"] = f"{s['exact_steps'] / s['steps']:.1%}"
     if s["unscored"]:
