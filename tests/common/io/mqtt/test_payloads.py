@@ -197,7 +197,7 @@ def test_bad_messages_are_counted_named_and_spoil_no_other(caplog):
     assert "message 2: 'online' on 'fleet/bad'" in caplog.text
 
 
-def test_every_mangled_report_is_a_row_or_counted():
+def test_every_mangled_report_is_a_row_or_counted(recwarn):
     rng, source, rows = random.Random(0), reader(), 0
     odd = [None, "", "x", -1, 1e308, 2**70, [], {"a": {"b": 1}}, True, "\ud800", "2025-13-01", float("nan")]
     for number in range(300):
@@ -206,6 +206,7 @@ def test_every_mangled_report_is_a_row_or_counted():
         rows += len(read(source, message(report)))
         assert rows + sum(source.counts.values()) >= number + 1, report
     assert 50 < rows < 250
+    assert not [each for each in recwarn if each.category is RuntimeWarning]
 
 
 def test_a_general_models_messages_are_its_steps(tmp_path):
