@@ -13,7 +13,8 @@ def seconds(values: Floats) -> Floats:
         hours, rest = np.divmod(values, 10_000)
         minutes, rest = np.divmod(rest, 100)
     possible = (values >= 0) & (hours < 24) & (minutes < 60) & (rest < 61)
-    return np.round(np.where(possible, hours * 3600 + minutes * 60 + rest, np.nan), 6)
+    since: Floats = np.where(possible, hours * 3600 + minutes * 60 + rest, np.nan)
+    return since.round(6)
 
 
 def is_possible(values: Floats) -> bool:

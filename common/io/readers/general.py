@@ -10,6 +10,7 @@ from codedtrack.common.io.readers import columns, numbers
 from codedtrack.common.io.readers.cells import RawRows
 from codedtrack.common.io.readers.notes import Notes
 from codedtrack.common.io.readers.settings import InputSettings
+from codedtrack.common.io.readers.spacing import Spacing, is_clock
 from codedtrack.common.limits import MAX_MAGNITUDE, UNUSED_VARIANCE
 from codedtrack.common.models.states import SensorColumns as SensorColumns
 from codedtrack.common.rows import Rows, TimeFormat
@@ -45,6 +46,8 @@ class GeneralConverter:
         self._is_first = True
         self._names: tuple[str, ...] | None = None
         self._where: dict[str, int] = {}
+        self._clock: int | None = None  # a column of times that the model does not use
+        self._spacing = Spacing(notes)
 
     @property
     def has_layout(self) -> bool:
@@ -56,6 +59,8 @@ class GeneralConverter:
         numeric = list(self._where.values())
         read = {name: self._numbers.read(batch, index, numeric, None) for name, index in self._where.items()}
         is_step = self._steps(batch, read)
+        if self._clock is not None:
+            self._spacing.check(batch, self._clock, is_step)
         step = self._rows + np.cumsum(is_step) - 1
         self._rows += int(is_step.sum())
         counts = is_step & ~batch.blank(is_step) if batch.saved_as_text else is_step
@@ -105,6 +110,7 @@ class GeneralConverter:
         self._where = where
         self.seen |= where.keys()
         ignored = [name for i, name in enumerate(batch.names) if name.strip() and i not in where.values()]
+        self._clock = next((exact[name] for name in ignored if is_clock(name)), None)
         self._notes.understood.update(
             columns={name: batch.names[index] for name, index in where.items()},
             ignored=ignored,

@@ -70,3 +70,43 @@ def test_observers_may_come_in_separate_logs(read):
 def test_missing_columns_are_named(read, text, missing):
     with pytest.raises(InputError, match=missing):
         read(text, observers=TWO)
+
+
+GAPPED = [0, 1, 2, 3, 4, 5, 6, 7, 10, 11]
+
+
+@pytest.mark.parametrize("block", [lines.BLOCK_BYTES, 8])
+@pytest.mark.parametrize(
+    ("name", "form"),
+    [("step", "{}"), ("Time (s)", "{}.5"), ("t", "{},25"), ("timestamp", "2025-01-01T00:00:{:02}Z")],
+)
+def test_a_gap_in_the_times_is_doubted(read, monkeypatch, block, name, form):
+    monkeypatch.setattr(lines, "BLOCK_BYTES", block)
+    log = read(f"{name};z\n" + "".join(f"{form.format(k)};1\n" for k in GAPPED), observers=ONE)
+    (source,) = log.understood.values()
+    (doubt,) = source["doubts"]
+    assert doubt.startswith(f"at line 10, {name!r} moves by 3 times its usual interval")
+    assert len(log.time) == len(GAPPED)
+
+
+def test_a_gap_in_a_tables_dates_is_doubted(read):
+    log = read({"time": np.array(GAPPED, "datetime64[s]"), "z": np.ones(len(GAPPED))}, observers=ONE)
+    (source,) = log.understood.values()
+    assert "moves by 3 times" in source["doubts"][0]
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        [0, 1.1, 1.9, 3.05, 4, 5.1, 6],
+        [0, 0, 0, 1, 1, 1, 2, 2, 2],
+        [20.1, 20.4, 20.3, 21, 21.1, 19, 22],
+        [0, 1, 2, "", 4, "x", 6, 7, 8, 1e308 * 10],
+        list("abcdefg"),
+    ],
+    ids=["jitter", "coarse", "temperature", "unknown", "words"],
+)
+def test_other_columns_of_that_name_are_not(read, times):
+    log = read("T,z\n" + "".join(f"{time},1\n" for time in times), observers=ONE)
+    (source,) = log.understood.values()
+    assert "doubts" not in source
