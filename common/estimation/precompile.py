@@ -1,4 +1,4 @@
-"""Machine code for a process that has deadlines: another process compiles its loops, once per install.
+"""Machine code for a role's process: another process compiles its loops, once per install.
 
 Both functions take the name of a module that lists its loops as `LOOPS`.
 """

@@ -125,6 +125,8 @@ class ShardFilter:
     def __init__(self, run: Run, model: FleetModel) -> None:
         self._run = run
         self._model = model
+        if not run.live:  # A short replay would end, time after time, before the compiling did.
+            precompile.now(stretch.__name__)
         precompile.soon(stretch.__name__)
 
     def step(self, shard: Shard, task: StreamTask) -> Stepped:

@@ -7,6 +7,7 @@ import pytest
 from fleets import NAN, cleaned, make_run, rows_of, simulate
 
 from codedtrack.common.counts import Counts, add
+from codedtrack.common.estimation import precompile
 from codedtrack.common.estimation.compiled import Loop
 from codedtrack.common.models.fleet import FleetModel, stretch
 from codedtrack.common.models.fleet.belief import FleetBelief
@@ -212,6 +213,16 @@ def test_the_loops_give_the_same_bits_as_python_and_as_machine_code(monkeypatch)
     for name in ("_SCREEN", "_PULL", "_SETTLE"):
         monkeypatch.setattr(stretch, name, Loop(getattr(stretch, name)._function))
     assert reports() == as_machine_code
+
+
+@pytest.mark.parametrize(("live", "calls"), [(False, ["now", "soon"]), (True, ["soon"])])
+def test_only_a_replay_waits_for_machine_code(live, calls, monkeypatch):
+    called = []
+    monkeypatch.setattr(precompile, "now", lambda module: called.append("now"))
+    monkeypatch.setattr(precompile, "soon", lambda module: called.append("soon"))
+    run, steps = fleet()
+    OneShard(replace(run, live=live)).step(0, steps[0][0])
+    assert called == calls
 
 
 def held_step(precision=float):
