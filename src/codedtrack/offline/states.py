@@ -216,7 +216,8 @@ def _backward(log: WholeLog, pieces: Iterable[list[_Posterior]]) -> Iterator[tup
             means[at], variances[at] = mean, cov.diagonal()
             later = filtered
         _refuse_unsound(means, variances, np.array([each.variances for each in piece]))
-        log.report("smoothing", done := done + len(piece))
+        done += len(piece)
+        log.report("smoothing", done - 1)
         yield means, variances
 
 

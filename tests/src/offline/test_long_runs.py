@@ -27,6 +27,14 @@ def test_each_phase_shows_its_progress(smooth, phases, monkeypatch):
         assert shares[what][-1] == 1
 
 
+def test_a_general_models_smoother_ends_at_100_percent(monkeypatch):
+    shares, run = {}, replay.run
+    monkeypatch.setattr(replay, "run", lambda job: run(job, shares.__setitem__))
+    model = {"F": 1, "Q": 1, "H": 1, "R": 1, "x0": 0, "P0": 1}
+    codedtrack.track({"z0": [1.0, 2.0, 3.0]}, model=model, smooth=True)
+    assert shares["smoothing"] == 1
+
+
 def test_ctrl_c_stops_a_long_run_and_leaves_the_good_output_alone(tmp_path):
     (log := tmp_path / "log.csv").write_text("time,x,y\n0,0,0\n1,1,1\n1000000,2,2\n")
     (output := tmp_path / "out.parquet").write_text("good")
