@@ -13,6 +13,7 @@ from typing import Any
 
 from codedtrack.cluster import CROWDED_NICENESS, Child, Cluster, cores, is_free
 from codedtrack.common import schemes
+from codedtrack.common.catalogue import traits
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimate import Health
 from codedtrack.common.estimation import precompile
@@ -169,7 +170,9 @@ def advising(view: View) -> View:
     def show(health: Health, summary: dict[str, Any]) -> None:
         nonlocal said
         steps = health.steps.get("steps", 0)
-        if not said and steps >= 40 and health.steps["complete"] < steps / 2:
+        # A steady gain's set-up holds a run up once, for some seconds.
+        enough = 200 if traits(health.scheme).steady else 40
+        if not said and steps >= enough and health.steps["complete"] < steps / 2:
             said = True
             log.warning("these cores cannot keep up; raise --dt, or lower --vehicles")
         view(health, summary)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from codedtrack.common.catalogue import traits
 from codedtrack.common.errors import printable
 from codedtrack.common.estimate import Health
 from codedtrack.common.roles.patience import Every
@@ -125,6 +126,11 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
     lines = [f"{name:13}{value}" for name, value in rows.items()]
     if not summary["exact"] and (exact := summary.get("exact_steps")):
         lines.append(f"{exact} of the {steps} estimates are exact; the output's last column says which.")
+    elif not summary["exact"] and traits(summary["scheme"]).steady and not summary.get("smoothed"):
+        lines.append(
+            "No estimate is exact: the run ended within the gain's start, or too much was missing. "
+            "--scheme replication is exact from its first step."
+        )
     elif not summary["exact"]:
         central = "a smoother's without shards" if summary.get("smoothed") else "the central filter's"
         lines.append(f"These estimates are approximate: even complete ones differ from {central}.")

@@ -1,5 +1,6 @@
 """The chain of a general linear model."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -12,7 +13,7 @@ from codedtrack.common.estimation.sparse import diagonal, dominating
 from codedtrack.common.estimation.steady import FixedSystem, SteadyGain
 from codedtrack.common.estimation.thin import ThinBelief
 from codedtrack.common.models.base import MAX_COUNTED_NIS, Belief
-from codedtrack.common.models.sparse import Matrices, SparseModel, sparse_of
+from codedtrack.common.models.sparse import INSTEAD, Matrices, SparseModel, sparse_of
 from codedtrack.common.options import Coding, Filtering
 from codedtrack.common.roles import runtime
 from codedtrack.common.rows import Rows
@@ -28,6 +29,9 @@ from codedtrack.common.schemes.gain.chain import (
 )
 from codedtrack.common.schemes.gain.scheme import GainNotes
 
+log = logging.getLogger(__name__)
+
+_LONG_START = 500  # steps
 # The counts travel with every step, so more observers than this share one statistic.
 _MOST_NAMED = 32
 
@@ -56,8 +60,16 @@ def _solved(
 
 def set_up(filtering: Filtering, coding: Coding, progress: Callable[[str, float], None]) -> None:
     """Have the gain in its file before a run needs it. A fleet's must wait for the first rows."""
-    if filtering.model is not None:
-        _solved(sparse_of(filtering.model), coding, progress)
+    if filtering.model is None:
+        return
+    _, gain = _solved(sparse_of(filtering.model), coding, progress)
+    if gain.spreads.settling > _LONG_START:
+        log.warning(
+            "this model settles slowly, so --scheme gain is not exact before step %d. Until then its "
+            "estimates can be far worse than need be, as their sigmas show. %s",
+            gain.spreads.settling,
+            INSTEAD,
+        )
 
 
 class GeneralChain(Chain):

@@ -66,7 +66,7 @@ class Pattern:
         step = np.ceil(rows.time)
         return slot, {
             "is of a vehicle or a neighbour that the first steps did not have": slot < 0,
-            "falls between two steps": rows.time != step,
+            "falls between two steps (if that is jitter, round the times to the steps)": rows.time != step,
             "has other sigmas or columns than the first ones": other[:, 0] | other[:, 1],
             "has only one of x and y": (x[:, 0] != y[:, 0]) | (x[:, 1] != y[:, 1]),
             "comes twice in one step": repeats(slot + step * (len(self.keys) + 1)),

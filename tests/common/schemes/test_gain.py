@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from plates import check_claims, exact_filter, plate, simulate
 
-from codedtrack import CodedTrackError, InputError, Tracker
+from codedtrack import CodedTrackError, InputError, Tracker, track
 from codedtrack.common import schemes
 from codedtrack.common.estimation import steady, thin
 from codedtrack.common.estimation.sparse import csr
@@ -19,6 +19,7 @@ from codedtrack.common.pipeline.chained import ChainCoder
 from codedtrack.common.run import plan_run
 from codedtrack.common.schemes.gain import code, store
 from codedtrack.common.schemes.gain.pattern import Pattern
+from codedtrack.terminal import summary_lines
 
 WALK = {"F": 1, "Q": 1, "H": 1, "R": 1, "x0": 0, "P0": 1}
 
@@ -147,6 +148,13 @@ def gain_weights(model, missing):
 def test_a_model_that_it_cannot_run_is_refused_at_once(changes, options, message):
     with pytest.raises(InputError, match=message):
         tracked(WALK | changes, [], **options)
+
+
+@pytest.mark.parametrize(("Q", "is_slow"), [(1e-6, True), (1.0, False)])
+def test_a_long_start_is_announced_and_explained(Q, is_slow, caplog):
+    summary = track({"z0": [100.0] * 60}, model=WALK | {"Q": Q}, scheme="gain").summary
+    assert ("not exact before step" in caplog.text) == is_slow
+    assert ("No estimate is exact" in summary_lines(summary)[-1]) == is_slow
 
 
 def test_a_step_with_other_sigmas_stops_a_replay():
