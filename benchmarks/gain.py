@@ -42,6 +42,7 @@ def _exact_filter(model: dict[str, Any], values: Floats) -> Iterator[tuple[Float
         HP = H @ P
         K = np.linalg.solve(H @ HP.T + model["R"] * np.eye(H.shape[0]), HP).T
         x, P = x + K @ (z[np.isfinite(z)] - H @ x), P - K @ HP
+        P = (P + P.T) / 2  # Or rounding's asymmetry grows, to 0.07 σ in 300 steps.
         yield x, np.sqrt(P.diagonal())
 
 
