@@ -82,6 +82,12 @@ def _noise(step: int, use: int, rows: int) -> Floats:
     return np.random.default_rng([step + 1, use]).standard_normal((rows, PROBES))
 
 
+def _oriented(root: Floats) -> Floats:
+    """The columns with signs that rounding does not decide, so that every replay draws the same samples."""
+    along = np.cos(np.arange(len(root))) @ root  # Any direction without the model's symmetries would do.
+    return root * np.copysign(1.0, along)
+
+
 def _with_more(probes: Floats, more: Floats) -> Floats:
     return probes + more if probes.size else more
 
@@ -139,7 +145,7 @@ def begin(
         noise = _noise(prior.step, _ABSENT, len(missing) + seen_root.shape[1])
         sigma = np.sqrt(spreads.stretch * spreads.innovations[0, missing])
         seen_probes[missing] = sigma[:, None] * noise[: len(missing)]
-        seen_probes[missing] += seen_root[missing] @ noise[len(missing) :]
+        seen_probes[missing] += _oriented(seen_root[missing]) @ noise[len(missing) :]
     white = system.whitener @ np.hstack([np.nan_to_num(innovation), -seen_probes, seen_root])
     if len(missing) and not too_many:
         # N spans what the missing values would have told; nothing along it may be used.
@@ -198,7 +204,7 @@ def finish(pending: PendingUpdate, product: Floats) -> tuple[ThinBelief, bool]:
         root = _trimmed(root, scale_of(pending.steady[0]))
     probes = prior.probes + change[:, axes:]
     if (beyond := root[:, pending.most_rank :]).size:
-        probes = _with_more(probes, beyond @ _noise(prior.step, _TRIM, beyond.shape[1]))
+        probes = _with_more(probes, _oriented(beyond) @ _noise(prior.step, _TRIM, beyond.shape[1]))
         disturbed = True
     belief = replace(
         prior, mean=prior.mean + change[:, :axes], root=root[:, : pending.most_rank], probes=probes

@@ -88,6 +88,19 @@ def test_correlated_noise_controls_offsets_and_states_of_any_size(prior, P0):
     assert check_claims(estimates, *exact_filter(model, readings, controls)) >= set(range(100, 120))
 
 
+def test_bounds_do_not_depend_on_the_signs_of_eigenvectors(monkeypatch):
+    """Rounding decides those signs, and differs with the workers that answer first."""
+    model = plate(4, 1)
+    _, readings = simulate(model, 30)
+    readings[np.random.default_rng(0).random(readings.shape) < 0.2] = np.nan
+    usual = tracked(model, readings, gain_rank=3)
+    trimmed = thin._trimmed
+    monkeypatch.setattr(thin, "_trimmed", lambda root, scale: -trimmed(root, scale))
+    flipped = tracked(model, readings, gain_rank=3)
+    assert not usual[-1].exact
+    assert_allclose([each.cov for each in flipped], [each.cov for each in usual], rtol=1e-9)
+
+
 @pytest.mark.parametrize("share", [0.1, 0.6, 1.0])
 def test_beyond_the_rank_it_says_so_and_its_sigmas_cover_its_own_error(share):
     model, steps = plate(4, 1), 24
