@@ -214,7 +214,7 @@ class Ledger:
             link,
             belief=decoded.belief,
             memory=decoded.memory,
-            informed=informed,
+            informed=informed if decoded.informed else link.informed,
             exact=link.exact and decoded.exact and not for_good,
             events=add(link.events, dict(decoded.events)) if decoded.events else link.events,
         )

@@ -65,6 +65,7 @@ class Decoded:
     # The measurements themselves, if the results gave them away; replays then skip the decoder.
     recovered: Batch | None = None
     events: dict[str, int] = field(default_factory=dict)  # anything worth counting in the summary
+    informed: bool = True  # False if the results were too few to use, so that the belief is the prediction
 
 
 class Scheme(ABC):

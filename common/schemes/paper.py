@@ -124,12 +124,14 @@ class PaperMds(Scheme):
             }
         )
 
+    def needed(self, notes: dict[str, Any]) -> int:
+        """How many coded estimates complete a step: h + d, the full rank of their covariance."""
+        return int(notes["size"] + notes["states"])
+
     def enough(self, notes: dict[str, Any], planned: Collection[int], arrived: Collection[int]) -> bool:
         total = code.length(self.run, notes["size"])
         spans = (code.rows_of(share, notes["shares"], total) for share in arrived)
-        return bool(
-            sum(span.stop - span.start for span in spans) >= min(total, notes["size"] + notes["states"])
-        )
+        return bool(sum(span.stop - span.start for span in spans) >= min(total, self.needed(notes)))
 
     def decode(
         self,
@@ -150,19 +152,17 @@ class PaperMds(Scheme):
         E = uncoded.error_root(C, B, k)
         mean, rank = coded.decode(B, estimates, E, problem.prior.mean[:, 0])
 
-        present = set(batch.rows.ids.tolist())
-        gains = {name: K for name, K in (memory or {}).items() if name in present}
-        gains |= {name: K for share in shares for name, K in results[share]["gains"]}
+        gains = latest_gains(batch, results, memory)
         root = problem.prior.root
         events = {}
-        if len(results) == notes["shares"] or self._is_full_rank(uncoded, E, rank):
+        if len(results) == notes["shares"] or self.updates_covariance(uncoded, E, rank):
             heuristic = _heuristic(uncoded, batch, gains)
             events = {} if heuristic is not None else {"covariance_guarded": 1}
             root = uncoded.root_after(np.arange(len(problem.H))) if heuristic is None else heuristic
         belief = self.model.rebuild(uncoded.admitted, [Gaussian(mean[:, None], root)])
         return Decoded(belief, gains, events=events)
 
-    def _is_full_rank(self, uncoded: _DenseStep, E: Floats, rank: int) -> bool:
+    def updates_covariance(self, uncoded: _DenseStep, E: Floats, rank: int) -> bool:
         """The rank test: whether the other workers' rows would add nothing to this rank."""
         if rank < len(E) or rank == E.shape[1]:
             return True  # Rows are random, so once one has added nothing, none will.
@@ -174,6 +174,15 @@ class PaperMds(Scheme):
         C = code.generator(self.run, len(problem.H))[: rank + 1]
         k = uncoded.update(C, np.zeros(len(C))).gains[0].ravel()
         return len(coded.whiten(uncoded.error_root(C, C @ problem.H, k), C[:, :1])) <= rank
+
+
+def latest_gains(
+    batch: Batch, results: Mapping[int, Any], memory: dict[str, Floats] | None
+) -> dict[str, Floats]:
+    """The newest gain that any worker has sent for each of this step's observers."""
+    present = set(batch.rows.ids.tolist())
+    gains = {name: K for name, K in (memory or {}).items() if name in present}
+    return gains | {name: K for share in sorted(results) for name, K in results[share]["gains"]}
 
 
 def _heuristic(uncoded: _DenseStep, batch: Batch, gains: dict[str, Floats]) -> Floats | None:

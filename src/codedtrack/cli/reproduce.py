@@ -1,11 +1,13 @@
-"""Draw the paper's two figures, as published and with our defaults, and compare with its values.
+"""Draw the paper's two figures, and set its values and claims beside ours.
 
+Each is drawn three ways: under our `hold` hypothesis, with the literal decoder, and with our defaults.
 Finished runs are kept in the output folder, so the same command goes on after an interruption.
 """
 
 import argparse
 import logging
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from codedtrack.cli import Settings
@@ -22,7 +24,10 @@ class Reading:
     """Experiments"""
 
     availability: str = setting(
-        "whole-steps", choice(*AVAILABILITIES), "as for `simulate` (default: whole-steps)", "NAME"
+        "whole-steps",
+        choice(*AVAILABILITIES),
+        "as for `simulate`, but `hold` and `literal` always take immediate (default: whole-steps)",
+        "NAME",
     )
     seed: int = setting(0, integer(), "seed of all that is random (default: 0)", "N")
 
@@ -56,9 +61,12 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
     points = plan.points(effort)
     scores = reproduction.reproduce(points, runs, reading.seed, reading.availability, settings[Cores].jobs)
 
-    from codedtrack.experiments import figures, tables
+    from codedtrack.experiments import claims, figures, tables
 
     figures.draw_all(scores, reading.availability, folder)
-    print(tables.write_all(scores, reading.availability, folder), end="")
+    ratio = partial(reproduction.ratio, runs, reading.seed, reading.availability)
+    print(tables.write_all(scores, reading.availability, folder, claims.claims(scores, ratio)), end="")
+    if args.quick:
+        log.info("runs this short say little of the paper's values and claims; leave out --quick for those")
     log.info("wrote the figures and tables to %s", folder)
     return 0

@@ -6,6 +6,7 @@ The gate is off. With replication and no --rate, every worker holds a copy.
 
 import argparse
 import json
+import logging
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,8 +14,10 @@ from codedtrack.cli import Settings
 from codedtrack.common.errors import InputError
 from codedtrack.common.options import Coding, Filtering, Scenario, Workers
 from codedtrack.common.settings import integer, setting
-from codedtrack.experiments.options import Cores
+from codedtrack.experiments.options import Assumptions, Cores
 from codedtrack.experiments.timing import Timing
+
+log = logging.getLogger(__name__)
 
 # Each step of each run keeps 64 bytes until the end.
 _MAX_TOTAL_STEPS = 10_000_000
@@ -28,7 +31,7 @@ class Length:
     steps: int | None = setting(None, integer(1, _MAX_TOTAL_STEPS), "steps in each (default: 10000)", "N")
 
 
-GROUPS = (Length, Coding, Workers, Timing, Scenario, Filtering, Cores)
+GROUPS = (Length, Coding, Workers, Timing, Assumptions, Scenario, Filtering, Cores)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,9 +49,13 @@ def run(args: argparse.Namespace, settings: Settings) -> int:
         raise InputError(f"--runs times --steps is {runs * steps}, and the limit is {_MAX_TOTAL_STEPS}")
     if args.summary and (args.summary.is_dir() or not args.summary.parent.is_dir()):
         raise InputError(f"--summary {args.summary}: must be a file in a folder that exists")
+    timing = settings[Timing]
+    assumptions = settings[Assumptions]
     experiment = settle(
-        settings[Filtering], settings[Coding], settings[Workers], settings[Scenario], settings[Timing]
+        settings[Filtering], settings[Coding], settings[Workers], settings[Scenario], timing, assumptions
     )
+    if assumptions.holds and timing.availability != "immediate":
+        log.info("the paper's figures also need --availability immediate; this is %s", timing.availability)
     summary = simulation.simulate(experiment, runs, steps, settings[Cores].jobs)
     text = json.dumps(summary, indent=2, allow_nan=False)
     print(text if args.json else printing.summary_text(summary), flush=True)

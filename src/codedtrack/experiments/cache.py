@@ -15,7 +15,7 @@ from codedtrack.experiments.trial import SERIES, Trial
 
 VERSION = 1
 
-_SIMULATOR = ("cluster", "crew", "experiment", "timing", "trial")
+_SIMULATOR = ("cluster", "crew", "experiment", "hold", "timing", "trial")
 
 
 def write_whole(path: Path, write: Callable[[Path], object]) -> None:

@@ -13,6 +13,7 @@ from codedtrack.common.rows import Rows
 from codedtrack.common.run import Run
 from codedtrack.experiments.crew import Crew, Order
 from codedtrack.experiments.experiment import Experiment
+from codedtrack.experiments.hold import ThresholdMds
 from codedtrack.experiments.meter import Meter, Unmetered
 
 
@@ -31,6 +32,8 @@ class VirtualCluster:
     def __init__(self, experiment: Experiment, run: Run, steps: int, meter: Meter | None = None) -> None:
         # One instance per role, as in a real cluster, unless sharing what it remembers only saves time.
         scheme = schemes.load(run, trusted=run.scheme)
+        if experiment.assumptions.holds and run.scheme == "mds":
+            scheme = ThresholdMds(run)
         shared = meter is None and run.scheme in schemes.BUILT_IN
         self.run, self.scheme = run, scheme
         self._meter = meter or Unmetered()

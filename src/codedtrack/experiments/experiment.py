@@ -11,6 +11,7 @@ from codedtrack.common.errors import InputError
 from codedtrack.common.models.fleet.scenario import SimulatedFleet, refuse_changing
 from codedtrack.common.options import GATE_OFF, Coding, Filtering, Scenario, Workers
 from codedtrack.common.run import Run, plan_run
+from codedtrack.experiments.options import Assumptions
 from codedtrack.experiments.timing import Timing, Trace, read_trace
 
 PAPER_RUNS, PAPER_STEPS, PAPER_WORKERS, PAPER_PAUSE = 10, 10_000, 16, 0.1
@@ -27,6 +28,7 @@ class Experiment:
     workers: int = 0
     stragglers: float = 0.0
     trace: Trace = ()
+    assumptions: Assumptions = field(default_factory=Assumptions)
 
     def seed(self, number: int) -> int:
         """The seed of one run. The first has the fleet that `demo` and `generate` make of the same seed."""
@@ -36,23 +38,40 @@ class Experiment:
     def start(self, number: int) -> tuple[SimulatedFleet, Run]:
         seed = self.seed(number)
         fleet = SimulatedFleet(replace(self.scenario, seed=seed), self.filtering)
+        if (speed := self.assumptions.start_speed) is not None:
+            velocity = fleet.truth[:, 2:]
+            velocity *= speed / np.linalg.norm(velocity, axis=1, keepdims=True)
         # Planned as a replay, because virtual time has no shortest step.
         run = plan_run(self.filtering, self.coding, fleet.feed, live=False, seed=seed)
         return fleet, replace(run, live=True, workers=max(1, self.workers))
 
     def ideal(self) -> "Experiment":
         """The central filter on the same observations."""
-        return Experiment(replace(self.filtering, lag=0.0), Coding("central"), self.scenario)
+        start = Assumptions(start_speed=self.assumptions.start_speed)
+        filtering = replace(self.filtering, lag=0.0)
+        return Experiment(filtering, Coding("central"), self.scenario, assumptions=start)
 
 
 def settle(
-    filtering: Filtering, coding: Coding, workers: Workers, scenario: Scenario, timing: Timing
+    filtering: Filtering,
+    coding: Coding,
+    workers: Workers,
+    scenario: Scenario,
+    timing: Timing,
+    assumptions: Assumptions | None = None,
 ) -> Experiment:
     """Fill in the defaults of `simulate`, and refuse what cannot be run."""
     if filtering.model is not None:
         raise InputError("simulate has only the simulated fleet; run a --model with `codedtrack track`")
     if scenario.layout == "convoy":
         raise InputError("simulate has only linear fleets; run a convoy with `codedtrack demo` or `generate`")
+    assumptions = assumptions or Assumptions()
+    if assumptions.holds:
+        if not coding.paper or traits(coding.scheme).steady:
+            raise InputError(
+                "--missed-steps hold is a reading of the paper; it needs --paper, and its schemes"
+            )
+        assumptions = replace(assumptions, start_speed=assumptions.start_speed or 0.0)
     schemes.check_name(coding.scheme)
     refuse_changing(scenario, coding.scheme)
     filtering = replace(filtering, gate=GATE_OFF if filtering.gate is None else filtering.gate)
@@ -72,6 +91,5 @@ def settle(
     if trace:
         mean = math.fsum(map(math.fsum, trace)) / sum(map(len, trace))
     coding = replace(coding, scheme=run.scheme, rate=rate)
-    return Experiment(
-        filtering, coding, scenario, timing, count if traits(run.scheme).needs_workers else 0, mean, trace
-    )
+    count = count if traits(run.scheme).needs_workers else 0
+    return Experiment(filtering, coding, scenario, timing, count, mean, trace, assumptions)

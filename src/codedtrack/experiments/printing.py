@@ -25,6 +25,8 @@ def _title(s: dict[str, Any]) -> str:
             f"lag {s['lag']:g} s",
             pauses if s["stragglers"] else "no pauses",
         ]
+    if s.get("missed_steps") == "hold":
+        parts.append("missed steps held")
     length = f"{s['runs']} × {s['steps'] // s['runs']} steps of {s['dt']:g} s"
     return f"{', '.join(filter(None, parts))}\n{s['vehicles']} vehicles, {length}, seed {s['seed']}"
 

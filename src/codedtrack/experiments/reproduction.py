@@ -35,12 +35,23 @@ def _trials(cache: Cache, experiment: Experiment, size: Size) -> list[Trial]:
     return [trial for trial in found if trial]
 
 
+def ratio(
+    cache: Cache, seed: int, availability: str, point: Point, other: Point
+) -> tuple[float | None, list[float] | None]:
+    """One finished point's error over another's of the same size. Their runs are paired by their noise."""
+    first, second = (
+        _trials(cache, each.experiment(seed, availability), each.size) for each in (point, other)
+    )
+    score = statistics.scores(first, second)
+    return score["over_ideal"], score["over_ideal_interval"]
+
+
 def reproduce(
     points: Sequence[Point], cache: Cache, seed: int, availability: str, processes: int | None = None
 ) -> Scores:
-    """`points` must include the ideal filter at each of their step lengths and sizes."""
     experiments = {point: point.experiment(seed, availability) for point in points}
-    _fill(cache, [(experiment, point.size) for point, experiment in experiments.items()], processes)
+    wanted = [(each, point.size) for point, one in experiments.items() for each in (one, one.ideal())]
+    _fill(cache, wanted, processes)
     return {
         point: statistics.scores(
             _trials(cache, experiment, point.size), _trials(cache, experiment.ideal(), point.size)

@@ -29,6 +29,8 @@ def describe(experiment: Experiment) -> dict[str, Any]:
         "stragglers": experiment.stragglers,
         "failures": experiment.timing.failures,
         "charge": experiment.timing.charge,
+        "missed_steps": experiment.assumptions.missed_steps,
+        "start_speed": experiment.assumptions.start_speed,
     }
 
 

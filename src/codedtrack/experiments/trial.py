@@ -19,6 +19,7 @@ from codedtrack.common.rows import Rows
 from codedtrack.common.run import Run
 from codedtrack.experiments.cluster import VirtualCluster
 from codedtrack.experiments.experiment import Experiment
+from codedtrack.experiments.hold import ZeroOrderHold
 from codedtrack.experiments.meter import Meter
 from codedtrack.experiments.sliced import SlicedCluster
 
@@ -88,11 +89,12 @@ def run_trial(experiment: Experiment, number: int, steps: int, tick: Tick = lamb
     table = np.empty((steps, len(SERIES)))
     exact = True
     exact_steps = 0
+    hold = ZeroOrderHold() if experiment.assumptions.holds else None
     with _blaming(experiment):
         cluster = _cluster(experiment, run, steps)
         for step in range(steps):
             published = cluster.step(step, _rows(fleet))
-            outcome = published.outcome
+            outcome = hold(published.outcome) if hold else published.outcome
             exact = exact and (outcome.exact or outcome.status != "complete")
             exact_steps += outcome.exact and outcome.status == "complete"
             table[step] = (

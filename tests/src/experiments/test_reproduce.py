@@ -30,8 +30,11 @@ def test_it_writes_every_file_and_resumes(tmp_path, monkeypatch, capsys):
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         assert (tmp_path / f"{name}.pdf").read_bytes().startswith(b"%PDF")
     rows = list(csv.DictReader((tmp_path / "error-vs-dt.csv").read_text().splitlines()))
-    assert len(rows) == 2 * 12 and all(float(row["rmse_p90"]) > 0 and row["steps"] == "4" for row in rows)
-    assert len({row["ideal_rmse_p90"] for row in rows}) == 2
+    assert len(rows) == 2 * 26 and all(float(row["rmse_p90"]) > 0 and row["steps"] == "4" for row in rows)
+    assert len({row["ideal_rmse_p90"] for row in rows if row["method"] != "hold"}) == 2
+    pauses = {(row["method"], row["availability"]) for row in rows}
+    assert {("hold", "immediate"), ("literal", "immediate"), ("as published", "whole-steps")} <= pauses
+    assert "beats replication from" in out and "hypothesis" in out
 
 
 def test_the_table_has_the_papers_count_unless_quick():

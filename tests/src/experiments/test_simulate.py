@@ -144,6 +144,8 @@ def test_the_text_and_the_summary_file_agree(tmp_path, capsys):
         "--model m.json",
         "--scheme nothing",
         "--paper --lag 1",
+        "--missed-steps hold",
+        "--paper --missed-steps hold --scheme gain",
         "--summary absent/s.json",
     ],
 )
