@@ -90,8 +90,8 @@ def _caption(part: str) -> str:
 def _mark_published(axes: Axes, part: str) -> None:
     x = plan.PAPER_DT if part == "dt" else PAPER_WORKERS
     for number, (curve, error) in enumerate(plan.PUBLISHED.items()):
-        style = {"color": _COLOURS[curve.scheme], "edgecolors": "black", "linewidths": 0.5, "zorder": 4}
-        axes.scatter(x, error, 60, marker="*", label=None if number else "published", **style)
+        colour, label = _COLOURS[curve.scheme], None if number else "published"
+        axes.scatter(x, error, 60, colour, marker="*", edgecolors="black", lw=0.5, zorder=4, label=label)
 
 
 def _errors(scores: Scores, part: str, availability: str) -> Figure:
@@ -122,8 +122,8 @@ def _gains(scores: Scores, availability: str) -> Figure:
     for (every, near, work), curves in zip(grid, (plan.FAIR_GAINS, plan.GAINS), strict=True):
         for stage, curve in enumerate(curves):
             # The first two do the same tasks, and so, nearly, do the last two.
-            style = {"color": _GAIN_COLOURS[stage], "linestyle": "--" if stage % 2 else "-"}
-            draw = partial(_draw, label=_STAGES[stage], **style)
+            line = "--" if stage % 2 else "-"
+            draw = partial(_draw, label=_STAGES[stage], color=_GAIN_COLOURS[stage], linestyle=line)
             draw(every, scores, "dt", curve, "over_ideal")
             draw(work, scores, "dt", curve, "tasks")
             if stage >= 2:
