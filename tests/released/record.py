@@ -1,4 +1,6 @@
-"""Print the public names of the codedtrack that is installed: `python record.py > names.txt` at a release.
+"""Print every name of the codedtrack that is installed, as `names-COMMIT.txt` holds them.
+
+Only f1ddf6a and 0cba988 promised all of their names. Later releases promise the API that the manual lists.
 
 A line is a name and, if it can be called, its parameters; "=" marks those with a default.
 """

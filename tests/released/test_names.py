@@ -1,4 +1,4 @@
-"""Every module, function, class and method of the release can be imported and called as it was."""
+"""Every module, function, class and method of each release can be imported and called as it was."""
 
 import importlib
 from functools import reduce
@@ -8,8 +8,11 @@ from pathlib import Path
 import pytest
 from released.record import parameters
 
-LINES = [line.split() for line in Path(__file__).with_name("names.txt").read_text().splitlines()]
-BY_MODULE = {name: list(lines) for name, lines in groupby(LINES, lambda line: line[0].partition(":")[0])}
+BY_MODULE = {
+    f"{file.stem.removeprefix('names-')}-{module}": [line.split() for line in lines]
+    for file in sorted(Path(__file__).parent.glob("names-*.txt"))
+    for module, lines in groupby(file.read_text().splitlines(), lambda line: line.partition(":")[0])
+}
 
 
 def breaks(before, now):
@@ -26,7 +29,7 @@ def breaks(before, now):
 
 @pytest.mark.parametrize("module", BY_MODULE)
 def test_released_names(module):
-    loaded = importlib.import_module(module)
+    loaded = importlib.import_module(BY_MODULE[module][0][0])
     for name, *before in BY_MODULE[module][1:]:
         value = reduce(getattr, name.partition(":")[2].split("."), loaded)
         assert not before or list(breaks(before, parameters(value))) == [], name
