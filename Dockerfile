@@ -40,7 +40,7 @@ uvicorn.protocols.http.auto" \
     && mkdir /state && chown 10001:10001 /state
 COPY --from=package /opt/venv /opt/venv
 # Nor could it keep the shards' machine code.
-RUN python -m codedtrack.common.estimation.precompile codedtrack.common.models.fleet.stretch
+RUN python -m codedtrack.common.native.precompile codedtrack.common.schemes.shards.deferred_update
 # By number, so that Kubernetes can tell that it is not root.
 USER 10001:10001
 ENTRYPOINT ["codedtrack"]

@@ -15,13 +15,13 @@ from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
 
 from benchmarks.tables import Target, show
-from codedtrack.cluster import is_free, reserve_ports
 from codedtrack.common.estimate import Estimate
 from codedtrack.common.io.mqtt.address import BrokerAccess, BrokerAddress
 from codedtrack.common.io.mqtt.payloads import PayloadReader
 from codedtrack.common.io.mqtt.publishing import BrokerSink, messages
 from codedtrack.common.io.mqtt.source import BrokerSource
 from codedtrack.common.io.readers import InputSettings
+from codedtrack.local.cluster import is_free, reserve_ports
 
 VEHICLES = 200
 STEPS = 50

@@ -13,13 +13,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from codedtrack.common.arrays import Bools, Floats
-from codedtrack.common.estimation.collisions import assess, closest_approach
 from codedtrack.common.models.fleet import FleetModel
-from codedtrack.common.models.fleet.belief import FleetBelief
-from codedtrack.common.models.fleet.scenario import SimulatedFleet
 from codedtrack.common.options import Coding, Filtering, Safety, Scenario
 from codedtrack.common.pipeline.history import CentralFilter
 from codedtrack.common.run import plan_run
+from codedtrack.common.simulation.fleet import SimulatedFleet
+from codedtrack.common.tracking.collisions import assess, closest_approach
+from codedtrack.common.tracking.fleet_belief import FleetBelief
 
 SAFETY = Safety()
 METHODS = ("Joint covariance", "Same estimates, taken as independent", "GNSS alone")

@@ -16,10 +16,10 @@ import pandas as pd
 import codedtrack
 from benchmarks.tables import Target, show
 from codedtrack.common.limits import MAX_LINKED_VEHICLES
-from codedtrack.common.models.cooperative.convoy import Convoy
 from codedtrack.common.options import Filtering, Scenario
 from codedtrack.common.sensing import Sensing
 from codedtrack.common.settings import names, read_file
+from codedtrack.common.simulation.convoy import Convoy
 
 ROOT = Path(__file__).resolve().parents[1]
 FOLDER = ROOT.parent / "shared" / "truth"

@@ -7,8 +7,6 @@ import numpy as np
 
 from codedtrack.common import schemes
 from codedtrack.common.arrays import Floats
-from codedtrack.common.models.fleet.belief import FleetBelief
-from codedtrack.common.models.fleet.scenario import SimulatedFleet
 from codedtrack.common.net.messages import Plan
 from codedtrack.common.options import Coding, Filtering, Scenario
 from codedtrack.common.pipeline.coder import Coder
@@ -16,6 +14,8 @@ from codedtrack.common.pipeline.ledger import Ledger
 from codedtrack.common.pipeline.runner import Runner
 from codedtrack.common.rows import Rows
 from codedtrack.common.run import Run, plan_run
+from codedtrack.common.simulation.fleet import SimulatedFleet
+from codedtrack.common.tracking.fleet_belief import FleetBelief
 
 
 def planned(scenario: Scenario, coding: Coding, lag: float | None = None) -> Run:

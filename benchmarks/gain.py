@@ -20,10 +20,10 @@ from codedtrack import Estimate, Tracker, load_model
 from codedtrack.common import schemes
 from codedtrack.common.arrays import Floats
 from codedtrack.common.options import Coding, Filtering
-from codedtrack.common.pipeline.chained import ChainCoder
 from codedtrack.common.rows import Feed
 from codedtrack.common.run import plan_run
 from codedtrack.common.schemes.gain import code
+from codedtrack.common.schemes.gain.coder import ChainCoder
 from codedtrack.measurements import readings
 from examples.heat_plate import plate, simulate
 

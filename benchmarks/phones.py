@@ -17,11 +17,11 @@ from pyproj import Geod
 
 import codedtrack
 from benchmarks.tables import Target, show
-from codedtrack.cluster import reserve_ports
 from codedtrack.common.estimate import Estimate, Health
 from codedtrack.common.net.subscriber import Subscriber
 from codedtrack.common.options import Network
 from codedtrack.common.settings import as_flags
+from codedtrack.local.cluster import reserve_ports
 
 SPEED = 10.0
 NOISE = 2.0

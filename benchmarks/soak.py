@@ -21,10 +21,10 @@ import psutil
 
 from benchmarks.processes import MIB, ROLES, command
 from benchmarks.tables import Target, show
-from codedtrack.cluster import reserve_ports
 from codedtrack.common.estimate import Estimate, Health
 from codedtrack.common.net.subscriber import Subscriber
 from codedtrack.common.settings import as_flags
+from codedtrack.local.cluster import reserve_ports
 
 SCHEMES = ("mds", "replication")
 _WORKERS = 3

@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Texts, expect
-from codedtrack.common.net.wire import record
 from codedtrack.common.rows import Angles, TimeFormat
+from codedtrack.common.wire import record
 
 Status = Literal["complete", "partial", "predicted"]
 

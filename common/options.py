@@ -5,8 +5,8 @@ from typing import Any, Literal
 
 from codedtrack.common.catalogue import SCHEMES
 from codedtrack.common.limits import MAX_GAIN_RANK, MAX_JOINT_VEHICLES, MAX_VEHICLES, MAX_WORKERS
-from codedtrack.common.net.wire import record
 from codedtrack.common.settings import choice, fraction, integer, number, setting, switch, text
+from codedtrack.common.wire import record
 
 DEFAULT_GATE = 0.999999
 DEFAULT_SHARD_SIZE = 160

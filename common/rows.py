@@ -3,12 +3,12 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, Protocol
 
 import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Ints, Texts, expect, expect_indices, places
-from codedtrack.common.net.wire import record
+from codedtrack.common.wire import record
 
 TimeFormat = Literal["seconds", "milliseconds", "microseconds", "nanoseconds", "date", "step"]
 Angles = Literal["compass", "ros"]
@@ -159,6 +159,17 @@ class Rows:
         """One row per vehicle with its own x, y, vx, vy."""
         n = len(ids)
         return Rows(ids, np.full(n, time), np.arange(n), np.full(n, -1), states, np.full((n, 2), np.nan))
+
+
+class SensorColumns(Protocol):
+    """What reading a log needs of a sensor."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def columns(self) -> Sequence[str]: ...
+    @property
+    def sigma_columns(self) -> Sequence[str]: ...
 
 
 @record("feed")

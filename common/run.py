@@ -19,8 +19,7 @@ from codedtrack.common.limits import (
 )
 from codedtrack.common.models.base import GAIN_ONLY, PLAIN_ONLY, AnyModel
 from codedtrack.common.models.fleet import FleetModel
-from codedtrack.common.models.gauges import Gauging
-from codedtrack.common.net.wire import record
+from codedtrack.common.models.height_yaw import HeightYawSettings
 from codedtrack.common.options import (
     DEFAULT_GATE,
     DEFAULT_SHARD_SIZE,
@@ -34,6 +33,7 @@ from codedtrack.common.pace import LivePace, Pace, ReplayPace
 from codedtrack.common.rows import Feed, is_cooperative
 from codedtrack.common.sensing import Sensing
 from codedtrack.common.settings import flag
+from codedtrack.common.wire import record
 
 # Live, `mds` keeps up at 10 Hz to about here, since its decode grows as the cube of the rows.
 _MDS_COMFORTABLE_ROWS = 300
@@ -69,7 +69,7 @@ class Run:
     bare: bool = False
     # Metres, added to the published sigmas. None is a run from before there was such a setting.
     gnss_bias: float | Literal["auto"] | None = None
-    gauging: Gauging = field(default_factory=Gauging)
+    gauging: HeightYawSettings = field(default_factory=HeightYawSettings)
 
     def check(self) -> None:
         sound = 0 < self.rate <= 1 and 0 <= self.lag <= MAX_OPEN_STEPS and 0.5 <= self.gate <= 1
@@ -205,7 +205,7 @@ def _steady(model: AnyModel, feed: Feed, gate: float) -> AnyModel:
                 "Use --scheme replication."
             )
         return model
-    from codedtrack.common.models.sparse import sparse_of
+    from codedtrack.common.models.linear.sparse import sparse_of
 
     sparse = sparse_of(model)
     if gate < GATE_OFF:
@@ -262,7 +262,7 @@ def plan_run(
         feed=feed,
         safety=safety or Safety(horizon=0.0),
         gnss_bias=_gnss_bias(filtering, feed),
-        gauging=sensing.over(Gauging()),
+        gauging=sensing.over(HeightYawSettings()),
     )
 
 

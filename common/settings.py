@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from codedtrack.common.errors import InputError
-from codedtrack.common.io.text import parse_toml, read_text
+from codedtrack.common.text import parse_toml, read_text
 
 T = TypeVar("T")
 Parser = Callable[[Any], Any]

@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 from schedules import DT, LAG, SIGMA_ACCEL
 
+from codedtrack.common import wire
 from codedtrack.common.estimate import Estimate, Health
-from codedtrack.common.net import wire
 from codedtrack.common.net.messages import Handover, Plan, Prior, Result, Start
 from codedtrack.common.roles.core import MONITOR
 from codedtrack.services.monitor.checkpoint import Checkpoint

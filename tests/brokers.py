@@ -12,7 +12,7 @@ import pytest
 from paho.mqtt.client import CallbackAPIVersion, Client
 from support import wait_for
 
-from codedtrack.cluster import is_free, reserve_ports
+from codedtrack.local.cluster import is_free, reserve_ports
 
 
 class Mosquitto:

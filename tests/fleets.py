@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from codedtrack.common.models.fleet import FleetModel
-from codedtrack.common.models.fleet.scenario import SimulatedFleet
 from codedtrack.common.options import Filtering, Scenario
 from codedtrack.common.rows import Rows
 from codedtrack.common.run import Run
+from codedtrack.common.simulation.fleet import SimulatedFleet
 
 NAN = float("nan")
 

@@ -5,13 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from codedtrack.common import schemes
+from codedtrack.common import schemes, wire
 from codedtrack.common.models.fleet import FleetModel
-from codedtrack.common.models.fleet.belief import FleetBelief
-from codedtrack.common.models.linear import LinearModel, LinearSensor
-from codedtrack.common.net import wire
+from codedtrack.common.models.linear.model import LinearModel, LinearSensor
 from codedtrack.common.rows import Rows
 from codedtrack.common.run import Run
+from codedtrack.common.tracking.fleet_belief import FleetBelief
 
 
 @dataclass

@@ -6,8 +6,8 @@ import sys
 import time
 from pathlib import Path
 
-from codedtrack.cluster import reserve_ports
 from codedtrack.common.settings import as_flags
+from codedtrack.local.cluster import reserve_ports
 
 ROOT = Path(__file__).resolve().parent.parent
 COMMAND = [sys.executable, "-m", "codedtrack"]

@@ -12,8 +12,8 @@ from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
+from codedtrack.common import wire
 from codedtrack.common.estimate import Estimate
-from codedtrack.common.net import wire
 from codedtrack.common.net.messages import Handover, Observations, Plan, Prior, Progress, Result, Snapshot
 from codedtrack.common.roles.core import BROADCAST, DISK, ENCODER, HEARTBEAT, MONITOR
 from codedtrack.services.encoder.core import EncoderCore

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from codedtrack.common.arrays import Floats, Ints, expect, expect_indices
-from codedtrack.common.net.wire import record
+from codedtrack.common.wire import record
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -12,10 +12,10 @@ from functools import cached_property
 import numpy as np
 import scipy
 
+from codedtrack.common import wire
 from codedtrack.common.arrays import Floats, expect
 from codedtrack.common.estimation import riccati
 from codedtrack.common.estimation.sparse import Csr, Sparse, csr, diagonal, dominating, is_diagonal, times
-from codedtrack.common.net import wire
 
 # Past this ratio of an innovation's variance to its noise, I − G·P·Gᵀ has too few digits left.
 _SHARPEST = 1e8

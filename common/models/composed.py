@@ -16,10 +16,10 @@ from codedtrack.common.estimation.motion import Motion
 from codedtrack.common.estimation.sensor import Sensor
 from codedtrack.common.limits import MAX_ID_LENGTH, MAX_MODEL_VALUES, MAX_STATES
 from codedtrack.common.models.driven import CONTROLS, DrivenBelief, DrivenModel, PlainReporter
-from codedtrack.common.models.matrices import Checker
+from codedtrack.common.models.linear.matrices import Checker
 from codedtrack.common.models.states import LinearBelief, Linearised, Reporter, belief_at
-from codedtrack.common.net.wire import record
 from codedtrack.common.settings import refuse_unknown
+from codedtrack.common.wire import record
 
 # A longer gap, as after a restart, is crossed in this many longer strides.
 _MAX_STRIDES = 1_000

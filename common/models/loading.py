@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from codedtrack.common.errors import InputError
-from codedtrack.common.models import composed, linear_file
+from codedtrack.common.models import composed
 from codedtrack.common.models.base import AnyModel, Model
 from codedtrack.common.models.composed import Composed, ComposedModel
+from codedtrack.common.models.linear import file
 from codedtrack.common.plugins import imported
 
 
@@ -50,4 +51,4 @@ def load_model(source: str | Path | Mapping[str, Any] | Composed | AnyModel) -> 
         return source
     if isinstance(source, Composed):
         return _by_name(name) if (name := _name_of(source)) else ComposedModel.of(source, "")
-    return _by_name(str(source)) if is_name(source) else linear_file.load_model(source)
+    return _by_name(str(source)) if is_name(source) else file.load_model(source)

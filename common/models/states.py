@@ -14,32 +14,13 @@ from codedtrack.common.errors import CodedTrackError
 from codedtrack.common.estimation import kalman
 from codedtrack.common.estimation.kalman import Gaussian
 from codedtrack.common.limits import MAX_MAGNITUDE, UNUSED_VARIANCE
-from codedtrack.common.models.base import (
-    MAX_COUNTED_NIS,
-    MAX_STRIKES,
-    B,
-    Batch,
-    Belief,
-    Model,
-    Strikes,
-    Verdict,
-    gate_limits,
-)
-from codedtrack.common.net.wire import record
-from codedtrack.common.rows import Feed, Rows
+from codedtrack.common.models.base import Model
+from codedtrack.common.rows import Feed, Rows, SensorColumns
+from codedtrack.common.tracking.belief import B, Belief
+from codedtrack.common.tracking.gate import MAX_COUNTED_NIS, MAX_STRIKES, Batch, Strikes, Verdict, gate_limits
+from codedtrack.common.wire import record
 
 _OVERFLOW = 1e152  # sums of squares of anything larger are infinite
-
-
-class SensorColumns(Protocol):
-    """What reading a log needs of a sensor."""
-
-    @property
-    def name(self) -> str: ...
-    @property
-    def columns(self) -> Sequence[str]: ...
-    @property
-    def sigma_columns(self) -> Sequence[str]: ...
 
 
 class Reporter(SensorColumns, Protocol):

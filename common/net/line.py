@@ -16,7 +16,7 @@ from collections import Counter
 import zmq
 from zmq.utils.monitor import parse_monitor_message
 
-from codedtrack.common.roles.patience import Complaints
+from codedtrack.common.roles.timers import Complaints
 
 log = logging.getLogger(__name__)
 

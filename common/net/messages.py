@@ -10,12 +10,13 @@ from typing import Any
 from codedtrack.common.arrays import Floats, Ints, expect, no_ints
 from codedtrack.common.estimate import Points, SourceStatus, WorkerStatus
 from codedtrack.common.limits import MAX_GAIN_STATES
-from codedtrack.common.models import loading, sparse  # noqa: F401  For the records of every model.
-from codedtrack.common.models.base import Belief
+from codedtrack.common.models import loading  # noqa: F401  For the records of every model.
 from codedtrack.common.models.cooperative import planning  # noqa: F401  Likewise.
-from codedtrack.common.net.wire import record
+from codedtrack.common.models.linear import sparse  # noqa: F401  For the records of every model.
 from codedtrack.common.rows import BESIDE, Feed, Reference, Rows
 from codedtrack.common.run import Run
+from codedtrack.common.tracking.belief import Belief
+from codedtrack.common.wire import record
 
 MAX_COUNTS = 8192
 MAX_STEP = 2**50

@@ -12,9 +12,9 @@ from weakref import WeakSet
 
 import zmq
 
+from codedtrack.common import wire
 from codedtrack.common.errors import CodedTrackError, InputError
 from codedtrack.common.limits import MAX_MESSAGE_BYTES, MAX_WORKERS
-from codedtrack.common.net import wire
 from codedtrack.common.net.keys import Keys
 from codedtrack.common.net.line import SEES_CUTS, Line
 from codedtrack.common.net.outbox import Outbox as Outbox
@@ -22,7 +22,7 @@ from codedtrack.common.net.outbox import RepeatingOutbox as RepeatingOutbox
 from codedtrack.common.net.outbox import Socket as Socket
 from codedtrack.common.net.outbox import send as send
 from codedtrack.common.options import Network
-from codedtrack.common.roles.patience import Complaints
+from codedtrack.common.roles.timers import Complaints
 
 log = logging.getLogger(__name__)
 

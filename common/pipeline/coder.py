@@ -7,12 +7,13 @@ import numpy as np
 
 from codedtrack.common.arrays import Bools
 from codedtrack.common.counts import Tally, add
-from codedtrack.common.models.base import Belief, Strikes
 from codedtrack.common.net.messages import Job, Task
 from codedtrack.common.pipeline.history import by_step, part_of
 from codedtrack.common.pipeline.priors import Priors
 from codedtrack.common.rows import Rows
 from codedtrack.common.schemes import Encoded, NeedsPrior, Scheme, Step
+from codedtrack.common.tracking.belief import Belief
+from codedtrack.common.tracking.gate import Strikes
 
 
 @dataclass(frozen=True)

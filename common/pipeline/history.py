@@ -10,10 +10,12 @@ import numpy as np
 
 from codedtrack.common.arrays import Bools, Ints, Texts, no_texts
 from codedtrack.common.counts import Tally, add
-from codedtrack.common.models.base import AnyModel, Batch, Belief
-from codedtrack.common.net.wire import record
+from codedtrack.common.models.base import AnyModel
 from codedtrack.common.rows import Rows
 from codedtrack.common.run import Run
+from codedtrack.common.tracking.belief import Belief
+from codedtrack.common.tracking.gate import Batch
+from codedtrack.common.wire import record
 
 # A covariance can be megabytes, so older steps keep only every so many and replay from those.
 _RECENT_BELIEFS = 4

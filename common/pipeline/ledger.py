@@ -10,12 +10,13 @@ from typing import Any
 
 from codedtrack.common.counts import DIGESTS, GIVEN_UP, Counts, Tally, add
 from codedtrack.common.estimate import Status
-from codedtrack.common.models.base import Batch, Belief
 from codedtrack.common.net.messages import Job, Plan, Prior, Result
-from codedtrack.common.net.wire import record
 from codedtrack.common.pipeline.history import apply
 from codedtrack.common.roles.core import Awaited
 from codedtrack.common.schemes import Scheme
+from codedtrack.common.tracking.belief import Belief
+from codedtrack.common.tracking.gate import Batch
+from codedtrack.common.wire import record
 
 _MOST_UNUSED = 16
 

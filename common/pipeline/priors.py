@@ -1,7 +1,8 @@
 """The last few estimates that the monitor broadcast."""
 
-from codedtrack.common.models.base import AnyModel, Belief
+from codedtrack.common.models.base import AnyModel
 from codedtrack.common.run import Run
+from codedtrack.common.tracking.belief import Belief
 
 
 class Priors:

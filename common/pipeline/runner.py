@@ -4,8 +4,8 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
+from codedtrack.common import wire
 from codedtrack.common.counts import Tally, add
-from codedtrack.common.net import wire
 from codedtrack.common.net.messages import Piece, Prior, Result, Snapshot, Task
 from codedtrack.common.pipeline.priors import Priors
 from codedtrack.common.schemes import Scheme

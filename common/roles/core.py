@@ -10,7 +10,7 @@ from collections import Counter
 from typing import Any, NamedTuple, TypeAlias
 
 from codedtrack.common.errors import CodedTrackError
-from codedtrack.common.roles.patience import Complaints
+from codedtrack.common.roles.timers import Complaints
 
 # Where a message goes: one of these, or a worker's name.
 ENCODER, MONITOR, BROADCAST, DISK = ":encoder", ":monitor", ":broadcast", ":disk"

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from codedtrack.common.roles.patience import Complaints, Every
+from codedtrack.common.roles.timers import Complaints, Every
 
 log = logging.getLogger(__name__)
 

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from codedtrack.common.catalogue import SCHEMES, traits
 from codedtrack.common.errors import InputError
 from codedtrack.common.options import BUILT_IN, Coding, Filtering
+from codedtrack.common.pipeline.scheme import Decoded, Encoded, NeedsPrior, Scheme, Step, Worked
 from codedtrack.common.plugins import imported
 from codedtrack.common.run import Run
 from codedtrack.common.schemes import baselines, mds, paper, replication  # noqa: F401  For their records.
-from codedtrack.common.schemes.base import Decoded, Encoded, NeedsPrior, Scheme, Step, Worked
 from codedtrack.common.schemes.gain import scheme as _gain  # noqa: F401  For its records.
 
 __all__ = ["BUILT_IN", "Decoded", "Encoded", "NeedsPrior", "Scheme", "Step", "Worked", "check_name", "load"]

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from codedtrack.common.models.base import Batch, Belief
 from codedtrack.common.pipeline.history import apply
+from codedtrack.common.pipeline.scheme import Decoded, Encoded, Scheme, Step, Worked, batch_of, prior_of
 from codedtrack.common.rows import Rows
-from codedtrack.common.schemes.base import Decoded, Encoded, Scheme, Step, Worked, batch_of, prior_of
+from codedtrack.common.tracking.belief import Belief
+from codedtrack.common.tracking.gate import Batch
 
 
 def observer_operations(rows: Rows) -> float:

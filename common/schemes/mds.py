@@ -18,12 +18,14 @@ from codedtrack.common.arrays import Floats, expect
 from codedtrack.common.estimation import kalman
 from codedtrack.common.estimation.coded import CodedObservation, coded_update
 from codedtrack.common.estimation.kalman import Gaussian
-from codedtrack.common.models.base import Batch, Belief, Problem
-from codedtrack.common.net.wire import record
+from codedtrack.common.models.base import Problem
 from codedtrack.common.pipeline.history import apply
+from codedtrack.common.pipeline.scheme import Decoded, Encoded, Scheme, Step, Worked, batch_of, prior_of
 from codedtrack.common.run import Run
 from codedtrack.common.schemes import code
-from codedtrack.common.schemes.base import Decoded, Encoded, Scheme, Step, Worked, batch_of, prior_of
+from codedtrack.common.tracking.belief import Belief
+from codedtrack.common.tracking.gate import Batch
+from codedtrack.common.wire import record
 
 # Late workers return to steps that others have done. Only small steps are worth the memory.
 _REMEMBERED_STEPS = 16

@@ -11,11 +11,13 @@ import scipy
 from codedtrack.common.arrays import Floats, Ints
 from codedtrack.common.estimation import coded, kalman
 from codedtrack.common.estimation.kalman import Gaussian
-from codedtrack.common.models.base import AnyModel, Batch, Belief
+from codedtrack.common.models.base import AnyModel
+from codedtrack.common.pipeline.scheme import Decoded, Encoded, Scheme, Step, Worked, batch_of, prior_of
 from codedtrack.common.run import Run
 from codedtrack.common.schemes import code
-from codedtrack.common.schemes.base import Decoded, Encoded, Scheme, Step, Worked, batch_of, prior_of
 from codedtrack.common.schemes.mds import Mds
+from codedtrack.common.tracking.belief import Belief
+from codedtrack.common.tracking.gate import Batch
 
 
 class _DenseStep:

@@ -13,20 +13,21 @@ from typing import Any
 import numpy as np
 
 from codedtrack.common.arrays import Bools, no_texts
-from codedtrack.common.estimation import precompile
-from codedtrack.common.estimation.collisions import load_search
-from codedtrack.common.models.base import Belief
-from codedtrack.common.models.fleet import FleetModel, stretch
-from codedtrack.common.models.fleet.belief import FleetBelief
+from codedtrack.common.models.fleet import FleetModel
+from codedtrack.common.native import precompile
 from codedtrack.common.pipeline.history import History, advance
+from codedtrack.common.pipeline.scheme import Decoded, Encoded, Scheme, Step, Worked
 from codedtrack.common.rows import Rows
 from codedtrack.common.run import Run
-from codedtrack.common.schemes.base import Decoded, Encoded, Scheme, Step, Worked
 from codedtrack.common.schemes.baselines import PaperReplication, observer_operations
+from codedtrack.common.schemes.shards import deferred_update
 from codedtrack.common.schemes.shards.blend import ShardView, blend
 from codedtrack.common.schemes.shards.cut import Limits
 from codedtrack.common.schemes.shards.dealer import Deal, StreamTask, deal, dispensable, look_ahead
 from codedtrack.common.schemes.shards.shard import Shard, ShardFilter
+from codedtrack.common.tracking.belief import Belief
+from codedtrack.common.tracking.collisions import load_search
+from codedtrack.common.tracking.fleet_belief import FleetBelief
 
 
 class Replication(Scheme):
@@ -69,7 +70,7 @@ class Replication(Scheme):
 
     def warm_up(self) -> None:
         if self._shards_ahead:
-            precompile.soon(stretch.__name__)
+            precompile.soon(deferred_update.__name__)
 
     def work(self, state: History | Shard | None, task: StreamTask, prior: Belief | None) -> Worked:
         if task.core is None:

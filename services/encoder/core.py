@@ -6,13 +6,12 @@ from collections import Counter
 from dataclasses import replace
 from typing import Any
 
-from codedtrack.common import schemes
+from codedtrack.common import schemes, wire
 from codedtrack.common.catalogue import traits
 from codedtrack.common.counts import Counts, add
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimate import SourceStatus
 from codedtrack.common.limits import MAX_LINKED_VEHICLES, MAX_LISTED_SOURCES
-from codedtrack.common.net import wire
 from codedtrack.common.net.messages import (
     Assignment,
     Handover,
@@ -25,12 +24,12 @@ from codedtrack.common.net.messages import (
     Start,
 )
 from codedtrack.common.roles.core import HEARTBEAT, MONITOR, Core, Outgoing
-from codedtrack.common.roles.patience import Complaints, Every
+from codedtrack.common.roles.timers import Complaints, Every
 from codedtrack.common.rows import POSITION, Feed, is_cooperative
 from codedtrack.common.run import Run, choice_of_model, plan_run
 from codedtrack.common.stamps import is_unix
 from codedtrack.services.encoder import clocks
-from codedtrack.services.encoder.chained import tracking_for
+from codedtrack.services.encoder.coded_gain import tracking_for
 from codedtrack.services.encoder.roster import Roster
 from codedtrack.services.encoder.settings import EncoderSettings
 from codedtrack.services.encoder.tracking import Tracking

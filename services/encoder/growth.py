@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from codedtrack.common.catalogue import traits
-from codedtrack.common.models.base import Belief
 from codedtrack.common.options import Coding
 from codedtrack.common.rows import Feed, Rows
 from codedtrack.common.run import Run, choose_scheme
+from codedtrack.common.tracking.belief import Belief
 
 
 class Growth:

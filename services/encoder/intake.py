@@ -12,14 +12,14 @@ from codedtrack.common.counts import DIGESTS, GIVEN_UP, REDEEMED, UNSEALED, Tall
 from codedtrack.common.estimate import SourceStatus
 from codedtrack.common.estimation.geodesy import Plane
 from codedtrack.common.limits import MAX_BUFFERED_ROWS, MAX_ROWS_PER_STEP
-from codedtrack.common.models.base import Belief
 from codedtrack.common.rows import Reference, Rows, step_of
 from codedtrack.common.run import Run
 from codedtrack.common.stamps import PUNCTUAL
+from codedtrack.common.tracking.belief import Belief
 from codedtrack.services.encoder.admission import Admission, LiveAdmission
 from codedtrack.services.encoder.clocks import has_positions
-from codedtrack.services.encoder.gauges import HeldGauges
-from codedtrack.services.encoder.overdue import Fates, overdue_for
+from codedtrack.services.encoder.height_yaw import HeightYawBuffer
+from codedtrack.services.encoder.out_of_sequence import Fates, overdue_for
 from codedtrack.services.encoder.sources import Sources
 
 _GATHER = 1.0  # live: seconds for which a warning waits for the rest of a burst
@@ -52,7 +52,7 @@ class Intake:
         self._buckets: dict[int, list[Rows]] = {}
         self._admission = run.pace.pick(LiveAdmission, Admission)(run, self._without, first)
         self._last_rows = first
-        self._gauges = HeldGauges()
+        self._gauges = HeightYawBuffer()
         self._plane = None if run.feed.origin is None else Plane(run.feed.origin)
         behind = [name for name, s in (sources or {}).items() if s.clock == "behind" and not s.corrected]
         fates = Fates(self._charge, self._note_digest)

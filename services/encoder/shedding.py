@@ -9,7 +9,7 @@ import logging
 import math
 
 from codedtrack.common.pipeline.coder import Coder
-from codedtrack.common.roles.patience import Complaints
+from codedtrack.common.roles.timers import Complaints
 from codedtrack.common.rows import Rows
 from codedtrack.common.run import Run
 from codedtrack.services.encoder.dispatch import Dispatcher, Live

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 from codedtrack.common.arrays import Floats
 from codedtrack.common.net.messages import Piece, Plan, Task
-from codedtrack.common.pipeline.chained import ChainCoder
 from codedtrack.common.pipeline.coder import Coded
 from codedtrack.common.roles.core import Outgoing
 from codedtrack.common.schemes.gain import code
+from codedtrack.common.schemes.gain.coder import ChainCoder
 from codedtrack.common.schemes.gain.deal import Slicing
 from codedtrack.services.encoder.dispatch import Dispatcher, Live
 

@@ -10,11 +10,11 @@ it has only a few to catch up on when it must stand in.
 from collections import Counter, deque
 from dataclasses import dataclass, field, replace
 
-from codedtrack.common.net import wire
+from codedtrack.common import wire
 from codedtrack.common.net.messages import Snapshot, Task
 from codedtrack.common.pipeline.coder import Coded
 from codedtrack.common.roles.core import HEARTBEAT, Outgoing
-from codedtrack.common.roles.patience import Every
+from codedtrack.common.roles.timers import Every
 from codedtrack.common.schemes import Scheme
 from codedtrack.services.encoder.dispatch import WINDOW, Dispatcher, Live
 

@@ -10,16 +10,16 @@ from codedtrack.common.catalogue import traits
 from codedtrack.common.counts import GIVEN_UP, Tally
 from codedtrack.common.errors import cause_of
 from codedtrack.common.estimate import Points
-from codedtrack.common.models.base import Belief
-from codedtrack.common.models.fleet.digests import are_digests
+from codedtrack.common.models.fleet.tracklets import are_digests
 from codedtrack.common.net.messages import Handover, Observations, Plan, Prior
 from codedtrack.common.options import Coding
 from codedtrack.common.pipeline.coder import Coded, Coder
 from codedtrack.common.roles.core import MONITOR, Outgoing
-from codedtrack.common.roles.patience import Complaints
+from codedtrack.common.roles.timers import Complaints
 from codedtrack.common.rows import Feed, Reference, Rows, step_of
 from codedtrack.common.run import LULL
 from codedtrack.common.schemes import NeedsPrior, Scheme
+from codedtrack.common.tracking.belief import Belief
 from codedtrack.services.encoder.devices import DeviceClocks, Doubt
 from codedtrack.services.encoder.dispatch import Dispatcher, Live, TaskDispatcher
 from codedtrack.services.encoder.growth import growth_of

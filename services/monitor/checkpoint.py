@@ -13,13 +13,13 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from codedtrack.common import wire
 from codedtrack.common.errors import InputError
 from codedtrack.common.io.sinks.base import DISK_FULL, replace_file
-from codedtrack.common.models.gauges import GaugeStates
-from codedtrack.common.net import wire
+from codedtrack.common.models.height_yaw import HeightYawStates
 from codedtrack.common.pipeline.ledger import Link
 from codedtrack.common.roles.backlog import Backlog
-from codedtrack.common.roles.patience import Complaints
+from codedtrack.common.roles.timers import Complaints
 from codedtrack.common.run import Run
 
 log = logging.getLogger(__name__)
@@ -48,7 +48,7 @@ class Checkpoint:
     counts: dict[str, float] = field(default_factory=dict)
     observers: dict[str, int] = field(default_factory=dict)
     cursor_is_exact: bool = False  # otherwise later steps may have been published too
-    gauges: GaugeStates | None = None
+    gauges: HeightYawStates | None = None
 
     def check(self) -> None:
         if type(self.link.belief) is not type(self.run.model.start(0)):

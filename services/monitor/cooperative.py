@@ -8,14 +8,15 @@ import numpy as np
 
 from codedtrack.common.counts import Tally
 from codedtrack.common.estimate import Estimate, Points, Warnings
-from codedtrack.common.estimation import collisions, geodesy
+from codedtrack.common.estimation import geodesy
 from codedtrack.common.models.cooperative.belief import CooperativeBelief
+from codedtrack.common.models.cooperative.marginals import Marginals, findings, flattened
 from codedtrack.common.models.cooperative.model import CooperativeModel
 from codedtrack.common.models.cooperative.notices import Notices
-from codedtrack.common.models.cooperative.picture import Picture, findings, flattened
 from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.rows import Reference
 from codedtrack.common.run import Run
+from codedtrack.common.tracking import collisions
 from codedtrack.services.monitor import scores
 from codedtrack.services.monitor.portraits import Portrait, scored
 
@@ -62,7 +63,7 @@ class CooperativePortrait(Portrait):
         model = self._model
         self._situation = situation = model.situation(outcome.belief)
         self._notices.see(situation)
-        picture = Picture.of(model.world, situation)
+        picture = Marginals.of(model.world, situation)
         shown = model.shown(picture, self._plane)
         estimate = replace(
             self._plain(step, outcome, fixes, picture.ids, shown.mean, shown.cov),

@@ -13,7 +13,7 @@ from codedtrack.common.estimate import Health
 from codedtrack.common.net.messages import Handover, Plan, Progress, Pulse, Result, Start, Summary
 from codedtrack.common.pipeline.ledger import BadResult
 from codedtrack.common.roles.core import BROADCAST, DISK, HEARTBEAT, Awaited, Core, Outgoing
-from codedtrack.common.roles.patience import Every
+from codedtrack.common.roles.timers import Every
 from codedtrack.common.rows import Reference
 from codedtrack.common.run import SPARE_WAIT, Run
 from codedtrack.services.monitor.answers import STEPS, Answers

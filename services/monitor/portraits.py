@@ -10,11 +10,12 @@ from codedtrack.common.arrays import Floats, Texts
 from codedtrack.common.catalogue import traits
 from codedtrack.common.counts import Tally
 from codedtrack.common.estimate import Estimate, Points
-from codedtrack.common.estimation import collisions, geodesy
+from codedtrack.common.estimation import geodesy
 from codedtrack.common.models.fleet import FleetModel, bias
-from codedtrack.common.models.fleet.belief import FleetBelief, as_fleet
 from codedtrack.common.rows import Reference
 from codedtrack.common.run import Run
+from codedtrack.common.tracking import collisions
+from codedtrack.common.tracking.fleet_belief import FleetBelief, as_fleet
 from codedtrack.services.monitor import scores
 
 if TYPE_CHECKING:  # A log that is tracked as a whole needs portraits, but no ledger and no scheme.

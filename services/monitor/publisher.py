@@ -12,18 +12,18 @@ from codedtrack.common.catalogue import traits
 from codedtrack.common.counts import GIVEN_UP, Counts, Tally, add
 from codedtrack.common.estimate import Estimate, Points
 from codedtrack.common.limits import MAX_OBSERVERS
-from codedtrack.common.models.fleet.belief import FleetBelief
 from codedtrack.common.net.messages import MAX_COUNTS, Handover, Prior, Progress
 from codedtrack.common.pipeline.ledger import Link
-from codedtrack.common.pipeline.sliced import ledger_for
 from codedtrack.common.rows import Reference
 from codedtrack.common.schemes import Scheme
+from codedtrack.common.schemes.gain.stages import ledger_for
+from codedtrack.common.tracking.fleet_belief import FleetBelief
 from codedtrack.services.monitor import scores
 from codedtrack.services.monitor.checkpoint import Checkpoint, Cursor
-from codedtrack.services.monitor.gauges import Gauges
+from codedtrack.services.monitor.device_health import DeviceHealth
+from codedtrack.services.monitor.height_yaw import HeightYawFilters
 from codedtrack.services.monitor.lead import Lead
 from codedtrack.services.monitor.portraits import portrait_of
-from codedtrack.services.monitor.roll import Roll
 from codedtrack.services.monitor.silence import Silence
 from codedtrack.services.monitor.summary import sum_up
 from codedtrack.services.monitor.timetable import LiveTimetable, ReplayTimetable
@@ -53,8 +53,8 @@ class Publisher:
         self._lead = Lead(self.run.dt, is_large=0 < self.run.shard_size < self.run.feed.vehicles)
         self.timetable = self.run.pace.pick(LiveTimetable, ReplayTimetable)(self.ledger)
         self._portrait = portrait_of(self.run)
-        self.gauges = Gauges(self.run, saved.gauges if saved else None)
-        self.roll = Roll()
+        self.gauges = HeightYawFilters(self.run, saved.gauges if saved else None)
+        self.roll = DeviceHealth()
         self._silence = Silence()
 
     def _rebase(self, scheme: Scheme, base: Link) -> None:

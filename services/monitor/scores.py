@@ -9,8 +9,8 @@ from codedtrack.common.arrays import Floats, locate
 from codedtrack.common.counts import Counts, Tally
 from codedtrack.common.estimate import Points
 from codedtrack.common.estimation import metrics
-from codedtrack.common.models.fleet.belief import FleetBelief
 from codedtrack.common.rows import Reference
+from codedtrack.common.tracking.fleet_belief import FleetBelief
 
 _KEPT_STEPS = 100_000
 _REMEDIES = {

@@ -11,10 +11,11 @@ from typing import Protocol
 
 import zmq
 
+from codedtrack.common import wire
 from codedtrack.common.estimate import Estimate
 from codedtrack.common.io.sinks.archive import Archive, file_outlets
 from codedtrack.common.io.writers.files import Files
-from codedtrack.common.net import transport, wire
+from codedtrack.common.net import transport
 from codedtrack.common.net.gathering import Gathering
 from codedtrack.common.net.messages import Plan, Pulse, Result, Start, Summary
 from codedtrack.common.net.transport import Transport

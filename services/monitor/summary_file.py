@@ -9,7 +9,7 @@ from pathlib import Path
 from codedtrack.common.io.sinks.archive import check_writable
 from codedtrack.common.io.sinks.base import is_stream, replace_file
 from codedtrack.common.roles.backlog import Backlog
-from codedtrack.common.roles.patience import Complaints
+from codedtrack.common.roles.timers import Complaints
 
 log = logging.getLogger(__name__)
 

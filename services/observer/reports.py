@@ -9,12 +9,12 @@ import numpy as np
 
 from codedtrack.common.arrays import Floats
 from codedtrack.common.io.readers import Recording
-from codedtrack.common.models.cooperative.convoy import Convoy
-from codedtrack.common.models.fleet.scenario import SimulatedFleet
 from codedtrack.common.net.messages import Observations
 from codedtrack.common.pipeline.history import CentralFilter
 from codedtrack.common.rows import Feed, Reference, Rows, step_of
 from codedtrack.common.run import Run
+from codedtrack.common.simulation.convoy import Convoy
+from codedtrack.common.simulation.fleet import SimulatedFleet
 
 # Past this many vehicles, the ideal filter would not keep up beside the cluster.
 MAX_IDEAL_VEHICLES = 200

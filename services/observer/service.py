@@ -14,13 +14,14 @@ from dataclasses import replace
 
 import zmq
 
+from codedtrack.common import wire
 from codedtrack.common.errors import InputError
 from codedtrack.common.limits import MAX_OBSERVATION_BYTES
-from codedtrack.common.net import transport, wire
+from codedtrack.common.net import transport
 from codedtrack.common.net.transport import Transport
 from codedtrack.common.options import DEFAULT_SHARD_SIZE, Network
 from codedtrack.common.roles.liveness import HealthFile
-from codedtrack.common.roles.patience import Every
+from codedtrack.common.roles.timers import Every
 from codedtrack.common.rows import Angles, Feed, Rows
 from codedtrack.common.run import LULL
 from codedtrack.services.observer.playback import Playback

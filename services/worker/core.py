@@ -19,10 +19,10 @@ from codedtrack.common.net.messages import (
     Task,
 )
 from codedtrack.common.pipeline.runner import Runner, Stream
-from codedtrack.common.pipeline.sliced import runner_for
 from codedtrack.common.roles.core import ENCODER, MONITOR, Core, Outgoing
-from codedtrack.common.roles.patience import Every
-from codedtrack.services.worker.lull import Lull
+from codedtrack.common.roles.timers import Every
+from codedtrack.common.schemes.gain.stages import runner_for
+from codedtrack.services.worker.hedging import Hedging
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +42,7 @@ class WorkerCore(Core):
     ) -> None:
         """`scheme` is the one user's scheme that this worker may load.
 
-        With `spare_wait`, spare copies and snapshots wait for a `Lull`.
+        With `spare_wait`, spare copies and snapshots wait for a `Hedging`.
         """
         super().__init__(log)
         self.name, self._trusted = name, scheme
@@ -59,7 +59,7 @@ class WorkerCore(Core):
         self._closed = -1
         self._heard = -math.inf
         self._resume = -math.inf
-        self.lull = Lull(spare_wait)
+        self.lull = Hedging(spare_wait)
         self._held = math.inf
         self._began: float | None = None  # when the last tick started a task
         self._was_first = False  # whether that was a first copy's
@@ -227,7 +227,7 @@ class WorkerCore(Core):
     def _forget_tasks(self) -> None:
         self.dropped["stale"] += self._queued()
         self._closed = -1
-        self.lull = Lull(self.lull.wait)
+        self.lull = Hedging(self.lull.wait)
         self._resting = set()
         self._tasks = {}
         self._queues = {}

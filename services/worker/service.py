@@ -10,7 +10,8 @@ from dataclasses import replace
 
 import zmq
 
-from codedtrack.common.net import transport, wire
+from codedtrack.common import wire
+from codedtrack.common.net import transport
 from codedtrack.common.net.messages import Assignment, Hello, Piece, Snapshot, Start, Task
 from codedtrack.common.net.transport import Outbox, Transport
 from codedtrack.common.options import Network

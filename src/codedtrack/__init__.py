@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from codedtrack import forwarding
+from codedtrack.released import forwarding
 
 if TYPE_CHECKING:
     from codedtrack.api import Sender, Tracked, Tracker, track, watch

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from codedtrack import client, measurements, replay, terminal
-from codedtrack.cluster import Cluster
 from codedtrack.common import schemes, settings
 from codedtrack.common.catalogue import traits
 from codedtrack.common.errors import CodedTrackError, InputError
@@ -18,15 +17,16 @@ from codedtrack.common.estimate import Estimate
 from codedtrack.common.io import writers
 from codedtrack.common.io.readers import InputSettings
 from codedtrack.common.io.writers.files import Files
+from codedtrack.common.models.linear.stepper import Stepper
 from codedtrack.common.models.loading import load_model
-from codedtrack.common.models.stepper import Stepper
 from codedtrack.common.net.messages import Observations
 from codedtrack.common.options import Coding, Filtering, Network, Safety, Workers
 from codedtrack.common.rows import Feed, is_cooperative
 from codedtrack.common.run import plan_run, with_model
 from codedtrack.common.sensing import Sensing
 from codedtrack.direct import Direct
-from codedtrack.inprocess import InProcess
+from codedtrack.local.cluster import Cluster
+from codedtrack.local.inprocess import InProcess
 from codedtrack.services.encoder.settings import EncoderSettings, Pacing
 from codedtrack.services.observer.reports import Report
 from codedtrack.services.observer.service import Uplink

@@ -10,7 +10,7 @@ from codedtrack.common.estimate import Estimate, Health
 from codedtrack.common.net import transport
 from codedtrack.common.net.subscriber import Subscriber
 from codedtrack.common.options import Network
-from codedtrack.common.roles.patience import Every
+from codedtrack.common.roles.timers import Every
 
 log = logging.getLogger(__name__)
 

@@ -7,8 +7,8 @@ import numpy as np
 from codedtrack import measurements
 from codedtrack.common.arrays import Floats
 from codedtrack.common.estimate import Estimate
+from codedtrack.common.models.linear.stepper import Stepper
 from codedtrack.common.models.states import StateModel
-from codedtrack.common.models.stepper import Stepper
 from codedtrack.common.run import Run
 
 # Of these, NumPy reads None as NaN, and no mask is lost.

@@ -10,7 +10,7 @@ from typing import Any
 from codedtrack.common.catalogue import traits
 from codedtrack.common.errors import printable
 from codedtrack.common.estimate import Health
-from codedtrack.common.roles.patience import Every
+from codedtrack.common.roles.timers import Every
 
 log = logging.getLogger(__name__)
 

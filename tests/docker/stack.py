@@ -10,9 +10,9 @@ from contextlib import closing, contextmanager
 from images import CACHE, base_image, build_image, run, succeeds
 from support import ROOT
 
-from codedtrack.cluster import reserve_ports
 from codedtrack.common.estimate import Estimate, Health
 from codedtrack.common.net.subscriber import Subscriber
+from codedtrack.local.cluster import reserve_ports
 
 # Long, since only a failure waits this long, and the machine may be busy.
 PATIENCE = 90.0

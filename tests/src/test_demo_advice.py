@@ -1,13 +1,13 @@
 import pytest
 
 from codedtrack.common.estimate import Health
-from codedtrack.demo import advising
+from codedtrack.local.demo import advising
 
 
 @pytest.mark.parametrize(("share", "warnings"), [(0.1, 1), (0.9, 0)])
 def test_a_demo_that_cannot_keep_up_names_the_flags_once(share, warnings, monkeypatch):
     shown, said = [], []
-    monkeypatch.setattr("codedtrack.demo.log.warning", said.append)
+    monkeypatch.setattr("codedtrack.local.demo.log.warning", said.append)
     view = advising(lambda health, summary: shown.append(health))
     view(Health(), {})
     for steps in range(1, 100):

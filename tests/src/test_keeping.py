@@ -13,8 +13,8 @@ import codedtrack
 from codedtrack import report
 from codedtrack.common import settings
 from codedtrack.common.errors import CodedTrackError, InputError
+from codedtrack.common.io.atomic import Drafts
 from codedtrack.common.io.destinations import open_destination
-from codedtrack.drafts import Drafts
 
 HOSTILE = "a\x1b[2J\x9b31m\u202eb"
 

@@ -14,9 +14,9 @@ from support import ROOT
 
 import codedtrack
 from codedtrack.common.limits import MAX_LINKED_VEHICLES
-from codedtrack.common.models.cooperative.convoy import Convoy
 from codedtrack.common.options import Filtering, Scenario
 from codedtrack.common.sensing import Sensing
+from codedtrack.common.simulation.convoy import Convoy
 
 BOTH = ("range", "azimuth")
 

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 import codedtrack
-from codedtrack import terminal, vetting
+from codedtrack import terminal
 from codedtrack.common.errors import InputError
+from codedtrack.replay import vetting
 
 
 def chain(count, time=0.0, first=0):

@@ -9,8 +9,6 @@ from numpy.testing import assert_allclose
 from ranging import SQUARE, Circle, Log
 from virtual import START, World
 
-from codedtrack.cluster import Cluster
-from codedtrack.common.models.cooperative.convoy import Convoy
 from codedtrack.common.net.messages import Observations
 from codedtrack.common.options import Coding, Filtering, Scenario
 from codedtrack.common.pipeline.history import CentralFilter
@@ -18,6 +16,8 @@ from codedtrack.common.roles.core import ENCODER, MONITOR
 from codedtrack.common.rows import Feed, Rows
 from codedtrack.common.run import Run
 from codedtrack.common.sensing import Sensing
+from codedtrack.common.simulation.convoy import Convoy
+from codedtrack.local.cluster import Cluster
 from codedtrack.measurements import fixes, odometry
 from codedtrack.services.encoder.settings import EncoderSettings
 

@@ -26,12 +26,12 @@ from schedules import (
 )
 from virtual import START, World
 
-from codedtrack.common.models.fleet.scenario import SimulatedFleet
 from codedtrack.common.net.messages import Observations, Plan, Progress, Snapshot, Summary
 from codedtrack.common.options import Filtering, Scenario
 from codedtrack.common.roles.core import ENCODER, MONITOR
 from codedtrack.common.schemes.mds import Mds
 from codedtrack.common.schemes.replication import Replication
+from codedtrack.common.simulation.fleet import SimulatedFleet
 from codedtrack.services.encoder import streams
 from codedtrack.services.observer.reports import Numbering, Report
 

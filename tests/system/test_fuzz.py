@@ -13,9 +13,9 @@ from audit import check_order, recovered
 from schedules import DT, ZERO, Fault, Observers, plant, reports, seeds, settings
 from virtual import World
 
+from codedtrack.common import wire
 from codedtrack.common.estimate import Estimate, Health
-from codedtrack.common.models.linear import LinearModel, LinearSensor
-from codedtrack.common.net import wire
+from codedtrack.common.models.linear.model import LinearModel, LinearSensor
 from codedtrack.common.net.messages import Observations, Prior, Summary
 from codedtrack.common.roles.core import BROADCAST, DISK, ENCODER, MONITOR
 from codedtrack.common.rows import Reference

@@ -30,13 +30,13 @@ from support import ROOT, cli
 from virtual import World
 
 from codedtrack import load_model
-from codedtrack.common.models.fleet.scenario import SimulatedFleet
-from codedtrack.common.net import wire
+from codedtrack.common import wire
 from codedtrack.common.net.messages import Piece
 from codedtrack.common.options import Filtering, Scenario
 from codedtrack.common.pipeline.history import CentralFilter
 from codedtrack.common.rows import Feed
 from codedtrack.common.run import Run
+from codedtrack.common.simulation.fleet import SimulatedFleet
 from codedtrack.experiments.printing import summary_text
 from codedtrack.measurements import readings
 from codedtrack.services.encoder import slices

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from virtual import START, Weather, World
 
-from codedtrack.common.models.fleet.scenario import SimulatedFleet
 from codedtrack.common.net.messages import Result
 from codedtrack.common.options import Coding, Filtering, Safety, Scenario
 from codedtrack.common.roles.core import ENCODER, MONITOR
 from codedtrack.common.rows import Reference, Rows
 from codedtrack.common.run import SPARE_WAIT
+from codedtrack.common.simulation.fleet import SimulatedFleet
 from codedtrack.services.encoder.settings import EncoderSettings, Pacing
 from codedtrack.services.observer.reports import Numbering, Report, simulated
 

@@ -13,10 +13,10 @@ import zmq
 from support import ROOT, hear
 
 import codedtrack.services.monitor.core  # noqa: F401  With it, every record is registered.
-from codedtrack.common import estimate, rows, run
+from codedtrack.common import estimate, rows, run, wire
 from codedtrack.common.estimate import Health
 from codedtrack.common.limits import MAX_OBSERVATION_BYTES
-from codedtrack.common.net import messages, transport, wire
+from codedtrack.common.net import messages, transport
 from codedtrack.common.net.subscriber import Subscriber
 
 PAGE = (ROOT / "docs/protocol.md").read_text()

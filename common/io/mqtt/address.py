@@ -7,8 +7,8 @@ from pathlib import Path
 from urllib.parse import quote
 
 from codedtrack.common.errors import InputError
-from codedtrack.common.io.text import read_text
 from codedtrack.common.settings import setting, text
+from codedtrack.common.text import read_text
 
 USERNAME = "CODEDTRACK_MQTT_USERNAME"
 PASSWORD = "CODEDTRACK_MQTT_PASSWORD"

@@ -16,7 +16,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from codedtrack.common.errors import InputError
 from codedtrack.common.io.mqtt.address import PASSWORD, USERNAME, BrokerAccess, BrokerAddress
-from codedtrack.common.roles.patience import Complaints
+from codedtrack.common.roles.timers import Complaints
 
 log = logging.getLogger(__name__)
 

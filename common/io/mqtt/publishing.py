@@ -12,7 +12,7 @@ from codedtrack.common.estimate import Estimate
 from codedtrack.common.io.mqtt.address import BrokerAccess, BrokerAddress, topic_level
 from codedtrack.common.io.mqtt.connection import QOS, Connection
 from codedtrack.common.io.writers.table import estimate_rows
-from codedtrack.common.roles.patience import Complaints
+from codedtrack.common.roles.timers import Complaints
 
 log = logging.getLogger(__name__)
 

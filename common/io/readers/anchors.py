@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from codedtrack.common.anchors import Anchors
 from codedtrack.common.errors import InputError
 from codedtrack.common.io.readers import columns
 from codedtrack.common.io.readers.fleet import FleetConverter
@@ -15,7 +16,6 @@ from codedtrack.common.io.readers.notes import Notes, log
 from codedtrack.common.io.readers.settings import InputSettings
 from codedtrack.common.io.readers.sources import list_sources
 from codedtrack.common.limits import MAX_ANCHORS
-from codedtrack.common.models.cooperative.anchors import Anchors
 from codedtrack.common.rows import Rows
 
 _NEEDS = "Anchors need an id, and x and y or lat and lon; z is optional."

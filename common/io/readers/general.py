@@ -12,8 +12,8 @@ from codedtrack.common.io.readers.notes import Notes
 from codedtrack.common.io.readers.settings import InputSettings
 from codedtrack.common.io.readers.spacing import Spacing, is_clock
 from codedtrack.common.limits import MAX_MAGNITUDE, UNUSED_VARIANCE
-from codedtrack.common.models.states import SensorColumns as SensorColumns
 from codedtrack.common.rows import Rows, TimeFormat
+from codedtrack.common.rows import SensorColumns as SensorColumns
 
 _BATCH_VALUES = 1_000_000
 _TOTALS = re.compile(r"(?i)\s*(grand )?(totals?|sum|summe|mean|average):?\s*")

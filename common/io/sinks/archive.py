@@ -23,7 +23,7 @@ from codedtrack.common.io.sinks.stream import StreamSink
 from codedtrack.common.io.sinks.text import FRAMINGS, GzipSink, TextSink
 from codedtrack.common.io.writers.files import Files, FixesWriter, WarningsWriter
 from codedtrack.common.roles.backlog import Backlog
-from codedtrack.common.roles.patience import Complaints
+from codedtrack.common.roles.timers import Complaints
 from codedtrack.common.settings import setting
 
 log = logging.getLogger(__name__)

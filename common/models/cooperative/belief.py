@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from codedtrack.common.arrays import Floats
-from codedtrack.common.models.base import Belief
 from codedtrack.common.models.cooperative.joint import Joint
 from codedtrack.common.models.cooperative.motion import SIZE
 from codedtrack.common.models.cooperative.odometer import Odometer
 from codedtrack.common.models.cooperative.start import TOO_FEW, Clues
-from codedtrack.common.net.wire import record
 from codedtrack.common.rows import Rows
+from codedtrack.common.tracking.belief import Belief
+from codedtrack.common.wire import record
 
 NEVER = -1e18
 

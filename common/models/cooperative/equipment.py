@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from codedtrack.common.net.wire import record
+from codedtrack.common.wire import record
 
 
 @record("equipment")

@@ -9,7 +9,7 @@ import numpy as np
 from codedtrack.common.arrays import Bools, Floats, Ints, expect
 from codedtrack.common.models.cooperative.motion import PLACE, SIZE, YAW, VehicleMotion, Z
 from codedtrack.common.models.cooperative.sensors import RANGE, Suite
-from codedtrack.common.net.wire import record
+from codedtrack.common.wire import record
 
 _HUBER = 1.5  # sigmas past which a value's weight falls
 # A range or an azimuth alone is no use once the doubt across the line of sight is this share of its length.

@@ -9,21 +9,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from codedtrack.common.anchors import Anchors
 from codedtrack.common.arrays import Floats, Ints, Texts
 from codedtrack.common.estimation.geodesy import Plane
-from codedtrack.common.models.base import MAX_COUNTED_NIS, Batch, Model, Strikes, Verdict
-from codedtrack.common.models.cooperative.anchors import Anchors
+from codedtrack.common.models.base import Model
 from codedtrack.common.models.cooperative.belief import CooperativeBelief, Situation
 from codedtrack.common.models.cooperative.equipment import Equipment
 from codedtrack.common.models.cooperative.joint import Updater
+from codedtrack.common.models.cooperative.marginals import Marginals
 from codedtrack.common.models.cooperative.motion import VehicleMotion
-from codedtrack.common.models.cooperative.picture import Picture
 from codedtrack.common.models.cooperative.scene import World
 from codedtrack.common.models.cooperative.sensors import Suite
 from codedtrack.common.models.cooperative.step import StepResult, advance
-from codedtrack.common.models.gauges import Gauging
-from codedtrack.common.net.wire import record
+from codedtrack.common.models.height_yaw import HeightYawSettings
 from codedtrack.common.rows import OF_TARGET, SENSED, Feed, Rows
+from codedtrack.common.tracking.gate import MAX_COUNTED_NIS, Batch, Strikes, Verdict
+from codedtrack.common.wire import record
 
 # What the summary calls each of `sensors.KINDS`.
 SENSOR_NAMES = (*["gnss"] * 2, *["speed"] * 2, *["v2v"] * 2, *["speed"] * 2, "z", "yaw", "range", "azimuth")
@@ -73,7 +74,7 @@ class CooperativeModel(Model[CooperativeBelief]):
         if not (0 < self.dt < 1e15 and 0 <= self.forget < 1e15 and 0.5 <= self.gate <= 1):
             raise ValueError("a cooperative model's settings are out of range")
 
-    def choice(self, sensors: Sequence[str], gauging: Gauging) -> str:
+    def choice(self, sensors: Sequence[str], gauging: HeightYawSettings) -> str:
         anchors = f", with {count} anchors" if (count := len(self.anchors.ids)) else ""
         if count and "z" in sensors and self.anchors.height is None:
             anchors += ", which have no z, so ranges to them count as level"
@@ -197,10 +198,10 @@ class CooperativeModel(Model[CooperativeBelief]):
         return self._redo(admitted, batch.rows)[0] if len(batch.rows) else admitted
 
     def describe(self, belief: CooperativeBelief) -> tuple[Texts, Floats, Floats]:
-        picture = Picture.of(self.world, self.situation(belief))
+        picture = Marginals.of(self.world, self.situation(belief))
         return picture.ids, *picture.plane()
 
-    def shown(self, picture: Picture, plane: Plane | None) -> Shown:
+    def shown(self, picture: Marginals, plane: Plane | None) -> Shown:
         mean, cov = picture.plane()
         lat_lon = None
         yaw = picture.yaw if self.shows_yaw else None

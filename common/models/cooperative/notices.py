@@ -3,8 +3,8 @@
 import logging
 
 from codedtrack.common.models.cooperative.belief import Situation, Vehicle
-from codedtrack.common.models.cooperative.doubts import is_strained
-from codedtrack.common.models.cooperative.picture import is_mirrored
+from codedtrack.common.models.cooperative.integrity import is_strained
+from codedtrack.common.models.cooperative.marginals import is_mirrored
 from codedtrack.common.models.cooperative.scene import World
 from codedtrack.common.models.cooperative.start import TOO_FEW
 

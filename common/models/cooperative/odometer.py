@@ -6,7 +6,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from codedtrack.common.net.wire import record
+from codedtrack.common.wire import record
 
 # Odometry is overdue after this many of its own longest recent intervals, or else one second.
 _GRACE = 3.0

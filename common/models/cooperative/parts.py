@@ -16,7 +16,7 @@ from codedtrack.common.models.cooperative.sensors import (
     RELATIVE_VELOCITY,
     VELOCITY,
 )
-from codedtrack.common.models.gauges import GNSS_VERTICAL, SIGMA_Z_ALONE
+from codedtrack.common.models.height_yaw import GNSS_VERTICAL, SIGMA_Z_ALONE
 from codedtrack.common.rows import SENSED, Rows, any_finite
 
 _ANTICLOCKWISE = -math.pi / 180  # radians per degree clockwise

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from codedtrack.common.anchors import Anchors
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimation import geodesy
 from codedtrack.common.limits import MAX_LINKED_VEHICLES
-from codedtrack.common.models.cooperative.anchors import Anchors
 from codedtrack.common.models.cooperative.equipment import Equipment
 from codedtrack.common.models.cooperative.model import CooperativeModel
 from codedtrack.common.models.fleet import FleetModel

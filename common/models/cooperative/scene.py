@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from codedtrack.common.anchors import Anchors
 from codedtrack.common.arrays import Floats
 from codedtrack.common.limits import MAX_LINKED_VEHICLES
 from codedtrack.common.models.cooperative import joint as joints
-from codedtrack.common.models.cooperative.anchors import Anchors
 from codedtrack.common.models.cooperative.belief import Situation, Vehicle
 from codedtrack.common.models.cooperative.equipment import Equipment
 from codedtrack.common.models.cooperative.joint import Change, Joint, Updater

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from codedtrack.common.anchors import thickness
 from codedtrack.common.arrays import Bools, Floats, Ints, Texts, expect, expect_indices, no_ints, no_texts
 from codedtrack.common.estimation.sensor import wrap
 from codedtrack.common.models.cooperative import odometer
-from codedtrack.common.models.cooperative.anchors import thickness
 from codedtrack.common.models.cooperative.motion import SIZE, VX, VY, YAW, VehicleMotion, X, Y, Z
 from codedtrack.common.models.cooperative.odometer import Mark
 from codedtrack.common.models.cooperative.sensors import (
@@ -27,7 +27,7 @@ from codedtrack.common.models.cooperative.sensors import (
     RANGE,
     Suite,
 )
-from codedtrack.common.net.wire import record
+from codedtrack.common.wire import record
 
 # The columns of a clue. MARK is the vehicle's odometer then; OTHER is the state of the row's other end,
 # and SPREAD the variance of that end's place and of its yaw.

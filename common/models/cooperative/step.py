@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from codedtrack.common.arrays import Floats
-from codedtrack.common.models.cooperative import doubts, odometer, placing
+from codedtrack.common.models.cooperative import initiation, integrity, odometer
 from codedtrack.common.models.cooperative import joint as joints
 from codedtrack.common.models.cooperative.belief import Situation, Vehicle
 from codedtrack.common.models.cooperative.joint import Change, Evidence, Joint
@@ -101,7 +101,7 @@ def _climbs(scene: Scene, vehicle: Vehicle, joint: Joint, at: int) -> float:
     if scene.world.equipment.height is not None:
         return 0.0
     room = max(1 - float(joint.cov[at * SIZE + Z, at * SIZE + Z]) / _LOOSEST_HEIGHT**2, 0.0)
-    return room * placing.climbing(scene.world, float(joint.mean[at, Z]))
+    return room * initiation.climbing(scene.world, float(joint.mean[at, Z]))
 
 
 def _predict(scene: Scene, joint: Joint, starts: dict[str, Mark]) -> Floats:
@@ -169,11 +169,11 @@ def _update(scene: Scene, joint: Joint, added: Floats, parts: list[Part], outcom
         if part.kind in (HEIGHT, COMPASS):
             _strike(scene.vehicles[part.ends[0]], part.kind, rejected)
         elif is_vague:
-            doubts.note_vague(scene, part)
+            integrity.note_vague(scene, part)
         elif rejected:
-            doubts.note_rejected(scene, part)
+            integrity.note_rejected(scene, part)
         else:
-            doubts.note_used(scene, part, lone, square)
+            integrity.note_used(scene, part, lone, square)
     return [part for part, is_vague in zip(parts, vague, strict=True) if is_vague]
 
 
@@ -194,12 +194,12 @@ def _adopt(scene: Scene, part: Part) -> bool:
     world = scene.world
     age = scene.now - part.time
     if kind == HEIGHT and not vehicle.upright:
-        climb = placing.usual_rate(world.equipment.walk_climb, world.equipment.velocity_fade)
+        climb = initiation.usual_rate(world.equipment.walk_climb, world.equipment.velocity_fade)
         scene.assign(vehicle.id, [Z, VZ], [value, 0.0], [math.hypot(sigma, climb * age), climb])
         vehicle.upright = True
         vehicle.height_strikes = 0
     elif kind == COMPASS and not vehicle.oriented:
-        spin = placing.spin_sigma(world, vehicle)
+        spin = initiation.spin_sigma(world, vehicle)
         yaw = value + scene.marks[vehicle.id].turned - mark.turned
         sigma = math.hypot(math.radians(world.equipment.sigma_yaw), spin * age)
         scene.assign(vehicle.id, [YAW, SPIN], [yaw, 0.0], [sigma, spin])
@@ -253,10 +253,10 @@ def advance(world: World, before: Situation, rows: Rows | None) -> StepResult:
     _check_yaws(scene, parts)
     waiting = _filter(scene, starts, parts, outcome)
     if outcome.left_out:
-        doubts.withdraw_adrift(scene)
+        integrity.withdraw_adrift(scene)
     if not scene.step % _CHECK_EVERY:
-        doubts.check_calibrations(scene)
-    started = placing.search(scene, parts)
+        integrity.check_calibrations(scene)
+    started = initiation.search(scene, parts)
     for part in waiting:
         if not (_adopt(scene, part) or started.intersection(part.ends)):
             outcome.left_out.setdefault(part.row, "unanchored")

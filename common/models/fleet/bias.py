@@ -18,9 +18,9 @@ import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Ints, Texts, locate, no_texts
 from codedtrack.common.estimate import Estimate
-from codedtrack.common.estimation.compiled import Reals, Wholes
 from codedtrack.common.models.fleet.model import FleetModel
-from codedtrack.common.models.gauges import FULL_GAIN
+from codedtrack.common.models.height_yaw import FULL_GAIN
+from codedtrack.common.native.compiled import Reals, Wholes
 
 _OF_SIGMA, _OF_SCATTER, _LEAST = 0.6, 2.0, 0.1
 # In sigmas. No fix that passes the gate is further, but live, the gate's verdict may not be in yet.

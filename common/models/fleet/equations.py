@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Ints, locate
-from codedtrack.common.models.fleet.belief import FleetBelief
-from codedtrack.common.models.fleet.digests import are_digests
+from codedtrack.common.models.fleet.tracklets import are_digests
 from codedtrack.common.rows import Rows
+from codedtrack.common.tracking.fleet_belief import FleetBelief
 
 # A micrometre. It keeps "noiseless" rows finite in information form.
 MIN_VARIANCE = 1e-12

@@ -12,9 +12,9 @@ from codedtrack.common.arrays import Floats, Ints
 from codedtrack.common.errors import CodedTrackError
 from codedtrack.common.estimation import kalman
 from codedtrack.common.limits import MAX_JOINT_VEHICLES
-from codedtrack.common.models.fleet.belief import FleetBelief, Group, Pairs
 from codedtrack.common.models.fleet.equations import Equations
 from codedtrack.common.models.fleet.information import inform
+from codedtrack.common.tracking.fleet_belief import FleetBelief, Group, Pairs
 
 # Below a centimetre, inverting beside an uninformative prior would cost too many digits.
 _MIN_FAST_VARIANCE = 1e-4

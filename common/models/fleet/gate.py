@@ -6,12 +6,12 @@ import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Ints, locate, no_ints
 from codedtrack.common.counts import WITHDRAWN, Tally
-from codedtrack.common.models.base import MAX_COUNTED_NIS, Batch, Strikes, Verdict, gate_limits
-from codedtrack.common.models.fleet.belief import START_VELOCITY_VARIANCE, FleetBelief
-from codedtrack.common.models.fleet.digests import are_digests, established, unpacked
 from codedtrack.common.models.fleet.equations import Equations
-from codedtrack.common.models.fleet.strikes import Ruling, rule
+from codedtrack.common.models.fleet.management import Ruling, rule
+from codedtrack.common.models.fleet.tracklets import are_digests, established, unpacked
 from codedtrack.common.rows import Rows
+from codedtrack.common.tracking.fleet_belief import START_VELOCITY_VARIANCE, FleetBelief
+from codedtrack.common.tracking.gate import MAX_COUNTED_NIS, Batch, Strikes, Verdict, gate_limits
 
 
 @dataclass(frozen=True)

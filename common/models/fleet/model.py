@@ -9,15 +9,16 @@ import numpy as np
 from codedtrack.common.arrays import Floats, Ints, Texts, locate
 from codedtrack.common.estimation import kalman
 from codedtrack.common.estimation.kalman import Gaussian
-from codedtrack.common.models.base import Batch, Model, Problem, Strikes, Verdict
-from codedtrack.common.models.fleet.belief import FleetBelief
-from codedtrack.common.models.fleet.digests import are_digests, widened
+from codedtrack.common.models.base import Model, Problem
 from codedtrack.common.models.fleet.equations import Equations
 from codedtrack.common.models.fleet.filter import predict, update
 from codedtrack.common.models.fleet.gate import judge
-from codedtrack.common.models.gauges import Gauge, Gauging, part_off
-from codedtrack.common.net.wire import record
+from codedtrack.common.models.fleet.tracklets import are_digests, widened
+from codedtrack.common.models.height_yaw import HeightYawSettings, RateFilter, part_off
 from codedtrack.common.rows import Feed, Rows
+from codedtrack.common.tracking.fleet_belief import FleetBelief
+from codedtrack.common.tracking.gate import Batch, Strikes, Verdict
+from codedtrack.common.wire import record
 
 # No vehicle is this many metres away, and a sigma this large says nothing.
 _MAX_VALUE = 1e12
@@ -52,10 +53,10 @@ class FleetModel(Model[FleetBelief]):
     def settings(self) -> dict[str, float]:
         return dict(vars(self))
 
-    def gauges(self, gauging: Gauging) -> dict[str, Gauge]:
-        return Gauge.both(gauging, self.forget, self.dt)
+    def gauges(self, gauging: HeightYawSettings) -> dict[str, RateFilter]:
+        return RateFilter.both(gauging, self.forget, self.dt)
 
-    def part_off(self, rows: Rows, gauging: Gauging) -> tuple[Rows, Rows | None]:
+    def part_off(self, rows: Rows, gauging: HeightYawSettings) -> tuple[Rows, Rows | None]:
         return part_off(rows, gauging, self.sigma_gnss)
 
     def fixes(self, rows: Rows) -> Ints:

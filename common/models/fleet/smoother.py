@@ -4,10 +4,10 @@ import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Ints
 from codedtrack.common.models.fleet import FleetModel
-from codedtrack.common.models.fleet.belief import FleetBelief, Group
 from codedtrack.common.models.fleet.filter import components
 from codedtrack.common.models.fleet.inverse import invert
 from codedtrack.common.models.fleet.unlinked.inputs import process_noise
+from codedtrack.common.tracking.fleet_belief import FleetBelief, Group
 
 # Below, a mean is (..., axis, 2m) and a covariance (..., 1 or 2 axes, 2m, 2m): positions, then velocities.
 Joint = tuple[Floats, Floats]

@@ -12,14 +12,14 @@ from codedtrack.common.counts import Tally
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimation.riccati import NoSteadyState
 from codedtrack.common.estimation.steady import FixedSystem, NoiselessValue, SteadyGain
-from codedtrack.common.models.base import Belief
-from codedtrack.common.models.sparse import INSTEAD
+from codedtrack.common.models.linear.sparse import INSTEAD
 from codedtrack.common.options import Coding
-from codedtrack.common.roles.patience import Complaints
+from codedtrack.common.roles.timers import Complaints
 from codedtrack.common.rows import Rows
 from codedtrack.common.run import Run
 from codedtrack.common.schemes.gain import store
 from codedtrack.common.schemes.gain.scheme import GainNotes
+from codedtrack.common.tracking.belief import Belief
 
 log = logging.getLogger(__name__)
 

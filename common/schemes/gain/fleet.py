@@ -14,25 +14,27 @@ import scipy
 from codedtrack.common.arrays import Bools, Floats, Ints, locate, no_ints
 from codedtrack.common.counts import Tally, statistic
 from codedtrack.common.errors import InputError
-from codedtrack.common.estimation import steady, thin
+from codedtrack.common.estimation import steady
 from codedtrack.common.estimation.sparse import csr
-from codedtrack.common.estimation.thin import ThinBelief
 from codedtrack.common.limits import MAX_GAIN_STATES
-from codedtrack.common.models.base import MAX_COUNTED_NIS, Belief, Strikes, gate_limits
 from codedtrack.common.models.fleet import FleetModel
-from codedtrack.common.models.fleet.belief import (
+from codedtrack.common.models.fleet.management import rule
+from codedtrack.common.models.linear.sparse import INSTEAD
+from codedtrack.common.options import Coding
+from codedtrack.common.rows import Rows
+from codedtrack.common.run import Run
+from codedtrack.common.schemes.gain import low_rank
+from codedtrack.common.schemes.gain.chain import TELLING, UNFIT, Chain, Linked, steady_gain
+from codedtrack.common.schemes.gain.low_rank import LowRankBelief
+from codedtrack.common.schemes.gain.pattern import Pattern
+from codedtrack.common.schemes.gain.scheme import FleetGainNotes, GainNotes
+from codedtrack.common.tracking.belief import Belief
+from codedtrack.common.tracking.fleet_belief import (
     START_POSITION_VARIANCE,
     START_VELOCITY_VARIANCE,
     FleetBelief,
 )
-from codedtrack.common.models.fleet.strikes import rule
-from codedtrack.common.models.sparse import INSTEAD
-from codedtrack.common.options import Coding
-from codedtrack.common.rows import Rows
-from codedtrack.common.run import Run
-from codedtrack.common.schemes.gain.chain import TELLING, UNFIT, Chain, Linked, steady_gain
-from codedtrack.common.schemes.gain.pattern import Pattern
-from codedtrack.common.schemes.gain.scheme import FleetGainNotes, GainNotes
+from codedtrack.common.tracking.gate import MAX_COUNTED_NIS, Strikes, gate_limits
 
 log = logging.getLogger(__name__)
 
@@ -43,20 +45,22 @@ _FULL = 0.75  # the least share of the pattern's rows that those steps must have
 _NEWCOMER = np.sqrt([START_POSITION_VARIANCE, START_VELOCITY_VARIANCE])
 
 
-def _thin_of(belief: FleetBelief, pattern: Pattern) -> ThinBelief:
+def _thin_of(belief: FleetBelief, pattern: Pattern) -> LowRankBelief:
     n = len(belief.ids)
     mean = belief.mean.reshape(-1, 2)
     if belief.groups:
         order = np.arange(2 * n).reshape(2, n).T.ravel()  # Each velocity after its position.
         cov = belief.joint_cov(np.arange(n))[0][np.ix_(order, order)]
-        return thin.from_exact(belief.step, mean, cov, pattern.covariance(lambda _: None).cov)
+        return low_rank.from_exact(belief.step, mean, cov, pattern.covariance(lambda _: None).cov)
     # The errors are independent, so each vehicle has a Cholesky factor of its own.
     pp, pv, vv = belief.own[..., 0].T
     root = np.zeros((n, 2, 2))
     root[:, 0, 0] = np.sqrt(pp)
     root[:, 1, 0] = pv / root[:, 0, 0]
     root[:, 1, 1] = np.sqrt(np.maximum(vv - root[:, 1, 0] ** 2, 0.0))
-    return thin.start(belief.step, mean, csr(scipy.sparse.bsr_array((root, np.arange(n), np.arange(n + 1)))))
+    return low_rank.start(
+        belief.step, mean, csr(scipy.sparse.bsr_array((root, np.arange(n), np.arange(n + 1))))
+    )
 
 
 def _change(rows: Rows, faults: dict[str, Bools]) -> str | None:
@@ -75,7 +79,7 @@ class FleetChain(Chain):
         self._early = inherited or model.start(0)  # the last estimate without the gain
         self._warmed = 0
         self._jointly = inherited is None  # An inherited estimate lacks the correlations.
-        self._origin: ThinBelief | None = None  # the same, once the gain is in use
+        self._origin: LowRankBelief | None = None  # the same, once the gain is in use
         self._seen = no_ints()
         self._strikes: Strikes = {}
 
@@ -156,7 +160,7 @@ class FleetChain(Chain):
                 self._seen = known.seen
                 self._strikes = {}
 
-    def _judge(self, pattern: Pattern, prior: ThinBelief, values: Floats) -> tuple[Floats, Floats, Bools]:
+    def _judge(self, pattern: Pattern, prior: LowRankBelief, values: Floats) -> tuple[Floats, Floats, Bools]:
         """By slot: the innovations (slots, position or velocity, axis), their normalised squares, and
         whether the gate rejects them. The test is that of the fleet's exact filter."""
         assert self.gain is not None
@@ -188,13 +192,13 @@ class FleetChain(Chain):
             tally[statistic("dof", kind)] = 2.0 * np.count_nonzero(counted)
         return tally
 
-    def _restarted(self, pattern: Pattern, prior: ThinBelief, vehicles: Ints) -> ThinBelief:
+    def _restarted(self, pattern: Pattern, prior: LowRankBelief, vehicles: Ints) -> LowRankBelief:
         """After a lasting jump a vehicle is as unknown as a newcomer, which is two more columns of U."""
         sigmas = np.zeros((len(pattern.ids), 2))
         sigmas[vehicles] = _NEWCOMER
-        return thin.widen(prior, sigmas.ravel(), self._most_rank)
+        return low_rank.widen(prior, sigmas.ravel(), self._most_rank)
 
-    def _update(self, pattern: Pattern, prior: ThinBelief, rows: Rows, slot: Ints) -> Linked:
+    def _update(self, pattern: Pattern, prior: LowRankBelief, rows: Rows, slot: Ints) -> Linked:
         """With rows that all have slots."""
         assert self.gain is not None
         spreads = self.gain.spreads
@@ -211,7 +215,7 @@ class FleetChain(Chain):
             y, _, outliers = self._judge(pattern, prior, values)
         y[outliers] = np.nan
         innovation = y.reshape(-1, 2)[pattern.cells]
-        update, columns = thin.begin(pattern.system, spreads, prior, innovation, self._most_rank)
+        update, columns = low_rank.begin(pattern.system, spreads, prior, innovation, self._most_rank)
         rejected = outliers[slot]
         self._seen = self._seen.copy()
         self._seen[place[rows.reporter[~rejected]]] = prior.step
@@ -227,8 +231,10 @@ class FleetChain(Chain):
             return self._warm_up(step, rows, late)
         pattern = self._pattern
         spreads = self.gain.spreads
-        before = basis if isinstance(basis, ThinBelief) and basis.step > self._origin.step else self._origin
-        prior = thin.predict(pattern.system, spreads, before, step)
+        before = (
+            basis if isinstance(basis, LowRankBelief) and basis.step > self._origin.step else self._origin
+        )
+        prior = low_rank.predict(pattern.system, spreads, before, step)
         slot, faults = pattern.place(rows)
         unfit = np.any(list(faults.values()), axis=0) & ~late
         if unfit.any():

@@ -8,16 +8,15 @@ import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Ints, locate
 from codedtrack.common.counts import Tally, statistic
-from codedtrack.common.estimation import steady, thin
+from codedtrack.common.estimation import steady
 from codedtrack.common.estimation.sparse import diagonal, dominating
 from codedtrack.common.estimation.steady import FixedSystem, SteadyGain
-from codedtrack.common.estimation.thin import ThinBelief
-from codedtrack.common.models.base import MAX_COUNTED_NIS, Belief
-from codedtrack.common.models.sparse import INSTEAD, Matrices, SparseModel, sparse_of
+from codedtrack.common.models.linear.sparse import INSTEAD, Matrices, SparseModel, sparse_of
 from codedtrack.common.options import Coding, Filtering
 from codedtrack.common.roles import runtime
 from codedtrack.common.rows import Rows
 from codedtrack.common.run import Run
+from codedtrack.common.schemes.gain import low_rank
 from codedtrack.common.schemes.gain.chain import (
     SAME_SIGMA,
     TELLING,
@@ -27,7 +26,10 @@ from codedtrack.common.schemes.gain.chain import (
     repeats,
     steady_gain,
 )
+from codedtrack.common.schemes.gain.low_rank import LowRankBelief
 from codedtrack.common.schemes.gain.scheme import GainNotes
+from codedtrack.common.tracking.belief import Belief
+from codedtrack.common.tracking.gate import MAX_COUNTED_NIS
 
 log = logging.getLogger(__name__)
 
@@ -94,18 +96,18 @@ class GeneralChain(Chain):
         self._kinds = [sensor.name for sensor in model.sensors] if named else ["all"]
         self._kind = self._cells // model.width * named
 
-    def _first(self) -> ThinBelief:
+    def _first(self) -> LowRankBelief:
         model = self._model
         root = diagonal(np.sqrt(dominating(_matrices(model).P0.matrix)))
-        first = thin.start(0 if model.at_first_step else -1, model.x0[:, None], root)
+        first = low_rank.start(0 if model.at_first_step else -1, model.x0[:, None], root)
         # If P0 is less than P, the exact filter takes its own time to get there.
         return replace(first, exact_from=self.gain.spreads.settling, controls=np.zeros(len(model.controls)))
 
-    def _prior(self, step: int, basis: Belief | None, given: Floats) -> ThinBelief:
+    def _prior(self, step: int, basis: Belief | None, given: Floats) -> LowRankBelief:
         """`given` are the step's controls. Each that is NaN stays as it was."""
-        before = basis if isinstance(basis, ThinBelief) else self._first()
+        before = basis if isinstance(basis, LowRankBelief) else self._first()
         held = self._model.drift(before.controls)[:, None]
-        prior = thin.predict(self._system, self.gain.spreads, before, step, held)
+        prior = low_rank.predict(self._system, self.gain.spreads, before, step, held)
         if np.isnan(given).all():
             return prior
         controls = np.where(np.isnan(given), before.controls, given)
@@ -124,7 +126,7 @@ class GeneralChain(Chain):
                 self._object_to_change(f"observer {str(rows.ids[rows.reporter[unfit][0]])!r} {change}")
         return np.asarray(noisy | again)
 
-    def _statistics(self, prior: ThinBelief, innovation: Floats) -> Tally:
+    def _statistics(self, prior: LowRankBelief, innovation: Floats) -> Tally:
         spreads = self.gain.spreads
         if prior.remainder(spreads.states[0]) > TELLING:
             return {}
@@ -151,7 +153,7 @@ class GeneralChain(Chain):
         if unfit.any():
             prior = replace(prior, exact_from=step + 1 + spreads.settling)
         innovation = (table.take(self._cells) - self._offsets)[:, None] - self._system.H @ prior.mean
-        update, columns = thin.begin(self._system, spreads, prior, innovation, self._most_rank)
+        update, columns = low_rank.begin(self._system, spreads, prior, innovation, self._most_rank)
         update = replace(update, steady=update.steady[:1])
         tally = self._statistics(prior, innovation[:, 0]) | {"late": int(late.sum()), UNFIT: int(unfit.sum())}
         return Linked(GainNotes(update), columns, tally, int(kept.sum()), np.zeros(len(rows), bool))

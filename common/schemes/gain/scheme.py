@@ -6,15 +6,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Ints, Texts, expect, no_ints, no_texts
-from codedtrack.common.estimation import thin
-from codedtrack.common.estimation.thin import PendingUpdate, ThinBelief
-from codedtrack.common.models.base import Belief
-from codedtrack.common.models.fleet.belief import FleetBelief, as_fleet
-from codedtrack.common.models.sparse import MarginalBelief, SparseModel
-from codedtrack.common.net.wire import record
+from codedtrack.common.models.linear.sparse import MarginalBelief, SparseModel
+from codedtrack.common.pipeline.scheme import Decoded, Encoded, Scheme, Step, Worked
 from codedtrack.common.run import Run
-from codedtrack.common.schemes.base import Decoded, Encoded, Scheme, Step, Worked
-from codedtrack.common.schemes.gain import code
+from codedtrack.common.schemes.gain import code, low_rank
+from codedtrack.common.schemes.gain.low_rank import LowRankBelief, PendingUpdate
+from codedtrack.common.tracking.belief import Belief
+from codedtrack.common.tracking.fleet_belief import FleetBelief, as_fleet
+from codedtrack.common.wire import record
 
 
 @record("gain_notes")
@@ -66,7 +65,7 @@ class Gain(Scheme):
         plain = notes.update is not None and notes.update.columns is None
         return plain and bool(code.plain(code.best(arrived)[0]))
 
-    def _published(self, notes: GainNotes, belief: ThinBelief, band: Floats) -> Belief:
+    def _published(self, notes: GainNotes, belief: LowRankBelief, band: Floats) -> Belief:
         return MarginalBelief(belief.step, belief.mean[:, 0], band[0], belief.controls)
 
     def _mixed(self, updated: Belief, known: Bools, predicted: Belief, notes: GainNotes) -> Belief:
@@ -86,7 +85,7 @@ class Gain(Scheme):
             assert notes.early is not None
             return Decoded(notes.early, notes.early, exact=False)
         product, known = code.decode(results, len(update.prior.mean))
-        posterior, exact = thin.finish(update, product)
+        posterior, exact = low_rank.finish(update, product)
         updated = self._published(notes, posterior, posterior.band(update.steady))
         if code.best(results)[1]:
             return Decoded(updated, posterior, exact)
@@ -96,7 +95,7 @@ class Gain(Scheme):
 class FleetGain(Gain):
     """The states are each vehicle's position and then its velocity, with x and y side by side."""
 
-    def _published(self, notes: GainNotes, belief: ThinBelief, band: Floats) -> Belief:
+    def _published(self, notes: GainNotes, belief: LowRankBelief, band: Floats) -> Belief:
         assert isinstance(notes, FleetGainNotes)
         own = np.column_stack([band[0, ::2], band[1, ::2], band[0, 1::2]])[..., None].repeat(2, axis=2)
         fleet = FleetBelief(belief.step, notes.ids, notes.seen, belief.mean.reshape(-1, 2, 2), own)

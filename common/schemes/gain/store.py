@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+from codedtrack.common import wire
 from codedtrack.common.estimation.steady import FixedSystem, Spreads, SteadyGain
-from codedtrack.common.net import wire
 
 log = logging.getLogger(__name__)
 

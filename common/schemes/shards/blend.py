@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Ints, expect
-from codedtrack.common.models.fleet.belief import FleetBelief, Pairs
-from codedtrack.common.net.wire import record
+from codedtrack.common.tracking.fleet_belief import FleetBelief, Pairs
+from codedtrack.common.wire import record
 
 # A shard has no weight once its variance is this much above the least, as a share of it.
 _WIDTH = 1.0

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from codedtrack.common.arrays import Bools, Ints, Texts, expect, locate, no_ints, no_texts
-from codedtrack.common.models.fleet.belief import FleetBelief, as_fleet
-from codedtrack.common.net.wire import record
+from codedtrack.common.pipeline.scheme import NeedsPrior, Step
 from codedtrack.common.rows import Rows
-from codedtrack.common.schemes.base import NeedsPrior, Step
 from codedtrack.common.schemes.shards.cut import Limits, visit
 from codedtrack.common.schemes.shards.roster import Census, arrange, enrol, refresh
 from codedtrack.common.schemes.shards.seating import Membership, Routed, Seating
+from codedtrack.common.tracking.fleet_belief import FleetBelief, as_fleet
+from codedtrack.common.wire import record
 
 _NEVER = -(2**60)
 LATE = 2  # steps by which a row may be older than a shard's last update and still need no replay

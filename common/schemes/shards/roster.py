@@ -9,10 +9,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Ints, Texts, locate, no_ints, no_texts
-from codedtrack.common.models.fleet.belief import FleetBelief
 from codedtrack.common.models.fleet.filter import components
 from codedtrack.common.schemes.shards.cut import Cut, Limits, adopt, recut
 from codedtrack.common.schemes.shards.links import Links
+from codedtrack.common.tracking.fleet_belief import FleetBelief
 
 # What an unlinked vehicle adds to a bin's load, where a linked one adds 1.
 _SINGLE_LOAD = 0.25

@@ -11,19 +11,20 @@ import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Ints, expect, locate, no_ints
 from codedtrack.common.counts import Tally, add, statistic
-from codedtrack.common.estimation import precompile
-from codedtrack.common.estimation.collisions import close_pairs
-from codedtrack.common.models.fleet import FleetModel, stretch
-from codedtrack.common.models.fleet.belief import FleetBelief, Group, Pairs, as_fleet
-from codedtrack.common.models.fleet.digests import are_digests
-from codedtrack.common.models.fleet.stretch import Draft, Screened
-from codedtrack.common.net.wire import record
+from codedtrack.common.models.fleet import FleetModel
+from codedtrack.common.models.fleet.tracklets import are_digests
+from codedtrack.common.native import precompile
 from codedtrack.common.pipeline.history import History, Moment, advance, extend
 from codedtrack.common.rows import Rows
 from codedtrack.common.run import Run
+from codedtrack.common.schemes.shards import deferred_update
 from codedtrack.common.schemes.shards.blend import ShardView
 from codedtrack.common.schemes.shards.dealer import LATE, StreamTask
+from codedtrack.common.schemes.shards.deferred_update import Draft, Screened
 from codedtrack.common.schemes.shards.speeds import SPEEDS, are_negligible
+from codedtrack.common.tracking.collisions import close_pairs
+from codedtrack.common.tracking.fleet_belief import FleetBelief, Group, Pairs, as_fleet
+from codedtrack.common.wire import record
 
 _OVERRUN = 2  # steps by which a stretch may outlast its length
 _LEAST_STEADINESS = 0.5  # of both vehicles, for the base's covariance of a pair to hold
@@ -126,8 +127,8 @@ class ShardFilter:
         self._run = run
         self._model = model
         if not run.live:  # A short replay would end, time after time, before the compiling did.
-            precompile.now(stretch.__name__)
-        precompile.soon(stretch.__name__)
+            precompile.now(deferred_update.__name__)
+        precompile.soon(deferred_update.__name__)
 
     def step(self, shard: Shard, task: StreamTask) -> Stepped:
         shard = shard.opened()
@@ -162,7 +163,7 @@ class ShardFilter:
         return Stepped(longer, screened.tally, screened=screened)
 
     def _screen(self, base: FleetBelief, task: StreamTask) -> Screened:
-        return stretch.screen(self._model, base, task.rows, np.asarray(task.origin), self._run.gate)
+        return deferred_update.screen(self._model, base, task.rows, np.asarray(task.origin), self._run.gate)
 
     @staticmethod
     def _is_suspect(shard: Shard, rows: Rows) -> bool:
@@ -187,7 +188,7 @@ class ShardFilter:
         supplied = np.zeros((2, len(belief.ids) + 1))
         moment = Moment(last.step, leaving=base.ids[~staying])
         if len(rows):
-            pooled = stretch.pool(model, belief, last.step, rows, self._run.gate)
+            pooled = deferred_update.pool(model, belief, last.step, rows, self._run.gate)
             belief = pooled.belief
             supplied = pooled.supply
             moment = Moment(belief.step, None, [pooled.batch], moment.leaving)
@@ -206,7 +207,7 @@ class ShardFilter:
             return 0
         if any(len(group.cov) > 1 for group in base.groups):
             return 0
-        return stretch.length(self._model, before, base, _core(base, task))
+        return deferred_update.length(self._model, before, base, _core(base, task))
 
     def _filter(self, shard: Shard, task: StreamTask) -> Stepped:
         """One step of the ordinary filter."""
@@ -234,7 +235,7 @@ class ShardFilter:
             return Shard(history)
         base = belief.jointly()
         history = _with_belief(history, base)
-        supplied = stretch.supply_of(base, task.rows)
+        supplied = deferred_update.supply_of(base, task.rows)
         return Shard(history, base.step + length, supplied / max(base.step - before.step, 1))
 
     def report(self, stepped: Stepped, task: StreamTask) -> tuple[Shard, ShardView]:
@@ -247,7 +248,7 @@ class ShardFilter:
         for held in [held for held in shard.held if held.step > draft.step]:
             fresh = stepped.screened if held is task else None
             screened = fresh or self._screen(base, held)
-            draft = stretch.redraft(self._model, base, shard.usual, draft, held.step, screened)
+            draft = deferred_update.redraft(self._model, base, shard.usual, draft, held.step, screened)
         return replace(shard, draft=draft), self._view(shard, draft, task, stepped.screened)
 
     def _close_pairs(self, shard: Shard, task: StreamTask) -> Pairs:

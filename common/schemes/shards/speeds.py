@@ -4,8 +4,8 @@ import numpy as np
 
 from codedtrack.common.arrays import Bools, locate
 from codedtrack.common.models.fleet import FleetModel
-from codedtrack.common.models.fleet.belief import FleetBelief
 from codedtrack.common.rows import Rows
+from codedtrack.common.tracking.fleet_belief import FleetBelief
 
 SPEEDS = np.array([False, False, True, True])  # among a row's values
 

@@ -3,12 +3,13 @@
 import argparse
 import sys
 
-from codedtrack import demo, terminal
+from codedtrack import terminal
 from codedtrack.cli import Settings
 from codedtrack.common.options import Coding, Filtering, Safety, Scenario, Workers
 from codedtrack.common.roles import runtime
 from codedtrack.common.sensing import Sensing
-from codedtrack.demo import Showing
+from codedtrack.local import demo
+from codedtrack.local.demo import Showing
 from codedtrack.services.dashboard.settings import Web
 
 GROUPS = (Showing, Web, Scenario, Filtering, Coding, Workers, Safety, Sensing)

@@ -14,14 +14,14 @@ import numpy as np
 from codedtrack.cli import Settings
 from codedtrack.common.arrays import Floats
 from codedtrack.common.errors import InputError
+from codedtrack.common.io.atomic import Drafts
 from codedtrack.common.io.destinations import open_destination
-from codedtrack.common.models.cooperative.convoy import Convoy, simulate
-from codedtrack.common.models.fleet.scenario import SimulatedFleet
 from codedtrack.common.options import Filtering, Scenario
 from codedtrack.common.rows import BESIDE, SENSED, Rows
 from codedtrack.common.sensing import Sensing
 from codedtrack.common.settings import as_flags, integer, number
-from codedtrack.drafts import Drafts
+from codedtrack.common.simulation.convoy import Convoy, simulate
+from codedtrack.common.simulation.fleet import SimulatedFleet
 
 log = logging.getLogger(__name__)
 

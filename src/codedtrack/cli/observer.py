@@ -14,12 +14,12 @@ from codedtrack.cli import Settings
 from codedtrack.common.errors import InputError
 from codedtrack.common.io import readers
 from codedtrack.common.io.mqtt.address import BrokerAccess, BrokerAddress, is_broker
-from codedtrack.common.models.cooperative.convoy import simulate
 from codedtrack.common.options import Filtering, Network, Scenario
 from codedtrack.common.roles import runtime
 from codedtrack.common.run import with_model
 from codedtrack.common.sensing import Sensing
 from codedtrack.common.settings import choice, number, setting, text
+from codedtrack.common.simulation.convoy import simulate
 from codedtrack.services.observer import reports, service
 from codedtrack.services.observer.playback import CLOCKS
 from codedtrack.services.observer.source import LiveSource

@@ -8,9 +8,9 @@ import numpy as np
 from codedtrack.common import schemes
 from codedtrack.common.catalogue import traits
 from codedtrack.common.errors import InputError
-from codedtrack.common.models.fleet.scenario import SimulatedFleet, refuse_changing
 from codedtrack.common.options import GATE_OFF, Coding, Filtering, Scenario, Workers
 from codedtrack.common.run import Run, plan_run
+from codedtrack.common.simulation.fleet import SimulatedFleet, refuse_changing
 from codedtrack.experiments.options import Assumptions
 from codedtrack.experiments.timing import Timing, Trace, read_trace
 

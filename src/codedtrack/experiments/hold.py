@@ -8,10 +8,10 @@ from dataclasses import replace
 from typing import Any
 
 from codedtrack.common.arrays import Floats
-from codedtrack.common.models.base import Belief
 from codedtrack.common.pipeline.ledger import Outcome
 from codedtrack.common.schemes import Decoded
 from codedtrack.common.schemes.paper import PaperMds, latest_gains
+from codedtrack.common.tracking.belief import Belief
 
 
 class ThresholdMds(PaperMds):

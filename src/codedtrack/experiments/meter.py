@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
-from codedtrack.common.net import wire
+from codedtrack.common import wire
 
 ROLES = ("encoder", "workers", "monitor")
 

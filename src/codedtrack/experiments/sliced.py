@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 from codedtrack.common import schemes
 from codedtrack.common.counts import Counts, Tally, add
 from codedtrack.common.net.messages import Piece, Plan, Task
-from codedtrack.common.pipeline.chained import ChainCoder
-from codedtrack.common.pipeline.sliced import ChainLedger, SliceRunner
 from codedtrack.common.rows import Rows
 from codedtrack.common.run import Run
 from codedtrack.common.schemes.gain import code
+from codedtrack.common.schemes.gain.coder import ChainCoder
 from codedtrack.common.schemes.gain.deal import Slicing
+from codedtrack.common.schemes.gain.stages import ChainLedger, SliceRunner
 from codedtrack.experiments.cluster import Published
 from codedtrack.experiments.experiment import Experiment
 from codedtrack.experiments.meter import Meter, Unmetered

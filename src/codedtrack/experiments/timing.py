@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from codedtrack.common.errors import InputError
-from codedtrack.common.io.text import read_text
 from codedtrack.common.limits import MAX_WORKERS
 from codedtrack.common.settings import choice, integer, number, setting, text
+from codedtrack.common.text import read_text
 
 AVAILABILITIES = ("whole-steps", "immediate", "continuous")
 

@@ -12,11 +12,11 @@ from codedtrack.common.arrays import Floats, locate
 from codedtrack.common.catalogue import traits
 from codedtrack.common.errors import CodedTrackError
 from codedtrack.common.estimation import metrics
-from codedtrack.common.models.base import Belief
-from codedtrack.common.models.fleet.belief import as_fleet
-from codedtrack.common.models.fleet.scenario import SimulatedFleet
 from codedtrack.common.rows import Rows
 from codedtrack.common.run import Run
+from codedtrack.common.simulation.fleet import SimulatedFleet
+from codedtrack.common.tracking.belief import Belief
+from codedtrack.common.tracking.fleet_belief import as_fleet
 from codedtrack.experiments.cluster import VirtualCluster
 from codedtrack.experiments.experiment import Experiment
 from codedtrack.experiments.hold import ZeroOrderHold

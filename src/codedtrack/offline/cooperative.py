@@ -9,18 +9,18 @@ import numpy as np
 from codedtrack.common.arrays import Floats, Ints
 from codedtrack.common.counts import statistic
 from codedtrack.common.estimate import Points, sensed_columns
-from codedtrack.common.models.base import MAX_COUNTED_NIS
 from codedtrack.common.models.cooperative.belief import Situation
+from codedtrack.common.models.cooperative.marginals import Marginals, findings
 from codedtrack.common.models.cooperative.model import SENSOR_NAMES, CooperativeModel
 from codedtrack.common.models.cooperative.notices import Notices
-from codedtrack.common.models.cooperative.picture import Picture, findings
 from codedtrack.common.models.cooperative.smoother import Hindsight
 from codedtrack.common.models.cooperative.step import StepResult
 from codedtrack.common.rows import Rows
+from codedtrack.common.spill import Spill
+from codedtrack.common.tracking.gate import MAX_COUNTED_NIS
 from codedtrack.common.trajectory import Trajectory
 from codedtrack.offline import Findings, Write
 from codedtrack.offline.log import WholeLog
-from codedtrack.offline.shelf import Shelf
 from codedtrack.offline.truth import Truth
 
 _ROWS_AT_ONCE = 10_000  # of the output
@@ -38,7 +38,7 @@ class _ShelvedStep(NamedTuple):
 
 class _PicturedStep(NamedTuple):
     step: int
-    picture: Picture
+    picture: Marginals
     fixes: Points | None
 
 
@@ -79,7 +79,7 @@ class _Pass:
                 self._values[kind] += 1
             yield step
 
-    def frame(self, step: _ShelvedStep, picture: Picture) -> _PicturedStep:
+    def frame(self, step: _ShelvedStep, picture: Marginals) -> _PicturedStep:
         if not self._log.with_fixes:
             return _PicturedStep(step.number, picture, None)
         rows = step.rows
@@ -103,7 +103,7 @@ class _Pass:
         if held:
             self._write(self._trajectory(held))
 
-    def _score(self, truth: Floats, picture: Picture) -> None:
+    def _score(self, truth: Floats, picture: Marginals) -> None:
         known = np.isfinite(truth).all(axis=1)
         error = picture.mean[known, :4] - truth[known]
         weighted = np.linalg.pinv(picture.cov[known, :4, :4], hermitian=True) @ error[..., None]
@@ -111,7 +111,7 @@ class _Pass:
 
     def _trajectory(self, frames: list[_PicturedStep]) -> Trajectory:
         run = self._log.run
-        picture = Picture.join([frame.picture for frame in frames])
+        picture = Marginals.join([frame.picture for frame in frames])
         steps = np.array([frame.step for frame in frames])
         sizes = np.array([len(frame.picture.ids) for frame in frames])
         names, vehicle = np.unique(picture.ids, return_inverse=True)
@@ -155,7 +155,9 @@ def suits(log: WholeLog) -> bool:
 def filter(log: WholeLog, write: Write) -> Findings:
     forward = _Pass(log, write)
     world = forward.model.world
-    forward.write(forward.frame(step, Picture.of(world, step.outcome.situation)) for step in forward.steps())
+    forward.write(
+        forward.frame(step, Marginals.of(world, step.outcome.situation)) for step in forward.steps()
+    )
     return forward.findings()
 
 
@@ -164,7 +166,7 @@ def _backward(forward: _Pass, hindsight: Hindsight, stretch: list[_ShelvedStep])
     frames = []
     while stretch:
         step = stretch.pop()
-        picture = Picture.of(forward.model.world, step.outcome.situation, hindsight.smoothed)
+        picture = Marginals.of(forward.model.world, step.outcome.situation, hindsight.smoothed)
         frames.append(forward.frame(step, picture))
         hindsight.undo(step.outcome.changes)
     return frames[::-1]
@@ -174,8 +176,8 @@ def smooth(log: WholeLog, write: Write) -> Findings:
     forward = _Pass(log, write)
     hindsight = Hindsight()
     with (
-        Shelf[tuple[Situation, list[tuple[int, Rows]]]](log.folder) as earlier,
-        Shelf[list[_PicturedStep]](log.folder) as done,
+        Spill[tuple[Situation, list[tuple[int, Rows]]]](log.folder) as earlier,
+        Spill[list[_PicturedStep]](log.folder) as done,
     ):
         start = forward.situation
         stretch = list[_ShelvedStep]()

@@ -9,11 +9,11 @@ from codedtrack.common.arrays import Floats
 from codedtrack.common.counts import WITHDRAWN, Tally
 from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.overlap import ahead
+from codedtrack.common.spill import Spill
 from codedtrack.offline import Findings, Write
 from codedtrack.offline.log import WholeLog
 from codedtrack.offline.reweighting import Reweighter, smoother_model
 from codedtrack.offline.sheets import Finisher, Sheet
-from codedtrack.offline.shelf import Shelf
 from codedtrack.offline.unlinked import UnlinkedFilter
 
 
@@ -56,7 +56,7 @@ def _filter_linked(log: WholeLog, finisher: Finisher) -> Findings:
 def _write_in_order(log: WholeLog, backward: Iterable[Sheet], finisher: Finisher) -> int:
     """Returns how many rows the sheets reject."""
     rejected = 0
-    with Shelf[tuple[Sheet, Floats | None]](log.folder) as shelf:
+    with Spill[tuple[Sheet, Floats | None]](log.folder) as shelf:
         for sheet in backward:
             shelf.append((sheet, finisher.look_back(sheet)))
             rejected += int(np.count_nonzero(sheet.rejected))

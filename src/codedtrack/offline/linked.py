@@ -9,11 +9,11 @@ import numpy as np
 from codedtrack.common.arrays import Bools, Floats, Texts, locate, same
 from codedtrack.common.counts import Tally, add
 from codedtrack.common.io.readers import survey
-from codedtrack.common.models.fleet.belief import FleetBelief, as_fleet
+from codedtrack.common.pipeline.scheme import Step, Worked
 from codedtrack.common.rows import Rows
-from codedtrack.common.schemes.base import Step, Worked
 from codedtrack.common.schemes.replication import Replication
 from codedtrack.common.schemes.shards.dealer import StreamTask
+from codedtrack.common.tracking.fleet_belief import FleetBelief, as_fleet
 from codedtrack.offline.cells import MOST_CELLS, Cells, renamed
 from codedtrack.offline.log import WholeLog
 from codedtrack.offline.sheets import Sheet

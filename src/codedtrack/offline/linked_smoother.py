@@ -11,18 +11,18 @@ from typing import Any
 import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Texts, locate, no_texts
-from codedtrack.common.models.base import Batch, Strikes
 from codedtrack.common.models.fleet import FleetModel
-from codedtrack.common.models.fleet.belief import FleetBelief
 from codedtrack.common.models.fleet.smoother import step_back
+from codedtrack.common.pipeline.scheme import Worked
 from codedtrack.common.rows import Rows
-from codedtrack.common.schemes.base import Worked
 from codedtrack.common.schemes.shards.blend import ShardView
 from codedtrack.common.schemes.shards.dealer import StreamTask
+from codedtrack.common.spill import Spill
+from codedtrack.common.tracking.fleet_belief import FleetBelief
+from codedtrack.common.tracking.gate import Batch, Strikes
 from codedtrack.offline.linked import Frame, Streams, sheet_of
 from codedtrack.offline.log import WholeLog
 from codedtrack.offline.sheets import Sheet
-from codedtrack.offline.shelf import Shelf
 
 _SEGMENT_BYTES = 200 * 2**20
 _STEP_BYTES = 10_000  # of Python's objects, for each stream
@@ -180,7 +180,7 @@ class LinkedSmoother:
         """Last sheet first."""
         model = self._model
         later: dict[int, tuple[_Turn, FleetBelief]] = {}
-        with Shelf[_Segment](self._log.folder) as shelf:
+        with Spill[_Segment](self._log.folder) as shelf:
             for segment in self._forward():
                 shelf.append(segment)
             for index in reversed(range(len(shelf))):

@@ -13,15 +13,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from codedtrack.common.arrays import Floats, Ints, Texts, no_texts
-from codedtrack.common.estimation.compiled import Loop
 from codedtrack.common.models.fleet import FleetModel
-from codedtrack.common.models.fleet.belief import START_POSITION_VARIANCE, UNPLACED_VARIANCE
 from codedtrack.common.models.fleet.unlinked import axis, inputs, jumps, smoothing
+from codedtrack.common.native.compiled import Loop
 from codedtrack.common.options import GATE_OFF
+from codedtrack.common.spill import Spill
+from codedtrack.common.tracking.fleet_belief import START_POSITION_VARIANCE, UNPLACED_VARIANCE
 from codedtrack.offline.cells import carried
 from codedtrack.offline.log import WholeLog
 from codedtrack.offline.sheets import Sheet
-from codedtrack.offline.shelf import Shelf
 from codedtrack.offline.unlinked import Filtered
 
 _REVIEW, _FORWARD, _BACKWARD = Loop(jumps.review), Loop(smoothing.forward), Loop(smoothing.backward)
@@ -72,10 +72,10 @@ class Reweighter:
         self.least_weight = float(_weights_of(np.array(self._limit)))
         self._passes = _PASSES if self.is_robust else 1
         self._noise = inputs.process_noise(smoother_model(log, model))
-        self._sheets: Shelf[Sheet] = stack.enter_context(Shelf(log.folder))
-        self._pieces: Shelf[_Excerpt] = stack.enter_context(Shelf(log.folder))
-        self._weights: Shelf[Floats] = stack.enter_context(Shelf(log.folder))
-        self._beliefs: Shelf[Floats] = stack.enter_context(Shelf(log.folder))
+        self._sheets: Spill[Sheet] = stack.enter_context(Spill(log.folder))
+        self._pieces: Spill[_Excerpt] = stack.enter_context(Spill(log.folder))
+        self._weights: Spill[Floats] = stack.enter_context(Spill(log.folder))
+        self._beliefs: Spill[Floats] = stack.enter_context(Spill(log.folder))
         self._done = 0  # pieces, over all passes in both directions
         _REVIEW.prepare(log.cells)
         for loop in (_FORWARD, _BACKWARD):
@@ -86,7 +86,7 @@ class Reweighter:
         dt = self._model.dt
         names = no_texts()
         state = np.empty((0, jumps.NEXT))
-        with Shelf[tuple[Ints, Floats, Floats]](self._log.folder) as verdicts:
+        with Spill[tuple[Ints, Floats, Floats]](self._log.folder) as verdicts:
             for filtered in log:
                 sheet = filtered.sheet
                 doubts = np.nan_to_num(np.square(sheet.offsets(dt))).sum(axis=1) * sheet.rejected

@@ -6,8 +6,8 @@ import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Ints, no_texts
 from codedtrack.common.estimate import Points
-from codedtrack.common.estimation.compiled import Loop
 from codedtrack.common.models.fleet import FleetModel, bias
+from codedtrack.common.native.compiled import Loop
 from codedtrack.common.trajectory import Trajectory
 from codedtrack.offline import Write
 from codedtrack.offline.cells import Cells, carried

@@ -12,15 +12,15 @@ from codedtrack.common.counts import Tally, statistic
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimation import kalman
 from codedtrack.common.estimation.linear import smoother_gain
-from codedtrack.common.models.base import MAX_COUNTED_NIS, Strikes
+from codedtrack.common.models.linear.stepper import Stepper
 from codedtrack.common.models.states import LinearBelief, StateModel
-from codedtrack.common.models.stepper import Stepper
 from codedtrack.common.pipeline.history import apply
 from codedtrack.common.rows import Rows
+from codedtrack.common.spill import Spill
+from codedtrack.common.tracking.gate import MAX_COUNTED_NIS, Strikes
 from codedtrack.common.trajectory import Trajectory
 from codedtrack.offline import Findings, Write
 from codedtrack.offline.log import WholeLog, steps_of
-from codedtrack.offline.shelf import Shelf
 
 T = TypeVar("T")
 
@@ -176,7 +176,7 @@ def _write(log: WholeLog, pieces: Iterable[tuple[Floats, Floats]], write: Write)
 
 def _reversed(pieces: Iterable[T], folder: Path) -> Iterator[T]:
     """By way of the disk, so that one piece at a time is in memory."""
-    with Shelf[T](folder) as shelf:
+    with Spill[T](folder) as shelf:
         for piece in pieces:
             shelf.append(piece)
         for index in reversed(range(len(shelf))):

@@ -11,7 +11,7 @@ from codedtrack.common.counts import Counts, add
 from codedtrack.common.estimation import metrics
 from codedtrack.common.trajectory import Trajectory
 from codedtrack.offline import Findings, Write
-from codedtrack.offline.gauges import with_gauges
+from codedtrack.offline.height_yaw import with_gauges
 from codedtrack.offline.log import WholeLog
 from codedtrack.offline.truth import Truth
 from codedtrack.services.monitor.portraits import portrait_of

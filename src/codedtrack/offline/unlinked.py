@@ -9,9 +9,9 @@ import numpy as np
 
 from codedtrack.common.arrays import Floats, Ints, no_texts
 from codedtrack.common.counts import WITHDRAWN, Tally, statistic
-from codedtrack.common.estimation.compiled import Loop
 from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.models.fleet.unlinked import axis, filtering, inputs
+from codedtrack.common.native.compiled import Loop
 from codedtrack.common.overlap import ahead
 from codedtrack.offline.cells import carried, cells_of
 from codedtrack.offline.log import WholeLog

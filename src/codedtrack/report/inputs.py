@@ -15,10 +15,10 @@ from codedtrack.common.arrays import Floats, Ints, Texts
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimation.geodesy import definition
 from codedtrack.common.io.readers import InputSettings, prepare
-from codedtrack.common.io.text import read_text
 from codedtrack.common.io.writers import read_output
 from codedtrack.common.io.writers.text import unescape
 from codedtrack.common.limits import MAX_MAGNITUDE
+from codedtrack.common.text import read_text
 from codedtrack.report.layout import STATUSES, title
 from codedtrack.report.tracks import Fixes, FleetRun, Positions, Tracks
 

@@ -4,9 +4,9 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 from plates import plate
 
+from codedtrack.common import wire
 from codedtrack.common.estimation import riccati, steady
 from codedtrack.common.estimation.sparse import Sparse, csr, dominating
-from codedtrack.common.net import wire
 
 
 def random_system(seed, d, h):

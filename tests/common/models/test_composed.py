@@ -5,9 +5,9 @@ from filterpy.kalman import ExtendedKalmanFilter, KalmanFilter
 from support import ROOT
 
 import codedtrack
+from codedtrack.common import wire
 from codedtrack.common.estimation.differences import central_differences
 from codedtrack.common.models import composed
-from codedtrack.common.net import wire
 from codedtrack.common.pipeline.history import CentralFilter
 from codedtrack.common.run import Run
 from codedtrack.measurements import readings

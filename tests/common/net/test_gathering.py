@@ -5,12 +5,13 @@ import numpy as np
 import pytest
 import zmq
 
-from codedtrack.cluster import reserve_ports
-from codedtrack.common.net import transport, wire
+from codedtrack.common import wire
+from codedtrack.common.net import transport
 from codedtrack.common.net.gathering import Gathering
 from codedtrack.common.net.messages import Pulse, Result
 from codedtrack.common.net.transport import Transport
 from codedtrack.common.roles.core import Awaited
+from codedtrack.local.cluster import reserve_ports
 
 LONG, SHORT = 60, 0.05
 

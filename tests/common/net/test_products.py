@@ -4,7 +4,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from codedtrack.common.net import products, wire
+from codedtrack.common import wire
+from codedtrack.common.net import products
 from codedtrack.common.net.messages import Hello, Result
 
 PRODUCT = Result("run", 2**50, 7, 0, 4005, "wörker", np.arange(6.0).reshape(3, 2))

@@ -8,13 +8,14 @@ import zmq
 from support import wait_for
 from zmq.utils.monitor import recv_monitor_message
 
-from codedtrack.cluster import reserve_ports
+from codedtrack.common import wire
 from codedtrack.common.errors import InputError
-from codedtrack.common.net import keys, line, transport, wire
+from codedtrack.common.net import keys, line, transport
 from codedtrack.common.net.messages import Hello
 from codedtrack.common.net.outbox import _PROMPT
 from codedtrack.common.net.transport import Transport
 from codedtrack.common.options import Network
+from codedtrack.local.cluster import reserve_ports
 
 LINKS = ["OBSERVATIONS", "HELLOS", "TASKS", "BROADCAST", "RESULTS", "PLANS"]
 ADMITTED = ["observer", "worker", "encoder", "encoder worker subscriber", "worker", "encoder"]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from fleets import assert_same, cleaned, make_run, rows_of, simulate
 
-from codedtrack.common.net import wire
+from codedtrack.common import wire
 from codedtrack.common.pipeline.history import CentralFilter, History, advance
 from codedtrack.common.rows import Rows
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from codedtrack.common.models.fleet.belief import FleetBelief
 from codedtrack.common.schemes.shards.blend import ShardView, blend
+from codedtrack.common.tracking.fleet_belief import FleetBelief
 
 
 def view(x, variance, home=False):

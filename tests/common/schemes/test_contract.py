@@ -8,9 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scheme_cases import general_case
 
-from codedtrack.common import schemes
-from codedtrack.common.models.fleet.scenario import SimulatedFleet
-from codedtrack.common.net import wire
+from codedtrack.common import schemes, wire
 from codedtrack.common.net.messages import Plan, Prior
 from codedtrack.common.options import Coding, Filtering, Scenario
 from codedtrack.common.pipeline.coder import Coder
@@ -19,6 +17,7 @@ from codedtrack.common.pipeline.ledger import Ledger
 from codedtrack.common.pipeline.runner import Runner
 from codedtrack.common.rows import Feed
 from codedtrack.common.run import plan_run
+from codedtrack.common.simulation.fleet import SimulatedFleet
 
 STEPS, WORKERS = 8, 6
 CODINGS = {

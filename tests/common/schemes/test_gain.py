@@ -11,14 +11,14 @@ from plates import check_claims, exact_filter, plate, simulate
 
 from codedtrack import CodedTrackError, InputError, Tracker, track
 from codedtrack.common import schemes
-from codedtrack.common.estimation import steady, thin
+from codedtrack.common.estimation import steady
 from codedtrack.common.estimation.sparse import csr
-from codedtrack.common.models.fleet.scenario import SimulatedFleet
 from codedtrack.common.options import Coding, Filtering, Scenario
-from codedtrack.common.pipeline.chained import ChainCoder
 from codedtrack.common.run import plan_run
-from codedtrack.common.schemes.gain import code, store
+from codedtrack.common.schemes.gain import code, low_rank, store
+from codedtrack.common.schemes.gain.coder import ChainCoder
 from codedtrack.common.schemes.gain.pattern import Pattern
+from codedtrack.common.simulation.fleet import SimulatedFleet
 from codedtrack.terminal import summary_lines
 
 WALK = {"F": 1, "Q": 1, "H": 1, "R": 1, "x0": 0, "P0": 1}
@@ -94,8 +94,8 @@ def test_bounds_do_not_depend_on_the_signs_of_eigenvectors(monkeypatch):
     _, readings = simulate(model, 30)
     readings[np.random.default_rng(0).random(readings.shape) < 0.2] = np.nan
     usual = tracked(model, readings, gain_rank=3)
-    trimmed = thin._trimmed
-    monkeypatch.setattr(thin, "_trimmed", lambda root, scale: -trimmed(root, scale))
+    trimmed = low_rank._trimmed
+    monkeypatch.setattr(low_rank, "_trimmed", lambda root, scale: -trimmed(root, scale))
     flipped = tracked(model, readings, gain_rank=3)
     assert not usual[-1].exact
     assert_allclose([each.cov for each in flipped], [each.cov for each in usual], rtol=1e-9)
@@ -137,12 +137,12 @@ def gain_weights(model, missing):
     """How much each value weighs in each estimate, from one problem per value side by side."""
     system = steady.FixedSystem(model["F"], model["Q"], model["H"], csr(model["R"] * np.eye(16)))
     gain, weights = steady.solve(system, lambda _: None), []
-    belief = thin.start(-1, np.zeros((16, missing.size)), csr(np.eye(16)))
+    belief = low_rank.start(-1, np.zeros((16, missing.size)), csr(np.eye(16)))
     for step, values in enumerate(np.eye(missing.size).reshape(len(missing), 16, -1)):
-        prior = thin.predict(system, gain.spreads, belief, step)
+        prior = low_rank.predict(system, gain.spreads, belief, step)
         innovation = np.where(missing[step, :, None], np.nan, values - system.H @ prior.mean)
-        pending, columns = thin.begin(system, gain.spreads, prior, innovation, 3)
-        belief, _ = thin.finish(pending, gain.matrix @ columns)
+        pending, columns = low_rank.begin(system, gain.spreads, prior, innovation, 3)
+        belief, _ = low_rank.finish(pending, gain.matrix @ columns)
         weights.append(belief.mean)
     return np.vstack(weights)
 

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from fleets import NAN, assert_same, cleaned, make_run, rows_of, simulate
 
+from codedtrack.common import wire
 from codedtrack.common.counts import add
-from codedtrack.common.models.fleet import stretch
-from codedtrack.common.net import wire
 from codedtrack.common.net.messages import Plan
 from codedtrack.common.options import Safety
 from codedtrack.common.pipeline.coder import Coder
@@ -18,7 +17,7 @@ from codedtrack.common.pipeline.runner import Runner
 from codedtrack.common.rows import Feed, Rows
 from codedtrack.common.schemes import NeedsPrior, Step
 from codedtrack.common.schemes.replication import Replication
-from codedtrack.common.schemes.shards import cut, roster, speeds
+from codedtrack.common.schemes.shards import cut, deferred_update, roster, speeds
 from codedtrack.services.monitor.scores import innovations
 
 
@@ -166,7 +165,7 @@ def test_late_rows_stay_exact_and_are_not_lost_across_a_move():
     [("streets", 160, 96, True), ("streets", 160, 96, False), ("ring", 150, 64, True)],
 )
 def test_recut_shards_are_near_exact_honest_and_smooth(layout, vehicles, size, stretches, monkeypatch):
-    monkeypatch.setattr(stretch, "LONGEST", stretch.LONGEST * stretches)
+    monkeypatch.setattr(deferred_update, "LONGEST", deferred_update.LONGEST * stretches)
     run = make_run(shard_size=size, dt=0.25)
     pipeline, central, scores, homes = Pipeline(run), CentralFilter(run), [], []
     for step, (rows, truth) in enumerate(simulate(vehicles, 80, layout=layout, dt=0.25)):
@@ -331,7 +330,7 @@ def test_doing_without_weak_speeds_costs_next_to_nothing_and_is_counted(monkeypa
         return beliefs[-1], innovations(pipeline.ledger.counts(len(steps) - 1), True)["speed"]
 
     steps = list(simulate(100, 40))
-    monkeypatch.setattr(stretch, "LONGEST", 0)  # A stretch gets its speeds for nothing.
+    monkeypatch.setattr(deferred_update, "LONGEST", 0)  # A stretch gets its speeds for nothing.
     without, counted = track()
     monkeypatch.setattr(speeds, "_NEGLIGIBLE", 0.0)
     whole, none = track()

@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 import zmq
 
+from codedtrack.common import wire
 from codedtrack.common.estimate import Estimate
-from codedtrack.common.net import wire
 
 
 @pytest.fixture

@@ -3,10 +3,10 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 from pyproj import Transformer
 
+from codedtrack.common import wire
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimate import Health, SourceStatus, WorkerStatus
 from codedtrack.common.estimation import geodesy
-from codedtrack.common.net import wire
 from codedtrack.services.dashboard import access, documents, metrics
 from codedtrack.services.dashboard.board import HISTORY_STEPS, Board
 from codedtrack.services.dashboard.controls import Controls

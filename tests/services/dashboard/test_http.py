@@ -6,8 +6,8 @@ import sys
 import numpy as np
 import pytest
 
+from codedtrack.common import wire
 from codedtrack.common.estimate import Estimate, Health, WorkerStatus
-from codedtrack.common.net import wire
 
 HEALTH = Health("r", "mds", 0.1, 0, workers=[WorkerStatus("host-7", "live", 0.0, "aal")])
 JSON = {"Content-Type": "application/json"}

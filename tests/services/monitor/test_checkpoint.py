@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from support import cli, wait_for
 
+from codedtrack.common import wire
 from codedtrack.common.errors import InputError
 from codedtrack.common.models.fleet import FleetModel
-from codedtrack.common.models.fleet.belief import FleetBelief
-from codedtrack.common.models.linear import LinearBelief
-from codedtrack.common.net import wire
+from codedtrack.common.models.linear.model import LinearBelief
 from codedtrack.common.pipeline.ledger import Link
 from codedtrack.common.run import Run
+from codedtrack.common.tracking.fleet_belief import FleetBelief
 from codedtrack.services.monitor.checkpoint import Checkpoint, Cursor, Store, from_bytes, to_bytes
 
 

@@ -7,10 +7,10 @@ import pytest
 from fleets import make_run
 
 from codedtrack.common.estimate import Estimate
-from codedtrack.common.models.fleet.belief import FleetBelief
 from codedtrack.common.net.messages import Job, Plan, Result, Start
 from codedtrack.common.options import Safety
 from codedtrack.common.roles.core import Awaited
+from codedtrack.common.tracking.fleet_belief import FleetBelief
 from codedtrack.services.monitor.core import MonitorCore
 from codedtrack.services.monitor.lead import Lead
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 from fleets import cleaned, make_run, rows_of
 
-from codedtrack.common.net import wire
+from codedtrack.common import wire
 from codedtrack.common.net.messages import Progress, Snapshot, Start, Task
 from codedtrack.common.schemes.shards.dealer import StreamTask
 from codedtrack.services.worker.core import WorkerCore

@@ -13,7 +13,7 @@ from codedtrack.common.io.readers.cells import RawRows
 from codedtrack.common.io.readers.formats import lines
 from codedtrack.common.io.readers.notes import NoRows, Notes
 from codedtrack.common.io.readers.settings import InputSettings, overrides
-from codedtrack.common.io.text import marked_encoding
+from codedtrack.common.text import marked_encoding
 
 _NMEA = re.compile(r"\$[A-Z]{5},")
 _GPSD = re.compile(r'(?m)^.{0,40}\{\s*"class"\s*:.*\n?')

@@ -14,8 +14,8 @@ from codedtrack.common.io.readers import cells
 from codedtrack.common.io.readers.cells import BATCH_ROWS, RawRows
 from codedtrack.common.io.readers.formats import Context, lines
 from codedtrack.common.io.readers.notes import NoRows, Notes
-from codedtrack.common.io.text import marked_encoding
 from codedtrack.common.limits import MAX_ID_LENGTH
+from codedtrack.common.text import marked_encoding
 
 MAX_DEPTH = 100
 MAX_TAG_CHARACTERS = 2**20

@@ -8,7 +8,7 @@ from typing import BinaryIO
 import numpy as np
 
 from codedtrack.common.io.readers.notes import Notes
-from codedtrack.common.io.text import marked_encoding
+from codedtrack.common.text import marked_encoding
 
 BLOCK_BYTES = 2**21
 MAX_LINE_BYTES = 2**20

@@ -2,8 +2,8 @@
 
 import math
 
-from codedtrack.common.estimation.compiled import Reals
-from codedtrack.common.models.fleet.belief import START_VELOCITY_VARIANCE, UNPLACED_VARIANCE
+from codedtrack.common.native.compiled import Reals
+from codedtrack.common.tracking.fleet_belief import START_VELOCITY_VARIANCE, UNPLACED_VARIANCE
 
 # Position, velocity, and their covariance as pp, pv, vv. A belief is x's, then y's.
 Axis = tuple[float, float, float, float, float]

@@ -2,10 +2,7 @@
 
 import math
 
-from codedtrack.common.estimation.compiled import Reals, Wholes
-from codedtrack.common.models.base import MAX_COUNTED_NIS, MAX_STRIKES
-from codedtrack.common.models.fleet.belief import START_POSITION_VARIANCE, START_VELOCITY_VARIANCE
-from codedtrack.common.models.fleet.strikes import ONE_FIX, TOP_SPEED, TWO_FIXES
+from codedtrack.common.models.fleet.management import ONE_FIX, TOP_SPEED, TWO_FIXES
 from codedtrack.common.models.fleet.unlinked.axis import (
     AXIS,
     BELIEF,
@@ -23,6 +20,9 @@ from codedtrack.common.models.fleet.unlinked.axis import (
     store,
     update,
 )
+from codedtrack.common.native.compiled import Reals, Wholes
+from codedtrack.common.tracking.fleet_belief import START_POSITION_VARIANCE, START_VELOCITY_VARIANCE
+from codedtrack.common.tracking.gate import MAX_COUNTED_NIS, MAX_STRIKES
 
 # A vehicle's state: its belief; the last step that measured it; the step of the first in a row of rejected
 # fixes; how far it last jumped; the step and the event with which it last started; and its entry among

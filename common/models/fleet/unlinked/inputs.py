@@ -3,10 +3,10 @@
 import numpy as np
 
 from codedtrack.common.arrays import Floats
-from codedtrack.common.models import base
 from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.models.fleet.unlinked.axis import POSITION_NOISE, ROW, TAU, VELOCITY_NOISE, VY, X
 from codedtrack.common.rows import Rows
+from codedtrack.common.tracking import gate
 
 _MIN_VARIANCE = 1e-12  # as in `equations`
 
@@ -32,4 +32,4 @@ def row_table(rows: Rows, model: FleetModel) -> Floats:
 
 def gate_limits(probability: float) -> Floats:
     """The χ² quantiles for rows of 0 to 4 values."""
-    return base.gate_limits(probability, 4)
+    return gate.gate_limits(probability, 4)

@@ -7,7 +7,6 @@ Otherwise, if they are far off, the vehicle did jump, and a new track begins at 
 
 import math
 
-from codedtrack.common.estimation.compiled import Reals, Wholes
 from codedtrack.common.models.fleet.unlinked.axis import POSITION_NOISE, ROW
 from codedtrack.common.models.fleet.unlinked.filtering import (
     ARRIVES,
@@ -18,6 +17,7 @@ from codedtrack.common.models.fleet.unlinked.filtering import (
     STARTED,
     STARTED_BY,
 )
+from codedtrack.common.native.compiled import Reals, Wholes
 
 # Reflections and mixed-up ids last for up to this many seconds, or steps if those are longer. A track's
 # first fixes have nothing before them to tell against them, so they are doubted for less long.

@@ -2,7 +2,6 @@
 
 import math
 
-from codedtrack.common.estimation.compiled import Reals, Wholes
 from codedtrack.common.models.fleet.unlinked.axis import (
     AXIS,
     BELIEF,
@@ -20,6 +19,7 @@ from codedtrack.common.models.fleet.unlinked.axis import (
     store,
     update,
 )
+from codedtrack.common.native.compiled import Reals, Wholes
 
 # Going backward, a vehicle's state is the next cell's belief, and whether that follows from this one's.
 FOLLOWS, LATER = BELIEF, BELIEF + 1

@@ -12,7 +12,7 @@ from codedtrack.common.errors import InputError
 from codedtrack.common.io.mqtt.address import BrokerAddress, topic_level
 from codedtrack.common.io.mqtt.payloads import Delivery, PayloadReader
 from codedtrack.common.io.readers import InputSettings
-from codedtrack.common.models.linear_file import load_model
+from codedtrack.common.models.linear.file import load_model
 
 NOW = datetime(2025, 6, 17, 23, 59, 58, tzinfo=UTC).timestamp()
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 
 from codedtrack.common.errors import InputError
 from codedtrack.common.io.readers.formats import lines
-from codedtrack.common.models.linear import LinearSensor
+from codedtrack.common.models.linear.model import LinearSensor
 
 NAN = np.nan
 

@@ -6,7 +6,7 @@ import pytest
 from codedtrack.common.errors import InputError
 from codedtrack.common.io.readers import InputSettings, stream
 from codedtrack.common.io.readers.formats.lines import MAX_LINE_BYTES
-from codedtrack.common.models.linear import LinearSensor
+from codedtrack.common.models.linear.model import LinearSensor
 
 
 class Pipe:

@@ -8,9 +8,9 @@ from filterpy.kalman import predict, update
 from fleets import NAN, cleaned, make_run, rows_of, simulate
 from scipy.linalg import block_diag
 
-from codedtrack.common.models.fleet.belief import START_POSITION_VARIANCE, START_VELOCITY_VARIANCE
 from codedtrack.common.models.fleet.inverse import invert
 from codedtrack.common.pipeline.history import CentralFilter
+from codedtrack.common.tracking.fleet_belief import START_POSITION_VARIANCE, START_VELOCITY_VARIANCE
 
 
 class Textbook:

@@ -1,0 +1,148 @@
+"""The general linear model: x' = F·x + q, and z = H·x + r for each observer."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from codedtrack.common.arrays import Floats, Ints, expect
+from codedtrack.common.estimation import kalman
+from codedtrack.common.estimation.kalman import Gaussian
+from codedtrack.common.limits import MAX_ID_LENGTH
+from codedtrack.common.models.base import Problem
+from codedtrack.common.models.states import LinearBelief, Linearised, StateModel, belief_at
+from codedtrack.common.tracking.gate import Batch
+from codedtrack.common.wire import record
+
+
+@record("observer")
+@dataclass(frozen=True)
+class LinearSensor:
+    name: str
+    columns: list[str]
+    H: Floats
+    R: Floats
+    # Columns with each row's own standard deviations; R then gives only the correlations.
+    sigma_columns: list[str] = field(default_factory=list)
+
+    @cached_property
+    def sigmas(self) -> Floats:
+        return np.sqrt(self.R.diagonal())
+
+    @cached_property
+    def correlation(self) -> Floats | None:
+        """None if the values are independent."""
+        scale = np.where((self.sigmas > 0) & np.isfinite(self.sigmas), self.sigmas, np.inf)
+        off_diagonal = np.where(np.eye(len(scale), dtype=bool), 0.0, self.R) / scale / scale[:, None]
+        return off_diagonal + np.eye(len(scale)) if off_diagonal.any() else None
+
+
+@record("linear_model")
+@dataclass(frozen=True)
+class LinearModel(StateModel[LinearBelief]):
+    """Build one with `codedtrack.load_model`, which checks it."""
+
+    codable = True
+
+    F: Floats
+    Q: Floats
+    x0: Floats
+    P0: Floats
+    states: list[str]
+    observers: list[LinearSensor]
+    at_first_step: bool = False  # x0 and P0 describe step 0, not the step before
+    dt: float = 1.0
+
+    def check(self) -> None:
+        d = len(self.states)
+        expect("x0", self.x0, d)
+        for name in ("F", "Q", "P0"):
+            expect(name, getattr(self, name), d, d)
+        for observer in self.observers:
+            expect("H", observer.H, len(observer.columns), d)
+            expect("R", observer.R, len(observer.columns), len(observer.columns))
+        if not (self.observers and self.dt > 0):
+            raise ValueError("a model needs observers and a positive dt")
+        if max(map(len, [*self.states, *(observer.name for observer in self.observers)])) > MAX_ID_LENGTH:
+            raise ValueError(f"a name is longer than {MAX_ID_LENGTH} characters")
+
+    def with_dt(self, dt: float) -> "LinearModel":
+        return replace(self, dt=dt)
+
+    @property
+    def reporters(self) -> list[LinearSensor]:
+        return self.observers
+
+    @cached_property
+    def _by_name(self) -> dict[str, LinearSensor]:
+        return {observer.name: observer for observer in self.observers}
+
+    @cached_property
+    def _Q_root(self) -> Floats:
+        return kalman.root_of(self.Q)
+
+    def start(self, step: int) -> LinearBelief:
+        return LinearBelief(step - 1, self.x0, kalman.root_of(self.P0))
+
+    def moves(self, start: int, step: int) -> int:
+        """How often F applies between two steps."""
+        return step - start - (self.at_first_step and start < 0 <= step)
+
+    def predict(self, belief: LinearBelief, step: int) -> LinearBelief:
+        count = self.moves(belief.step, step)
+        state = belief.gaussian
+        F = self.F
+        Q_root = self._Q_root
+        # By doubling, so that a long gap costs its logarithm.
+        while count > 0:
+            if count % 2:
+                state = kalman.predict(state, F, Q_root)
+            count //= 2
+            if count:
+                Q_root = kalman.predict(Gaussian(state.mean, Q_root), F, Q_root).root
+                F = F @ F
+        return belief_at(step, state)
+
+    def transition(self, before: LinearBelief, updated: LinearBelief) -> tuple[Floats, Floats, Floats]:
+        return self.F @ before.mean, self.F, self._Q_root
+
+    def linearised(self, mean: Floats, name: str, values: Floats, sigmas: Floats) -> Linearised:
+        sensor = self._by_name[name]
+        present = np.flatnonzero(np.isfinite(values))
+        H = sensor.H[present]
+        noise = sigmas[present] ** 2
+        if sensor.correlation is not None:
+            noise = sensor.correlation[np.ix_(present, present)] * np.outer(sigmas[present], sigmas[present])
+        return Linearised(H, noise, values[present] - H @ mean)
+
+    def update(self, admitted: LinearBelief, batch: Batch) -> LinearBelief:
+        return self._corrected(admitted, batch.rows)
+
+    def expected(self, admitted: LinearBelief, batch: Batch) -> tuple[Floats, Floats]:
+        rows = batch.rows
+        H = self._all_rows(admitted.mean, rows).H
+        present = np.isfinite(rows.values)
+        centre, spread = np.zeros(present.shape), np.ones(present.shape)
+        centre[present] = H @ admitted.mean
+        sigma = rows.sigmas[present]
+        full = np.hypot(np.linalg.norm(H @ admitted.root, axis=1), sigma)
+        # A diffuse prior would scale a value down into the rounding error of those coded with it.
+        cap = 1e3 * np.maximum(np.abs(rows.values - centre)[present], sigma)
+        scale = np.maximum(np.minimum(full, np.where(cap > 0, cap, 1.0)), 1e-6 * cap)
+        spread[present] = np.where(scale > 0, scale, 1.0)
+        return centre, spread
+
+    def words(self, batch: Batch, joint: bool = False) -> list[Ints]:
+        return [np.flatnonzero(np.isfinite(batch.rows.values))]
+
+    def problems(self, admitted: LinearBelief, batch: Batch, joint: bool = False) -> list[Problem]:
+        equations = self._all_rows(admitted.mean, batch.rows)
+        return [Problem(admitted.gaussian, equations.H, equations.noise, self.words(batch)[0][:, None], (0,))]
+
+    def rebuild(self, admitted: LinearBelief, posteriors: Sequence[Gaussian]) -> LinearBelief:
+        return belief_at(admitted.step, posteriors[0])
+
+    def average(self, beliefs: Sequence[LinearBelief]) -> LinearBelief:
+        root = np.hstack([belief.root for belief in beliefs]) / np.sqrt(len(beliefs))
+        return LinearBelief(beliefs[0].step, np.mean([belief.mean for belief in beliefs], axis=0), root)

@@ -1,0 +1,1 @@
+"""Compiling loops to machine code, keeping it, and loading it."""

@@ -1,0 +1,1 @@
+"""Simulated fleets: true motion, and what the vehicles report."""

@@ -1,0 +1,1 @@
+"""What every model's tracker shares: the gate, track management, output, scoring and collision warnings."""

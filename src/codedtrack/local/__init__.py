@@ -1,0 +1,1 @@
+"""Clusters on this machine: as real processes, as the demo, or joined by function calls."""
