@@ -4,7 +4,7 @@ Numba compiles a loop once. Its machine code is kept on disk and later loaded by
 starting Numba would take longer than filtering a million rows. Both forms give the same bits.
 
 A loop takes `int`, `float`, `Reals`, `Singles` and `Wholes`, returns nothing, and allocates nothing. It may
-call the functions that its module defines or imports by name from its own package. It must not divide by
+call the functions that its module defines or imports by name from this project. It must not divide by
 zero: Python would raise, and machine code would not.
 """
 
@@ -112,7 +112,7 @@ class Loop:
 
     def _helpers(self) -> list[FunctionType]:
         """Itself and what it may call."""
-        package = self._function.__module__.rpartition(".")[0]
+        package = self._function.__module__.partition(".")[0]
         found: list[Any] = [self._function]
         for caller in found:
             for name in caller.__code__.co_names:
