@@ -1,14 +1,14 @@
 """Observations as observers report them: columns of rows, and what is known about their source."""
 
 import math
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
-from typing import Literal, Protocol
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Ints, Texts, expect, expect_indices, places
-from codedtrack.common.wire import record
+from codedtrack.common.wire import LOCAL, record
 
 TimeFormat = Literal["seconds", "milliseconds", "microseconds", "nanoseconds", "date", "step"]
 Angles = Literal["compass", "ros"]
@@ -19,6 +19,12 @@ SENSED = ("z", "yaw", "range", "azimuth", "forward_speed", "turn_rate")
 BESIDE = 2
 OF_TARGET = ("range", "azimuth")
 POSITION = "position"  # among a feed's sensors, if it has fixes too
+
+# What a row is. Observers' are all MEASURED. The encoder makes a TRACKLET of a vehicle's late fixes, and marks
+# a GNSS_HEIGHT, which shares its fix's bias.
+MEASURED, TRACKLET, GNSS_HEIGHT = range(3)
+# Protocol 1 has no field for that, and sends it as the sign of this column of the sigmas.
+_SIGNED = {TRACKLET: -1, GNSS_HEIGHT: 0}
 
 
 def is_cooperative(sensors: Collection[str]) -> bool:
@@ -57,6 +63,21 @@ class Rows:
     sigmas: Floats  # (r, 2) or (r, w)
     geodetic: bool = False
     sensed: Floats | None = None  # (r, 2) or (r, 6)
+    kind: Ints | None = field(default=None, metadata=LOCAL)  # (r,) None if all are MEASURED
+
+    def are(self, kind: int) -> Bools:
+        return np.full(len(self), kind == MEASURED) if self.kind is None else np.asarray(self.kind == kind)
+
+    def has(self, kind: int) -> bool:
+        return self.kind is not None and kind in self.kind
+
+    def to_wire(self) -> dict[str, Any]:
+        if self.kind is None:
+            return {}
+        sigmas = self.sigmas.copy()
+        for kind, column in _SIGNED.items():
+            sigmas[self.kind == kind, column] *= -1
+        return {"sigmas": sigmas}
 
     def __len__(self) -> int:
         return len(self.time)
@@ -117,7 +138,8 @@ class Rows:
             sigmas = self.sigmas.take(which, 0)
         columns = self.time[which], self.reporter[which], self.target[which]
         sensed = None if self.sensed is None else self.sensed[which]
-        return Rows(self.ids, *columns, values, sigmas, self.geodetic, sensed)
+        kind = None if self.kind is None else self.kind[which]
+        return Rows(self.ids, *columns, values, sigmas, self.geodetic, sensed, kind)
 
     def compact(self) -> "Rows":
         """The same rows with `ids` sorted, distinct and all in use."""
@@ -143,6 +165,9 @@ class Rows:
         starts = np.cumsum([0, *(len(part.ids) for part in parts[:-1])])
         pairs = list(zip(parts, starts, strict=True))
         width = max(0 if part.sensed is None else part.sensed.shape[1] for part in parts)
+        kinds = None
+        if any(part.kind is not None for part in parts):
+            kinds = [np.full(len(part), MEASURED) if part.kind is None else part.kind for part in parts]
         return Rows(
             np.concatenate([part.ids for part in parts]),
             np.concatenate([part.time for part in parts]),
@@ -152,6 +177,7 @@ class Rows:
             np.concatenate([part.sigmas for part in parts]),
             parts[0].geodetic,
             np.concatenate([part.sensed_columns(width) for part in parts]) if width else None,
+            None if kinds is None else np.concatenate(kinds),
         ).compact()
 
     @staticmethod
@@ -159,6 +185,24 @@ class Rows:
         """One row per vehicle with its own x, y, vx, vy."""
         n = len(ids)
         return Rows(ids, np.full(n, time), np.arange(n), np.full(n, -1), states, np.full((n, 2), np.nan))
+
+
+def unsigning(name: str, kind: int) -> Callable[[dict[str, Any]], None]:
+    """The `from_wire` of a record whose rows of this name may be of this kind. An observer's never are."""
+
+    def from_wire(fields: dict[str, Any]) -> None:
+        rows = fields.get(name)
+        if isinstance(rows, Rows) and rows.sigmas.size:
+            column = rows.sigmas[:, _SIGNED[kind]]
+            if (
+                np.count_nonzero(signed := np.signbit(column))
+                and (signed := signed & ~np.isnan(column)).any()
+            ):
+                fields[name] = replace(
+                    rows, sigmas=np.abs(rows.sigmas), kind=np.where(signed, kind, MEASURED)
+                )
+
+    return from_wire
 
 
 class SensorColumns(Protocol):

@@ -19,7 +19,7 @@ from codedtrack.common.limits import (
 )
 from codedtrack.common.models.base import GAIN_ONLY, PLAIN_ONLY, AnyModel
 from codedtrack.common.models.fleet import FleetModel
-from codedtrack.common.models.height_yaw import HeightYawSettings
+from codedtrack.common.models.height_yaw import HeightYawSettings, RateFilter
 from codedtrack.common.options import (
     DEFAULT_GATE,
     DEFAULT_SHARD_SIZE,
@@ -87,6 +87,14 @@ class Run:
     @cached_property
     def pace(self) -> Pace:
         return LivePace(self) if self.live else ReplayPace(self)
+
+    @cached_property
+    def height_yaw(self) -> dict[str, RateFilter]:
+        """The filters of whichever of the two are tracked beside the model."""
+        filters = self.model.gauges(self.gauging)
+        return (
+            filters if self.gate < GATE_OFF else {n: replace(f, limit=math.inf) for n, f in filters.items()}
+        )
 
     @property
     def copies(self) -> int:

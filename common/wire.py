@@ -20,6 +20,7 @@ from codedtrack.common.arrays import Bools, Floats, Ints, Texts
 from codedtrack.common.limits import MAX_ID_LENGTH, MAX_MESSAGE_BYTES
 
 PROTOCOL_VERSION = 1
+LOCAL = {"sent": False}  # the metadata of a field that stays in its process; it needs a default
 
 _DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
 # An empty container is one byte on the wire and some 60 in memory, so bytes alone bound nothing.
@@ -55,7 +56,11 @@ class WireError(ValueError):
 
 
 def record(name: str) -> Callable[[type[T]], type[T]]:
-    """Let a dataclass travel under this name. Its `check` method, if any, runs on arrival."""
+    """Let a dataclass travel under this name. Its `check` method, if any, runs on arrival.
+
+    Where the format differs from the fields, `to_wire` gives those to send in their place, and the static
+    `from_wire` turns them back before they are checked.
+    """
 
     def register(cls: type[T]) -> type[T]:
         _RECORDS[name] = cls
@@ -65,13 +70,18 @@ def record(name: str) -> Callable[[type[T]], type[T]]:
     return register
 
 
+def _sent_fields(cls: type) -> list[dataclasses.Field[Any]]:
+    return [field for field in dataclasses.fields(cls) if field.metadata != LOCAL]
+
+
 @cache
 def _field_names(cls: type) -> tuple[str, ...]:
-    return tuple(field.name for field in dataclasses.fields(cls))
+    return tuple(field.name for field in _sent_fields(cls))
 
 
 def _fields(value: Any) -> dict[str, Any]:
-    return {name: getattr(value, name) for name in _field_names(value.__class__)}
+    fields = {name: getattr(value, name) for name in _field_names(value.__class__)}
+    return fields | value.to_wire() if hasattr(value, "to_wire") else fields
 
 
 def _flatten(value: Any) -> Any:
@@ -184,7 +194,7 @@ class _Builder:
     def __init__(self, cls: Any) -> None:
         hints = get_type_hints(cls)
         own = {name: check for name in _field_names(cls) if (check := _own_check(hints[name]))}
-        fields = [_mirrored(f, Any if f.name in own else hints[f.name]) for f in dataclasses.fields(cls)]
+        fields = [_mirrored(f, Any if f.name in own else hints[f.name]) for f in _sent_fields(cls)]
         self._cls = cls
         self._own = list(own.items())
         # It checks the plain fields, and fills in the defaults.
@@ -192,8 +202,11 @@ class _Builder:
         # A frozen dataclass sets its fields one by one, which takes as long as reading them does.
         self._is_plain = not (hasattr(cls, "__post_init__") or hasattr(cls, "__slots__"))
         self._check = getattr(cls, "check", None)
+        self._from_wire = getattr(cls, "from_wire", None)
 
     def build(self, fields: dict[str, Any]) -> Any:
+        if self._from_wire is not None:
+            self._from_wire(fields)
         try:
             for key, check in self._own:
                 if key in fields:

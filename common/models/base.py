@@ -7,7 +7,7 @@ in which it counts.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeAlias, TypeVar
 
 from codedtrack.common.arrays import Floats, Ints, Texts
 from codedtrack.common.errors import InputError
@@ -16,7 +16,11 @@ from codedtrack.common.limits import MAX_MODEL_VALUES, MAX_STATES
 from codedtrack.common.models.height_yaw import HeightYawSettings, RateFilter
 from codedtrack.common.rows import Feed, Rows
 from codedtrack.common.tracking.belief import B
-from codedtrack.common.tracking.gate import Batch, Strikes, Verdict
+from codedtrack.common.tracking.gate import Batch, Verdict
+from codedtrack.common.tracking.management import Tracks
+
+if TYPE_CHECKING:
+    from codedtrack.common.models.fleet import FleetModel
 
 GAIN_ONLY = (
     f"a model of over {MAX_STATES} states or {MAX_MODEL_VALUES} values needs --scheme gain, "
@@ -69,6 +73,11 @@ class Model(ABC, Generic[B]):
         """The filters of whichever of `SENSED` are tracked beside this model, and not by it."""
         return {}
 
+    @property
+    def tracks(self) -> "FleetModel | None":
+        """The filter of vehicles that can be taken apart: into shards, or one by one for their late fixes."""
+        return None
+
     def choice(self, sensors: Sequence[str], gauging: HeightYawSettings) -> str | None:
         """In words, that it was chosen for a source with these sensors, if they had a say in that."""
         beside = [name for name in self.gauges(gauging) if name in sensors]
@@ -102,7 +111,7 @@ class Model(ABC, Generic[B]):
         return predicted
 
     @abstractmethod
-    def judge(self, predicted: B, rows: Rows, gate: float, strikes: Strikes) -> Verdict: ...
+    def judge(self, predicted: B, rows: Rows, gate: float, strikes: Tracks) -> Verdict: ...
 
     def admit(self, predicted: B, batch: Batch) -> B:
         """Make room for whatever the batch measures. Every method that takes `admitted` needs this first."""
@@ -140,3 +149,11 @@ class Model(ABC, Generic[B]):
 
 
 AnyModel: TypeAlias = Model[Any]
+Part = TypeVar("Part")
+
+
+def needed(part: Part | None) -> Part:
+    """A model's part, for code that is chosen only for models that have it."""
+    if part is None:
+        raise TypeError("the model lacks a part that this needs")
+    return part

@@ -14,7 +14,8 @@ import numpy as np
 from codedtrack.common.arrays import Floats, expect
 from codedtrack.common.models.states import LinearBelief, Linearised, Reporter, StateModel
 from codedtrack.common.rows import Rows
-from codedtrack.common.tracking.gate import Batch, Strikes, Verdict
+from codedtrack.common.tracking.gate import Batch, Verdict
+from codedtrack.common.tracking.management import Tracks
 from codedtrack.common.wire import record
 
 CONTROLS = "controls"  # the name that their rows carry
@@ -111,7 +112,7 @@ class DrivenModel(StateModel[DrivenBelief]):
         applied = [*belief.applied, rows] if self.controls else []
         return replace(belief, mean=corrected.mean, root=corrected.root, applied=applied)
 
-    def judge(self, predicted: DrivenBelief, rows: Rows, gate: float, strikes: Strikes) -> Verdict:
+    def judge(self, predicted: DrivenBelief, rows: Rows, gate: float, strikes: Tracks) -> Verdict:
         return super().judge(self._steered(predicted, rows), rows, gate, strikes)
 
     def admit(self, predicted: DrivenBelief, batch: Batch) -> DrivenBelief:

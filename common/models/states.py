@@ -17,7 +17,8 @@ from codedtrack.common.limits import MAX_MAGNITUDE, UNUSED_VARIANCE
 from codedtrack.common.models.base import Model
 from codedtrack.common.rows import Feed, Rows, SensorColumns
 from codedtrack.common.tracking.belief import B, Belief
-from codedtrack.common.tracking.gate import MAX_COUNTED_NIS, MAX_STRIKES, Batch, Strikes, Verdict, gate_limits
+from codedtrack.common.tracking.gate import MAX_COUNTED_NIS, Batch, Verdict, gate_limits
+from codedtrack.common.tracking.management import MAX_REJECTIONS, Tracks, confirmed
 from codedtrack.common.wire import record
 
 _OVERFLOW = 1e152  # sums of squares of anything larger are infinite
@@ -154,7 +155,7 @@ class StateModel(NamedModel[S]):
         change = kalman.update(around(belief), equations.H, equations.noise, equations.innovation[:, None])
         return belief_at(belief.step, Gaussian(belief.mean[:, None] + change.mean, change.root))
 
-    def judge(self, predicted: S, rows: Rows, gate: float, strikes: Strikes) -> Verdict:
+    def judge(self, predicted: S, rows: Rows, gate: float, strikes: Tracks) -> Verdict:
         strikes = dict(strikes)
         rejected = np.zeros(len(rows), bool)
         innovations = {name: (np.zeros(len(rows)), np.zeros(len(rows))) for name in rows.ids.tolist()}
@@ -169,8 +170,8 @@ class StateModel(NamedModel[S]):
                 strikes.pop(name, None)
                 continue
             # After a lasting jump the gate stays open until the filter has caught up.
-            strikes[name] = [strikes.get(name, [0.0])[0] + 1]
-            rejected[at] = strikes[name][0] < MAX_STRIKES
+            strikes[name] = confirmed(strikes.get(name, confirmed(0.0)).rejections + 1)
+            rejected[at] = strikes[name].rejections < MAX_REJECTIONS
         n = len(rows.ids)
         batch = Batch(predicted.step, rows.take(~rejected), np.zeros((n, 2)), np.zeros(n, bool))
         return Verdict(batch, strikes, {"rejected": rejected}, innovations)

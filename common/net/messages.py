@@ -13,7 +13,7 @@ from codedtrack.common.limits import MAX_GAIN_STATES
 from codedtrack.common.models import loading  # noqa: F401  For the records of every model.
 from codedtrack.common.models.cooperative import planning  # noqa: F401  Likewise.
 from codedtrack.common.models.linear import sparse  # noqa: F401  For the records of every model.
-from codedtrack.common.rows import BESIDE, Feed, Reference, Rows
+from codedtrack.common.rows import BESIDE, GNSS_HEIGHT, Feed, Reference, Rows, unsigning
 from codedtrack.common.run import Run
 from codedtrack.common.tracking.belief import Belief
 from codedtrack.common.wire import record
@@ -234,6 +234,8 @@ class Plan:
     fix_rows: Ints = field(default_factory=no_ints)  # each fix's row, as results name rejected ones
     observers: dict[str, int] = field(default_factory=dict)  # live: how many rows of each are in `counts`
     gauges: Rows | None = None  # a plain fleet's heights and yaws, which the monitor filters
+
+    from_wire = staticmethod(unsigning("gauges", GNSS_HEIGHT))
 
     def check(self) -> None:
         _check(self.step, self.previous, tally=self.counts)

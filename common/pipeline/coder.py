@@ -13,7 +13,7 @@ from codedtrack.common.pipeline.priors import Priors
 from codedtrack.common.rows import Rows
 from codedtrack.common.schemes import Encoded, NeedsPrior, Scheme, Step
 from codedtrack.common.tracking.belief import Belief
-from codedtrack.common.tracking.gate import Strikes
+from codedtrack.common.tracking.management import Tracks
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Coder:
         self.previous = -1
         self._inherited = inherited
         self._memory: Any = None
-        self._strikes: Strikes = {}
+        self._strikes: Tracks = {}
         self._streams: set[int] = set()
         if inherited is not None:
             self.priors.add(inherited, True)

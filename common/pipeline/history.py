@@ -5,6 +5,7 @@ the same tasks reach the same verdicts and the same estimates.
 """
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +14,10 @@ from codedtrack.common.counts import Tally, add
 from codedtrack.common.models.base import AnyModel
 from codedtrack.common.rows import Rows
 from codedtrack.common.run import Run
+from codedtrack.common.tracking import management
 from codedtrack.common.tracking.belief import Belief
 from codedtrack.common.tracking.gate import Batch
+from codedtrack.common.tracking.management import Tracks
 from codedtrack.common.wire import record
 
 # A covariance can be megabytes, so older steps keep only every so many and replay from those.
@@ -45,7 +48,14 @@ class Moment:
 @dataclass(frozen=True)
 class History:
     moments: list[Moment]  # the first is closed; it and the last have beliefs
-    strikes: dict[str, list[float]] = field(default_factory=dict)
+    strikes: Tracks = field(default_factory=dict)
+
+    def to_wire(self) -> dict[str, Any]:
+        return {"strikes": {name: management.to_wire(track) for name, track in self.strikes.items()}}
+
+    @staticmethod
+    def from_wire(fields: dict[str, Any]) -> None:
+        fields["strikes"] = {name: management.from_wire(e) for name, e in fields.get("strikes", {}).items()}
 
     @staticmethod
     def starting(belief: Belief) -> "History":

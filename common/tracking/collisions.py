@@ -8,13 +8,14 @@ cost linear: a search among neighbours, an upper bound on the probability, and t
 import importlib
 from functools import cache
 from statistics import NormalDist
+from typing import Protocol
 
 import numpy as np
 import scipy
 
 from codedtrack.common.arrays import Bools, Floats, Ints, locate
 from codedtrack.common.estimate import Warnings
-from codedtrack.common.models.fleet import FleetModel
+from codedtrack.common.estimation.two_state import held_acceleration, propagate, within_step
 from codedtrack.common.options import Safety
 from codedtrack.common.tracking.fleet_belief import FleetBelief, Pairs
 
@@ -36,6 +37,15 @@ _CELLS = (np.outer(np.arange(_POINTS), [1, 30, 11, 76]) + np.array([0, 42, 25, 1
 _LATTICE = np.vectorize(NormalDist().inv_cdf)((_CELLS.T + 0.5) / _POINTS)
 _BASIS = np.array([[np.ones(_POINTS), *_LATTICE[axis::2]] for axis in (0, 1)], np.float32)
 _CHUNK = 128  # pairs whose sample paths stay in the processor's cache
+
+
+class Coasting(Protocol):
+    """How vehicles are taken to move from here on: with an acceleration that is drawn anew for each step."""
+
+    @property
+    def dt(self) -> float: ...
+    @property
+    def sigma_accel(self) -> float: ...
 
 
 def load_search(vehicles: int) -> None:
@@ -64,7 +74,7 @@ def close_pairs(belief: FleetBelief, safety: Safety, core: Bools) -> Pairs:
     return Pairs(first, second, mean.compress(kept, 0), belief.relative_cov(first, second))
 
 
-def assess(belief: FleetBelief, safety: Safety, model: FleetModel) -> Warnings | None:
+def assess(belief: FleetBelief, safety: Safety, model: Coasting) -> Warnings | None:
     """At the monitor: the warnings for one estimate, likeliest first; None if they are turned off."""
     if not safety.horizon:
         return None
@@ -92,7 +102,7 @@ def closest_approach(mean: Floats, horizon: float) -> tuple[Floats, Floats]:
     return time, np.sqrt((x + time * vx) ** 2 + (y + time * vy) ** 2)
 
 
-def probability(mean: Floats, cov: Floats, safety: Safety, model: FleetModel) -> Floats:
+def probability(mean: Floats, cov: Floats, safety: Safety, model: Coasting) -> Floats:
     """P(|relative position| < safety distance at some time within the horizon), over sample paths."""
     pp, pv, vv = _with_drift(cov, _riskiest_time(mean, cov, safety, model), model).swapaxes(0, 1)
     # Per axis, the weights of (1, u, w) in position and velocity: the mean and a Cholesky factor.
@@ -112,27 +122,28 @@ def probability(mean: Floats, cov: Floats, safety: Safety, model: FleetModel) ->
     return hits / _POINTS
 
 
-def _drift(time: Floats, model: FleetModel) -> Floats:
+def _drift(time: Floats, model: Coasting) -> Floats:
     """The variance that both vehicles' unknown accelerations add to their offset, over time²."""
-    n = np.maximum(time / model.dt, 1e-9)
-    return 2 * (model.sigma_accel * model.dt) ** 2 * np.where(n < 1, n * n / 4, n / 3 - 1 / (12 * n))
+    time = np.maximum(time, 1e-9 * model.dt)
+    whole = held_acceleration(time / model.dt, model.dt, model.sigma_accel, 0.0)[0]
+    return 2 * np.where(time < model.dt, within_step(time, model.sigma_accel)[0], whole) / (time * time)
 
 
-def _with_drift(cov: Floats, time: Floats, model: FleetModel) -> Floats:
+def _with_drift(cov: Floats, time: Floats, model: Coasting) -> Floats:
     """Process noise as doubt about the velocity: paths stay straight, and spread rightly at `time`."""
     cov = cov.copy()
     cov[:, 2] += _drift(time, model)[..., None]
     return cov
 
 
-def _riskiest_time(mean: Floats, cov: Floats, safety: Safety, model: FleetModel) -> Floats:
+def _riskiest_time(mean: Floats, cov: Floats, safety: Safety, model: Coasting) -> Floats:
     """Closest approach, or later for a slow pair whose uncertainty grows faster than its gap."""
     closest, _ = closest_approach(mean, safety.horizon)
     time = closest + np.array([[0.0], [0.25], [0.5], [1.0]]) * (safety.horizon - closest)
     x, y, vx, vy = mean.reshape(-1, 4).T
     pp, pv, vv = (cov[..., 0] + cov[..., 1]).T / 2
     gap = np.maximum(np.sqrt((x + time * vx) ** 2 + (y + time * vy) ** 2) - safety.safety_distance, 0.0)
-    variance = np.maximum(pp + time * (2 * pv + time * (vv + _drift(time, model))), 1e-18)
+    variance = np.maximum(propagate((pp, pv, vv + _drift(time, model)), time)[0], 1e-18)
     riskiest: Floats = time[(gap * gap / variance).argmin(axis=0), np.arange(len(mean))]
     return riskiest
 
@@ -146,7 +157,7 @@ def _upper_bound(mean: Floats, cov: Floats, safety: Safety) -> Floats:
     pp, pv, vv = cov[..., 0].T * (nx * nx) + cov[..., 1].T * (ny * ny)
     ends = np.array([[0.0], [safety.horizon]])
     gap = nx * x + ny * y + ends * (nx * vx + ny * vy) - safety.safety_distance
-    behind: Floats = scipy.special.ndtr(-gap / np.sqrt(np.maximum(pp + ends * (2 * pv + ends * vv), 1e-18)))
+    behind: Floats = scipy.special.ndtr(-gap / np.sqrt(np.maximum(propagate((pp, pv, vv), ends)[0], 1e-18)))
     return np.asarray(behind[0] + behind[1])
 
 

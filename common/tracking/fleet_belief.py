@@ -23,6 +23,7 @@ from codedtrack.common.arrays import (
     no_texts,
     same,
 )
+from codedtrack.common.estimation.two_state import squared_error
 from codedtrack.common.tracking.belief import Belief
 from codedtrack.common.wire import record
 
@@ -310,8 +311,7 @@ class FleetBelief(Belief):
         single = part.places[0] < 0
         p, v = error.compress(single, 0).swapaxes(0, 1)
         pp, pv, vv = part.own.compress(single, 0).swapaxes(0, 1)
-        # For one vehicle and axis, P⁻¹ = [[vv, −pv], [−pv, pp]] / |P|.
-        total = ((p * p * vv - 2 * p * v * pv + v * v * pp) / np.maximum(pp * vv - pv * pv, 1e-300)).sum()
+        total = squared_error(p, v, (pp, pv, vv)).sum()
         for group in part.groups:
             # A line per axis; as columns of one solve if the axes share P, and else of one solve each.
             e = error[group.members].T.reshape(2, -1)

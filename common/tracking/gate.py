@@ -3,21 +3,16 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import TypeAlias
 
 import numpy as np
 import scipy
 
 from codedtrack.common.arrays import Bools, Floats, Ints, expect
 from codedtrack.common.counts import Tally, statistic
-from codedtrack.common.rows import Rows
+from codedtrack.common.rows import TRACKLET, Rows, unsigning
+from codedtrack.common.tracking.management import Tracks
 from codedtrack.common.wire import record
 
-# The gate's memory of who was rejected lately.
-Strikes: TypeAlias = dict[str, list[float]]
-
-# This many rejections in a row mean that the filter is wrong, not the sensor.
-MAX_STRIKES = 3
 # One wild value would otherwise decide the innovation statistics.
 MAX_COUNTED_NIS = 100.0
 
@@ -36,6 +31,8 @@ class Batch:
         expect("anchors", self.anchors, len(self.rows.ids), 2)
         expect("restart", self.restart, len(self.rows.ids))
 
+    from_wire = staticmethod(unsigning("rows", TRACKLET))
+
     def take(self, which: Bools | Ints) -> "Batch":
         return replace(self, rows=self.rows.take(which))
 
@@ -50,7 +47,7 @@ class Batch:
 @dataclass(frozen=True)
 class Verdict:
     batch: Batch
-    strikes: Strikes
+    strikes: Tracks  # track management's entries after these rows
     left_out: dict[str, Bools]  # masks over the judged rows: "rejected", "unanchored"
     # By kind of sensor: each judged row's sum of squared normalised innovations, and their number.
     innovations: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats
-from codedtrack.common.counts import DIGESTS, GIVEN_UP, REDEEMED, UNSEALED, Tally, as_reason
+from codedtrack.common.counts import DIGESTS, GIVEN_UP, REDEEMED, UNSEALED, WITHDRAWN, Tally, as_reason
 from codedtrack.common.estimate import SourceStatus
 from codedtrack.common.estimation.geodesy import Plane
 from codedtrack.common.limits import MAX_BUFFERED_ROWS, MAX_ROWS_PER_STEP
@@ -55,7 +55,7 @@ class Intake:
         self._gauges = HeightYawBuffer()
         self._plane = None if run.feed.origin is None else Plane(run.feed.origin)
         behind = [name for name, s in (sources or {}).items() if s.clock == "behind" and not s.corrected]
-        fates = Fates(self._charge, self._note_digest)
+        fates = Fates(self._charge, self._note_tracklet, self._withdraw)
         self.overdue = overdue_for(run, fates, self._project, inherited, behind)
         empty = np.empty((0, 4))
         self._nothing = run.model.clean(Rows.of_states(0.0, np.empty(0, "U1"), empty))[0]
@@ -74,9 +74,13 @@ class Intake:
     def _charge(self, reason: str, by_device: Counter[str]) -> None:
         self.leave_out(reason, by_device.total(), by_device)
 
-    def _note_digest(self, name: str, rows: int, overdue: int, redeemed: int) -> None:
+    def _withdraw(self, rows: int) -> None:
+        if rows:
+            self.counts[WITHDRAWN] += rows
+
+    def _note_tracklet(self, name: str, rows: int, overdue: int, redeemed: int) -> None:
         self.counts[REDEEMED] += redeemed
-        self.counts["used"] += rows + redeemed - 1  # The digest itself is counted as any row is.
+        self.counts["used"] += rows + redeemed - 1  # The tracklet itself is counted as any row is.
         self.counts[DIGESTS] += 1
         self.sources.note_overdue(name, overdue)
 

@@ -1,7 +1,7 @@
-"""Fixes that come after their step has closed.
+"""Out-of-sequence measurements: fixes that come after their step has closed.
 
-A vehicle that is linked to no other needs no open step: its fixes can be filtered here, in their own time.
-What they say of the present goes on as one row, a digest, in place of all that the fleet's filter knew of it.
+A vehicle that is linked to no other needs no open step: its fixes can be filtered here, in their own steps.
+What they say of the present goes on as one row, a tracklet, in place of all that the fleet's filter knew of it.
 """
 
 import math
@@ -14,10 +14,11 @@ import numpy as np
 from codedtrack.common.arrays import Bools, locate
 from codedtrack.common.catalogue import traits
 from codedtrack.common.limits import MAX_BUFFERED_ROWS, MAX_VEHICLES
-from codedtrack.common.models.fleet import FleetModel
-from codedtrack.common.models.fleet.single_target import Axis, LoneFilter
+from codedtrack.common.models.base import needed
+from codedtrack.common.models.fleet.single_target import SingleTarget
 from codedtrack.common.models.fleet.tracklets import packed
-from codedtrack.common.rows import Rows
+from codedtrack.common.models.fleet.unlinked.inputs import row_table
+from codedtrack.common.rows import TRACKLET, Rows
 from codedtrack.common.run import Run
 from codedtrack.common.stamps import NEAR
 from codedtrack.common.tracking.belief import Belief
@@ -33,12 +34,13 @@ class Fates:
     """Where to report what became of the rows that do not go on."""
 
     leave_out: Callable[[str, Counter[str]], None]  # a reason, and rows by vehicle
-    # A vehicle, the new rows in its digest, how many of those were overdue, and the lost rows that it holds.
+    # A vehicle, the new rows in its tracklet, how many of those were overdue, and the lost rows that it holds.
     digested: Callable[[str, int, int, int], None]
+    withdraw: Callable[[int], None] = lambda count: None  # used rows that later ones showed to be outliers
 
 
 class OutOfSequence:
-    """For replays, and for models and schemes that take no digests: it saves nothing. Times are in steps."""
+    """For replays, and for models and schemes that take no tracklets: it saves nothing. Times are in steps."""
 
     @property
     def has_vehicles(self) -> bool:
@@ -50,7 +52,7 @@ class OutOfSequence:
         return np.zeros(len(rows), bool)
 
     def revise(self, rows: Rows, step: int, now: float) -> Rows:
-        """A sealed step's rows, with digests in place of some."""
+        """A sealed step's rows, with tracklets in place of some."""
         return rows
 
     def note_planned(self, rows: Rows, rejected: Bools) -> None:
@@ -62,9 +64,9 @@ class OutOfSequence:
 
 @dataclass
 class _Followed:
-    filter: LoneFilter
+    filter: SingleTarget
     until: int  # the step after which it is dropped
-    digest: float = -math.inf  # the step of its last digest, which would undo any row up to there
+    tracklet: float = -math.inf  # the step of its last tracklet, which would undo any row up to there
     last: tuple[float, bytes] | None = None  # the time and values of its last row
 
 
@@ -78,9 +80,8 @@ class LateFixes(OutOfSequence):
         behind: Collection[str] = (),
     ) -> None:
         """`behind` are the vehicles whose last fix is older than the `inherited` belief shows."""
-        assert isinstance(run.model, FleetModel)
         self._run = run
-        self._model = run.model
+        self._model = needed(run.model.tracks)
         self._fates = fates
         self._project = project
         self._waiting: list[tuple[Rows, str]] = []
@@ -169,7 +170,7 @@ class LateFixes(OutOfSequence):
         lost = self._lost()
         is_doubtful = len(rows) and (self._followed or rows.time.min() <= step - self._fading)
         if self._waiting or lost or is_doubtful:
-            return self._digest(rows, lost)
+            return self._condense(rows, lost)
         self._remember(rows.take(~linked[rows.reporter]))
         return rows
 
@@ -199,7 +200,7 @@ class LateFixes(OutOfSequence):
             {} if recent is None else _by_vehicle(recent, np.isin(recent.ids, list(names))[recent.reporter])
         )
         for name in names:
-            followed = _Followed(LoneFilter(self._model, self._run.gate), self._step + self._model.memory)
+            followed = _Followed(SingleTarget(self._model, self._run.gate), self._step + self._model.memory)
             self._followed[name] = followed
             mine = theirs.get(name, [])
             if len(mine) <= _WARM_UP or name in whole:
@@ -207,17 +208,16 @@ class LateFixes(OutOfSequence):
             else:
                 mine = mine[-_WARM_UP:]
             if recent is not None:
-                for at in mine:
-                    _take(followed, recent, at)
+                self._take(followed, recent, mine)
 
-    def _resume(self, name: str, filter: LoneFilter) -> None:
+    def _resume(self, name: str, filter: SingleTarget) -> None:
         if (belief := self._inherited) is None or name in self._behind:
             return
         if (at := int(locate(belief.ids, np.array([name]))[0])) >= 0:
-            axes = [Axis(*each) for each in np.vstack([belief.mean[at], belief.own[at]]).T.tolist()]
+            axes = [tuple(each) for each in np.vstack([belief.mean[at], belief.own[at]]).T.tolist()]
             filter.resume(axes, belief.step, int(belief.seen[at]))
 
-    def _digest(self, sealed: Rows, lost: Counter[str]) -> Rows:
+    def _condense(self, sealed: Rows, lost: Counter[str]) -> Rows:
         rows = Rows.join([*(part for part, _ in self._waiting), sealed])
         reasons = [reason for part, reason in self._waiting for _ in range(len(part))]
         self._waiting = []
@@ -231,41 +231,72 @@ class LateFixes(OutOfSequence):
         for at in np.flatnonzero(~is_open & ~lone).tolist():
             left_out[reasons[at]][str(rows.ids[rows.reporter[at]])] += 1
         goes_on = is_open.copy()
-        digests: dict[str, list[float]] = {}
+        tracklets: dict[str, list[float]] = {}
         followed = np.array([name in self._followed for name in rows.ids.tolist()], bool)
         without_rows: dict[str, list[int]] = {name: [] for name in lost}
         for name, mine in (without_rows | _by_vehicle(rows, lone & followed[rows.reporter])).items():
             vehicle = self._followed[name]
-            undone = {at for at in mine if math.ceil(rows.time[at]) <= vehicle.digest}
-            verdicts = {at: _take(vehicle, rows, at) for at in mine}
+            undone = {at for at in mine if math.ceil(rows.time[at]) <= vehicle.tracklet}
+            withdrawn = vehicle.filter.withdrawn
+            verdicts = self._take(vehicle, rows, mine)
             used = [at for at in mine if verdicts[at] is None]
-            needs_digest = any(urgent[at] or at in undone for at in used)
-            needs_digest |= name in lost and bool(vehicle.filter.axes)
+            needs_tracklet = any(urgent[at] or at in undone for at in used)
+            needs_tracklet |= name in lost and math.isfinite(vehicle.filter.seen)
             for at, verdict in verdicts.items():
-                # The fleet's filter can still judge an open row, unless a digest comes after it.
-                goes_on[at] = is_open[at] and at not in undone and (verdict == "late" or not needs_digest)
+                # The fleet's filter can still judge an open row, unless a tracklet comes after it.
+                goes_on[at] = is_open[at] and at not in undone and (verdict == "late" or not needs_tracklet)
                 if verdict is not None and not goes_on[at]:
                     left_out[verdict][name] += 1
-            if needs_digest:
-                digests[name] = self._sum_up(vehicle)
+            if needs_tracklet:
+                tracklets[name] = self._sum_up(vehicle)
                 self._fates.digested(name, len(used), sum(at < len(reasons) for at in used), lost[name])
+                self._fates.withdraw(vehicle.filter.withdrawn - withdrawn)
         for reason, by_vehicle in left_out.items():
             self._fates.leave_out(reason, by_vehicle)
         self._remember(rows.take(goes_on & lone))
-        if not digests:
+        if not tracklets:
             return rows.take(goes_on)
-        table = np.array(list(digests.values()))
-        own = np.arange(len(digests)), np.full(len(digests), -1)
-        made = Rows(np.array(list(digests)), table[:, 0], *own, table[:, 1:5], table[:, 5:])
+        table = np.array(list(tracklets.values()))
+        own = np.arange(len(tracklets)), np.full(len(tracklets), -1)
+        made = Rows(
+            np.array(list(tracklets)),
+            table[:, 0],
+            *own,
+            table[:, 1:5],
+            table[:, 5:],
+            kind=np.full(len(table), TRACKLET),
+        )
         return Rows.join([made, rows.take(goes_on)])
 
+    def _take(self, vehicle: _Followed, rows: Rows, mine: list[int]) -> dict[int, str | None]:
+        """Filter a vehicle's rows, given in order of time. Says why each is left out, if it is."""
+        verdicts: dict[int, str | None] = dict.fromkeys(mine)
+        steps = defaultdict(list)
+        for at, time in zip(mine, rows.time[mine].tolist(), strict=True):
+            if math.ceil(time) < vehicle.filter.step:
+                verdicts[at] = "late"
+            elif vehicle.last == (last := (time, rows.values[at].tobytes())):
+                verdicts[at] = "duplicate"
+            else:
+                vehicle.last = last
+                steps[math.ceil(time)].append(at)
+        taken = rows.take(np.array([at for places in steps.values() for at in places], np.int64))
+        table = row_table(taken, self._model)
+        done = 0
+        for step, places in steps.items():
+            span = slice(done, done := done + len(places))
+            verdicts.update(
+                zip(places, vehicle.filter.take(step, table[span], taken.sigmas[span, 0]), strict=True)
+            )
+        return verdicts
+
     def _sum_up(self, vehicle: _Followed) -> list[float]:
-        """A digest's time, values and sigmas. It stays at the last fix if later ones can follow it there."""
+        """A tracklet's time, values and sigmas. It stays at the last fix if later ones can follow it there."""
         step = self._step
-        time = max(vehicle.filter.time, vehicle.digest)
+        time = max(vehicle.filter.seen, vehicle.tracklet)
         if time <= max(step - min(self._run.lag - self._margin, self._fading), self._first - 1):
             time = max(step, time)
-        vehicle.digest = last = math.ceil(time)
+        vehicle.tracklet = last = math.ceil(time)
         vehicle.until = step + self._model.memory
         return packed(last, vehicle.filter.at(last))
 
@@ -273,7 +304,7 @@ class LateFixes(OutOfSequence):
 def overdue_for(
     run: Run, fates: Fates, project: Callable[[Rows], Rows], inherited: Belief | None, behind: Collection[str]
 ) -> OutOfSequence:
-    if run.pace.pick(isinstance(run.model, FleetModel) and traits(run.scheme).digests, False):
+    if run.pace.pick(run.model.tracks is not None and traits(run.scheme).digests, False):
         return LateFixes(run, fates, project, inherited, behind)
     return OutOfSequence()
 
@@ -286,14 +317,3 @@ def _by_vehicle(rows: Rows, which: Bools) -> dict[str, list[int]]:
     for name, at in zip(rows.ids[rows.reporter[chosen]].tolist(), chosen.tolist(), strict=True):
         found[name].append(at)
     return found
-
-
-def _take(vehicle: _Followed, rows: Rows, at: int) -> str | None:
-    time = float(rows.time[at])
-    if time < vehicle.filter.time:
-        return "late"
-    before = vehicle.last
-    vehicle.last = (time, rows.values[at].tobytes())
-    if vehicle.last == before:
-        return "duplicate"
-    return vehicle.filter.take(time, rows.values[at].tolist(), rows.sigmas[at].tolist())

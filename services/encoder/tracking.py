@@ -10,13 +10,12 @@ from codedtrack.common.catalogue import traits
 from codedtrack.common.counts import GIVEN_UP, Tally
 from codedtrack.common.errors import cause_of
 from codedtrack.common.estimate import Points
-from codedtrack.common.models.fleet.tracklets import are_digests
 from codedtrack.common.net.messages import Handover, Observations, Plan, Prior
 from codedtrack.common.options import Coding
 from codedtrack.common.pipeline.coder import Coded, Coder
 from codedtrack.common.roles.core import MONITOR, Outgoing
 from codedtrack.common.roles.timers import Complaints
-from codedtrack.common.rows import Feed, Reference, Rows, step_of
+from codedtrack.common.rows import TRACKLET, Feed, Reference, Rows, step_of
 from codedtrack.common.run import LULL
 from codedtrack.common.schemes import NeedsPrior, Scheme
 from codedtrack.common.tracking.belief import Belief
@@ -161,7 +160,7 @@ class Tracking:
         )
         if (run.bare and run.gnss_bias != "auto") or (at := run.model.fixes(rows)) is None:
             return plan
-        at = at[~are_digests(rows)[at]]
+        at = at[~rows.are(TRACKLET)[at]]
         time = run.time(0) + rows.time[at] * run.dt
         ids = rows.ids[rows.reporter[at]]
         fixes = Points(ids, time, rows.values[at, :2], coded.rejected[at], rows.sigmas[at, 0])

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from codedtrack.common.arrays import Floats
 from codedtrack.common.estimate import Estimate
-from codedtrack.common.models.height_yaw import FORWARD, PP, HeightYawStates
+from codedtrack.common.models.height_yaw import FORWARD, HeightYawStates
 from codedtrack.common.net.messages import Plan
 from codedtrack.common.rows import Rows
 from codedtrack.common.run import Run
@@ -16,7 +16,7 @@ _MOST_ROUNDS = 100_000
 class HeightYawFilters:
     def __init__(self, run: Run, states: HeightYawStates | None) -> None:
         self.states = states  # None until there is a height or a yaw
-        self._gauges = run.model.gauges(run.gauging)
+        self._gauges = run.height_yaw
         self._shown = {name for name in self._gauges if name in run.feed.sensors}
         self._held: dict[int, Rows] = {}  # by the step that was sealed with them
         if self._shown:
@@ -36,7 +36,7 @@ class HeightYawFilters:
             return estimate
         states = self.states or HeightYawStates()
         for name, gauge in self._gauges.items():
-            if name not in self._shown and (states.states[gauge.column, :, PP] >= 0).any():
+            if name not in self._shown and states.has_any(gauge.column):
                 self._shown.add(name)
         time = estimate.step * estimate.dt
         found = {

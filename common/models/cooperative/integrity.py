@@ -10,7 +10,7 @@ from codedtrack.common.models.cooperative.motion import RANGE_SCALE, VX, VY
 from codedtrack.common.models.cooperative.parts import Part
 from codedtrack.common.models.cooperative.scene import Scene
 from codedtrack.common.models.cooperative.sensors import RANGE, RELATIVE_VELOCITY, VELOCITY
-from codedtrack.common.tracking.gate import MAX_STRIKES
+from codedtrack.common.tracking.management import MAX_REJECTIONS
 
 # Shares of a vehicle's latest rows rejected: at which a search begins, ends, and the vehicle is withheld.
 DOUBTED, CLEARED, LOCKED, REFUTED = 0.3, 0.1, 0.85, 0.6
@@ -164,6 +164,6 @@ def is_corroborated(scene: Scene, vehicle: Vehicle, search: Search) -> bool:
     """Whether more was rejected than a misread id, or a few wild fixes, would explain."""
     counts = sorted(vehicle.accusers.values())
     lasted = scene.now - search.began
-    if vehicle.accusers.get("", 0) > MAX_STRIKES or sum(counts[:-1]) >= MAX_STRIKES:
+    if vehicle.accusers.get("", 0) > MAX_REJECTIONS or sum(counts[:-1]) >= MAX_REJECTIONS:
         return lasted >= 1.0
     return sum(counts) >= _INSISTENT and lasted > _PATIENCE

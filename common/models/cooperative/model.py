@@ -23,7 +23,8 @@ from codedtrack.common.models.cooperative.sensors import Suite
 from codedtrack.common.models.cooperative.step import StepResult, advance
 from codedtrack.common.models.height_yaw import HeightYawSettings
 from codedtrack.common.rows import OF_TARGET, SENSED, Feed, Rows
-from codedtrack.common.tracking.gate import MAX_COUNTED_NIS, Batch, Strikes, Verdict
+from codedtrack.common.tracking.gate import MAX_COUNTED_NIS, Batch, Verdict
+from codedtrack.common.tracking.management import Tracks
 from codedtrack.common.wire import record
 
 # What the summary calls each of `sensors.KINDS`.
@@ -174,7 +175,7 @@ class CooperativeModel(Model[CooperativeBelief]):
             order + len(rows) - len(together),
         )
 
-    def judge(self, predicted: CooperativeBelief, rows: Rows, gate: float, strikes: Strikes) -> Verdict:
+    def judge(self, predicted: CooperativeBelief, rows: Rows, gate: float, strikes: Tracks) -> Verdict:
         after, outcome, place = self._redo(predicted, rows)
         vars(predicted)["_judged"] = rows, after  # which saves `update` from doing it again
         left_out = {reason: np.zeros(len(rows), bool) for reason in ("rejected", "unanchored", "over_limit")}

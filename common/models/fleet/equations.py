@@ -8,12 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Ints, locate
-from codedtrack.common.models.fleet.tracklets import are_digests
-from codedtrack.common.rows import Rows
+from codedtrack.common.estimation.two_state import MIN_VARIANCE, propagate, within_step
+from codedtrack.common.rows import TRACKLET, Rows
 from codedtrack.common.tracking.fleet_belief import FleetBelief
-
-# A micrometre. It keeps "noiseless" rows finite in information form.
-MIN_VARIANCE = 1e-12
 
 
 @dataclass(slots=True)
@@ -48,11 +45,9 @@ class Equations:
         if np.count_nonzero(rows.time != step):
             tau = (step - rows.time) * dt
         if tau is not None and sigma_accel:
-            # An unknown acceleration a since the report adds a·τ²/2 and a·τ. A relative row has two.
-            blur = np.where(own, 1.0, 2.0) * (sigma_accel * tau) ** 2
-            blur[are_digests(rows)] = 0.0  # Its sigmas allow for that already.
-            variance[0] += blur * tau * tau / 4
-            variance[1] += blur
+            # Each of a row's vehicles has accelerated since. A tracklet's sigmas allow for that already.
+            vehicles = np.where(own, 1.0, 2.0) * ~rows.are(TRACKLET)
+            variance += vehicles * np.array(within_step(tau, sigma_accel)[::2])
         values = np.ascontiguousarray(rows.values.T).reshape(2, 2, -1)
         present = np.isfinite(values)
         full = np.count_nonzero(present) == values.size
@@ -84,14 +79,10 @@ class Equations:
         return y if self.full else np.where(self.present, y, 0.0)
 
     def spread(self, belief: FleetBelief) -> Floats:
-        """S = H·P·Hᵀ + R for each row, as (3, 1 or 2 axes, r): pp, pv and vv.
-
-        For p − τ·v, these are pp − 2τ·pv + τ²·vv, pv − τ·vv and vv.
-        """
+        """S = H·P·Hᵀ + R for each row, as (3, 1 or 2 axes, r): pp, pv and vv."""
         S = belief.difference_cov(self.plus, self.minus)
         if self.tau is not None:
-            S[0] += self.tau * (self.tau * S[2] - 2 * S[1])
-            S[1] -= self.tau * S[2]
+            S[0], S[1], _ = propagate((S[0], S[1], S[2]), -self.tau)
         S[::2] = np.maximum(S[::2], 0.0) + self.variance[:, None]
         return S
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from codedtrack.common.arrays import Floats, Ints
 from codedtrack.common.errors import CodedTrackError
-from codedtrack.common.estimation import kalman
+from codedtrack.common.estimation import kalman, two_state
 from codedtrack.common.limits import MAX_JOINT_VEHICLES
 from codedtrack.common.models.fleet.equations import Equations
 from codedtrack.common.models.fleet.information import inform
@@ -26,27 +26,17 @@ Motion = tuple[float, float, float]  # dt, sigma_accel, sigma_drift
 
 @lru_cache(maxsize=64)
 def _motion(steps: int, motion: Motion) -> tuple[Floats, Floats]:
-    """F and Q of one axis over n steps, with an acceleration that is constant within each.
-
-    Q = Σₖ Fᵏ·G·Gᵀ·(Fᵏ)ᵀ for k < n, where G = σ·(dt²/2, dt)ᵀ and so Fᵏ·G = σ·dt·((k + ½)·dt, 1)ᵀ.
-    """
-    dt, sigma_accel, sigma_drift = motion
-    n = steps
-    pp, pv, vv = (sigma_accel * dt) ** 2 * np.array([dt * dt * (n**3 / 3 - n / 12), dt * n * n / 2, n])
-    pp += n * sigma_drift**2
-    return np.array([[1.0, n * dt], [0.0, 1.0]]), np.array([[pp, pv], [pv, vv]])
+    """F and Q of one axis over some steps."""
+    pp, pv, vv = two_state.held_acceleration(float(steps), *motion)
+    return np.array([[1.0, steps * motion[0]], [0.0, 1.0]]), np.array([[pp, pv], [pv, vv]])
 
 
 @lru_cache(maxsize=64)
 def _own_motion(steps: int, motion: Motion) -> tuple[Floats, Floats]:
-    """F·P·Fᵀ as a matrix on (pp, pv, vv) of both axes, and Q in that shape.
-
-    Over T seconds, pp ← pp + 2T·pv + T²·vv and pv ← pv + T·vv.
-    """
-    F, Q = _motion(steps, motion)
-    T = F[0, 1]
-    spread = np.kron(np.array([[1, 0, 0], [2 * T, 1, 0], [T * T, T, 1]]), np.eye(2))
-    return np.asarray(spread, float), np.repeat([Q[0, 0], Q[0, 1], Q[1, 1]], 2)
+    """F·P·Fᵀ is linear in (pp, pv, vv). This is its matrix for both axes, and Q in that shape."""
+    pp, pv, vv = np.eye(3)
+    spread = np.kron(np.array(two_state.propagate((pp, pv, vv), steps * motion[0])).T, np.eye(2))
+    return np.asarray(spread, float), np.repeat(two_state.held_acceleration(float(steps), *motion), 2)
 
 
 @lru_cache(maxsize=64)
@@ -113,6 +103,8 @@ def components(size: int, first: Ints, second: Ints) -> Ints:
 def _link(belief: FleetBelief, equations: Equations) -> FleetBelief:
     """Merge the groups and single vehicles that relative rows join."""
     relative = equations.minus >= 0
+    if not np.count_nonzero(relative):
+        return belief
     first, second = equations.minus[relative], equations.plus[relative]
     label = belief.places[0]
     apart = (label[first] != label[second]) | (label[first] < 0)
@@ -150,10 +142,7 @@ class _Information:
 
 
 def _evidence(belief: FleetBelief, equations: Equations) -> _Information:
-    """A row with weights w = 1/R measures (p − τ·v, v).
-
-    So it adds w_p to pp, −τ·w_p to pv and w_v + τ²·w_p to vv; and (w_p·y_p, w_v·y_v − τ·w_p·y_p) to g.
-    """
+    """Each row's `two_state.information`, and its sums by vehicle."""
     n = len(belief.ids)
     tau = equations.tau
     axes = 1 if equations.symmetric else 2
@@ -163,11 +152,13 @@ def _evidence(belief: FleetBelief, equations: Equations) -> _Information:
     pull = table[:4].reshape(2, 2, -1)
     shares = table[4:].reshape(blocks, axes, -1)
     np.divide(1.0 if equations.full else equations.present[:, :axes], equations.variance[:, None], shares[:2])
-    np.multiply(shares[:2], equations.innovation(belief.mean), pull)
-    if tau is not None:
-        shares[2] = -tau * shares[0]
-        shares[1] -= tau * shares[2]
-        pull[1] -= tau * pull[0]
+    y = equations.innovation(belief.mean)
+    if tau is None:
+        np.multiply(shares[:2], y, pull)
+    else:
+        pull[0], pull[1], _, shares[2], shares[1] = two_state.information(
+            y[0], y[1], shares[0], shares[1], tau
+        )
     added, subtracted = equations.per_vehicle(n, table)
     diagonal = added[4:] + subtracted[4:]
     g = added[:4] - subtracted[:4]
@@ -227,21 +218,17 @@ def _update_group(
     return updated.times(evidence.g), updated
 
 
-def _update_singles(own: Floats, J: Floats, g: Floats) -> tuple[Floats, Floats]:
-    """The change P·g and P = (P̃ + |P̃|·adj J) / |I + P̃·J|, for many 2 × 2 problems at once.
-
-    |I + P̃·J| = 1 + tr(P̃·J) + |P̃|·|J|, so nothing singular is inverted.
-    """
-    pp, pv, vv = np.ascontiguousarray(own.transpose(1, 2, 0))
-    Jpp = J[0]
-    Jvv = J[1]
-    Jpv = J[2] if len(J) == 3 else 0.0
-    det = np.maximum(pp * vv - pv * pv, 0.0)
-    scale = 1 + pp * Jpp + 2 * pv * Jpv + vv * Jvv + det * np.maximum(Jpp * Jvv - Jpv * Jpv, 0.0)
-    P = np.array([pp + det * Jvv, pv - det * Jpv, vv + det * Jpp]) / scale
-    # P's columns are (pp, pv) = P[:2] and (pv, vv) = P[1:].
-    change = P[:2] * g[0] + P[1:] * g[1]
-    return change.transpose(2, 0, 1), P.transpose(2, 0, 1)
+def _update_apart(belief: FleetBelief, evidence: _Information) -> tuple[Floats, Floats]:
+    """The means and own covariances, were every vehicle on its own."""
+    p, v = np.ascontiguousarray(belief.mean.transpose(1, 2, 0))
+    pp, pv, vv = np.ascontiguousarray(belief.own.transpose(1, 2, 0))
+    J = evidence.diagonal
+    information = *evidence.g, J[0], J[2] if len(J) == 3 else np.zeros(1), J[1]
+    p, v, pp, pv, vv = two_state.update((p, v, pp, pv, vv), information)
+    mean, own = np.empty(belief.mean.shape), np.empty(belief.own.shape)
+    mean.transpose(1, 2, 0)[:] = p, v
+    own.transpose(1, 2, 0)[:] = pp, pv, vv
+    return mean, own
 
 
 def update(belief: FleetBelief, equations: Equations, rough: bool = False) -> FleetBelief:
@@ -249,24 +236,23 @@ def update(belief: FleetBelief, equations: Equations, rough: bool = False) -> Fl
     if not belief.is_one_group:
         belief = _link(belief, equations)
     evidence = _evidence(belief, equations)
-    mean = belief.mean.copy()
-    own = belief.own.copy()
     groups = list(belief.groups)
     if belief.is_one_group:
-        change, groups[0] = _update_group(groups[0], groups[0].members, mean, equations, evidence, rough)
-        mean += change
-        own[:] = groups[0].blocks()
-        return FleetBelief(belief.step, belief.ids, belief.seen, mean, own, groups)
-    label, slot = belief.places
-    if len(singles := np.flatnonzero(label < 0)):
-        J, g = evidence.diagonal.take(singles, 2), evidence.g.take(singles, 2)
-        change, own[singles] = _update_singles(own[singles], J, g)
-        mean[singles] += change
-    for number, at in belief.by_group(label[equations.plus]):
-        members = groups[number].members
-        change, groups[number] = _update_group(
-            groups[number], slot, belief.mean, equations.take(at), evidence.of(at, members), rough
+        change, groups[0] = _update_group(
+            groups[0], groups[0].members, belief.mean, equations, evidence, rough
         )
-        mean[members] += change
-        own[members] = groups[number].blocks()
+        own = np.empty(belief.own.shape)
+        own[:] = groups[0].blocks()
+        return FleetBelief(belief.step, belief.ids, belief.seen, belief.mean + change, own, groups)
+    mean, own = _update_apart(belief, evidence)
+    if groups:
+        label, slot = belief.places
+        mean[label >= 0], own[label >= 0] = belief.mean[label >= 0], belief.own[label >= 0]
+        for number, at in belief.by_group(label[equations.plus]):
+            members = groups[number].members
+            change, groups[number] = _update_group(
+                groups[number], slot, belief.mean, equations.take(at), evidence.of(at, members), rough
+            )
+            mean[members] += change
+            own[members] = groups[number].blocks()
     return FleetBelief(belief.step, belief.ids, belief.seen, mean, own, groups)

@@ -9,15 +9,17 @@ import numpy as np
 from codedtrack.common.arrays import Floats, Ints, Texts, locate
 from codedtrack.common.estimation import kalman
 from codedtrack.common.estimation.kalman import Gaussian
+from codedtrack.common.estimation.two_state import Covariance, held_acceleration
 from codedtrack.common.models.base import Model, Problem
 from codedtrack.common.models.fleet.equations import Equations
 from codedtrack.common.models.fleet.filter import predict, update
 from codedtrack.common.models.fleet.gate import judge
-from codedtrack.common.models.fleet.tracklets import are_digests, widened
+from codedtrack.common.models.fleet.tracklets import widened
 from codedtrack.common.models.height_yaw import HeightYawSettings, RateFilter, part_off
-from codedtrack.common.rows import Feed, Rows
+from codedtrack.common.rows import TRACKLET, Feed, Rows
 from codedtrack.common.tracking.fleet_belief import FleetBelief
-from codedtrack.common.tracking.gate import Batch, Strikes, Verdict
+from codedtrack.common.tracking.gate import Batch, Verdict
+from codedtrack.common.tracking.management import Tracks
 from codedtrack.common.wire import record
 
 # No vehicle is this many metres away, and a sigma this large says nothing.
@@ -47,6 +49,14 @@ class FleetModel(Model[FleetBelief]):
     def memory(self) -> int:
         return math.floor(self.forget / self.dt + 1e-6)
 
+    @property
+    def tracks(self) -> "FleetModel":
+        return self
+
+    def process_noise(self, steps: float) -> Covariance[float]:
+        """Q of one axis over some whole steps."""
+        return held_acceleration(steps, self.dt, self.sigma_accel, self.sigma_drift)
+
     def size(self, feed: Feed) -> tuple[int, int]:
         return feed.vehicles, 2 * feed.rows_per_step
 
@@ -63,8 +73,8 @@ class FleetModel(Model[FleetBelief]):
         return np.flatnonzero((rows.target < 0) & np.isfinite(rows.values[:, 0] + rows.values[:, 1]))
 
     def can_postpone(self, batch: Batch) -> bool:
-        # As with overdue rows, linked vehicles keep their exactness instead. A digest is of one step.
-        return not np.count_nonzero((batch.rows.target >= 0) | are_digests(batch.rows))
+        # As with out-of-sequence rows, linked vehicles keep their exactness instead. A tracklet is of one step.
+        return not np.count_nonzero((batch.rows.target >= 0) | batch.rows.are(TRACKLET))
 
     def start(self, step: int) -> FleetBelief:
         return FleetBelief.fresh(step - 1)
@@ -106,7 +116,7 @@ class FleetModel(Model[FleetBelief]):
         joining = self.predict(joining, belief.step)
         return FleetBelief.join([belief.take(~belief.among(joining.ids)), joining])
 
-    def judge(self, predicted: FleetBelief, rows: Rows, gate: float, strikes: Strikes) -> Verdict:
+    def judge(self, predicted: FleetBelief, rows: Rows, gate: float, strikes: Tracks) -> Verdict:
         return judge(predicted, rows, gate, strikes, self.dt, self.sigma_accel)
 
     def admit(self, predicted: FleetBelief, batch: Batch) -> FleetBelief:

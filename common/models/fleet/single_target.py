@@ -1,114 +1,64 @@
-"""The filter of one vehicle that is linked to no other, at the times of its own fixes rather than at steps.
-
-It takes one row at a time, for which plain floats are faster than arrays.
-"""
+"""The track of one vehicle that is linked to no other, taken through its own steps whenever its fixes come."""
 
 import math
+from array import array
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
 
+from codedtrack.common.arrays import Floats
+from codedtrack.common.estimation import two_state
 from codedtrack.common.models.fleet.model import FleetModel
-from codedtrack.common.tracking.fleet_belief import START_POSITION_VARIANCE, START_VELOCITY_VARIANCE
-from codedtrack.common.tracking.gate import MAX_STRIKES, gate_limits
-
-_MIN_VARIANCE = 1e-12
-
-
-class Axis(NamedTuple):
-    p: float
-    v: float
-    pp: float
-    pv: float
-    vv: float
+from codedtrack.common.models.fleet.unlinked import filtering
+from codedtrack.common.models.fleet.unlinked.axis import AXIS, BELIEF, load, store
+from codedtrack.common.tracking import management
+from codedtrack.common.tracking.gate import gate_limits
 
 
-def _noise(model: FleetModel, steps: float) -> tuple[float, float, float]:
-    """Q's pp, pv and vv. Within one step, the acceleration is constant."""
-    n = steps
-    dt = model.dt
-    q = (model.sigma_accel * dt) ** 2
-    pp = q * dt * dt * max(n**3 / 3 - n / 12, n**3 / 4) + n * model.sigma_drift**2
-    return pp, q * dt * n * n / 2, q * n
+class SingleTarget:
+    """It reaches the verdicts and the belief that the fleet's filter would, had each row come in time."""
 
+    def __init__(self, model: FleetModel, gate: float) -> None:
+        self._model = model
+        self._limits = gate_limits(gate, 4).tolist()
+        self._state = array("d", [0.0] * filtering.STATE)
+        self._state[filtering.SEEN] = -math.inf
+        self.step = -math.inf  # the last that had rows
+        self.withdrawn = 0  # fixes that it took, and that later ones showed to be outliers
 
-def _moved(a: Axis, seconds: float, noise: Sequence[float] = (0.0, 0.0, 0.0)) -> Axis:
-    """x ← F·x and P ← F·P·Fᵀ + Q."""
-    pv = a.pv + seconds * a.vv
-    pp = a.pp + seconds * (a.pv + pv)
-    return Axis(a.p + seconds * a.v, a.v, pp + noise[0], pv + noise[1], a.vv + noise[2])
+    @property
+    def seen(self) -> float:
+        """The last step that measured it, or minus infinity."""
+        return self._state[filtering.SEEN]
 
-
-def _with_position(a: Axis, z: float, r: float) -> tuple[Axis, float]:
-    """The update by one value of variance r, and its y²/S."""
-    y = z - a.p
-    s = a.pp + r
-    vv = max(a.vv - a.pv * a.pv / s, 0.0)
-    return Axis(a.p + a.pp / s * y, a.v + a.pv / s * y, a.pp * r / s, a.pv * r / s, vv), y * y / s
-
-
-def _with_velocity(a: Axis, z: float, r: float) -> tuple[Axis, float]:
-    swapped, square = _with_position(Axis(a.v, a.p, a.vv, a.pv, a.pp), z, r)
-    return Axis(swapped.v, swapped.p, swapped.vv, swapped.pv, swapped.pp), square
-
-
-@dataclass
-class LoneFilter:
-    model: FleetModel
-    gate: float
-    time: float = -math.inf  # in steps
-    axes: tuple[Axis, ...] = ()  # x and y, once it is placed
-    strikes: int = 0
-
-    def resume(self, axes: Sequence[Axis], step: int, seen: int) -> None:
+    def resume(self, axes: Sequence[two_state.Axis[float]], step: int, seen: int) -> None:
         """Go on from a prediction for `step` that was last measured at `seen`: P ← F⁻¹·(P − Q)·F⁻ᵀ."""
-        pp, pv, vv = _noise(self.model, step - seen)
-        bare = (Axis(a.p, a.v, a.pp - pp, a.pv - pv, a.vv - vv) for a in axes)
-        then = (_moved(a, (seen - step) * self.model.dt) for a in bare)
-        self.axes = tuple(a._replace(pp=max(a.pp, 0.0), vv=max(a.vv, 0.0)) for a in then)
-        self.time = seen
+        pp, pv, vv = self._model.process_noise(step - seen)
+        for at, axis in zip((0, AXIS), axes, strict=True):
+            bare = two_state.predict(axis, 0.0, (-pp, -pv, -vv))
+            then = two_state.predict(bare, (seen - step) * self._model.dt, (0.0, 0.0, 0.0))
+            store(self._state, at, (then[0], then[1], max(then[2], 0.0), then[3], max(then[4], 0.0)))
+        filtering.store_track(self._state, 0, management.confirmed(0.0))
+        self._state[filtering.SEEN] = self.step = seen
 
-    def at(self, time: float) -> tuple[Axis, ...]:
-        steps = time - self.time
-        noise = _noise(self.model, steps)
-        return tuple(_moved(axis, steps * self.model.dt, noise) for axis in self.axes)
+    def at(self, step: float) -> tuple[two_state.Axis[float], two_state.Axis[float]]:
+        """The prediction of x and of y for a step no earlier than the last that measured it."""
+        steps = step - self.seen if self.seen > -math.inf else 0.0
+        motion = steps * self._model.dt, self._model.process_noise(steps)
+        x, y = (two_state.predict(load(self._state, at), *motion) for at in (0, AXIS))
+        return x, y
 
-    def take(self, time: float, values: Sequence[float], sigmas: Sequence[float]) -> str | None:
-        """A row no older than the last: x, y, vx, vy, and their two sigmas. Gives why, if it is left out."""
-        is_fix = math.isfinite(values[0] + values[1])
-        if self.axes:
-            axes, squares = _updated(self.at(time), values, sigmas)
-            if sum(squares) <= gate_limits(self.gate, 4)[len(squares)]:
-                self._keep(time, axes, 0 if is_fix else self.strikes)
-                return None
-            self.strikes += is_fix
-            if self.strikes < MAX_STRIKES:
-                return "rejected"
-        if not is_fix:
-            return "unanchored"
-        fresh = [Axis(z, 0.0, START_POSITION_VARIANCE, 0.0, START_VELOCITY_VARIANCE) for z in values[:2]]
-        self._keep(time, _updated(fresh, values, sigmas)[0], 0)
-        return None
-
-    def _keep(self, time: float, axes: tuple[Axis, ...], strikes: int) -> None:
-        self.time = time
-        self.axes = axes
-        self.strikes = strikes
-
-
-def _updated(
-    axes: Sequence[Axis], values: Sequence[float], sigmas: Sequence[float]
-) -> tuple[tuple[Axis, ...], list[float]]:
-    """One value after another, so the squares add up to yᵀS⁻¹y."""
-    updated = []
-    squares = []
-    for number, axis in enumerate(axes):
-        for update, z, sigma in (
-            (_with_position, values[number], sigmas[0]),
-            (_with_velocity, values[number + 2], sigmas[1]),
-        ):
-            if not math.isnan(z):
-                axis, square = update(axis, z, max(sigma * sigma, _MIN_VARIANCE))
-                squares.append(square)
-        updated.append(axis)
-    return tuple(updated), squares
+    def take(self, step: int, table: Floats, sigmas: Floats) -> list[str | None]:
+        """Rows of one step, no earlier than the last, as `row_table` lays them out. Says why any is left out."""
+        weights = [0.0] * (2 * len(table))
+        rows = table.ravel().tolist(), sigmas.tolist(), 0, len(table)
+        gate = self._limits, weights, [0.0] * filtering.SUMS
+        model = self._model
+        before = self._state[:BELIEF]
+        x, y = self.at(step)
+        event = filtering.step_track(self._state, 0, step, x, y, *rows, model.dt, model.memory, *gate)
+        if self.seen < step:  # Keep the state at the last step that measured it, where a tracklet belongs.
+            self._state[:BELIEF] = before
+        self.step = step
+        self.withdrawn += event == filtering.STARTS_OVER
+        return [
+            None if weight == 1 else "rejected" if weight == 0 else "unanchored" for weight in weights[::2]
+        ]

@@ -1,12 +1,14 @@
 """One backward step of the Rauch-Tung-Striebel smoother, for a fleet whose vehicles come, go and link."""
 
+from typing import Any
+
 import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Ints
+from codedtrack.common.estimation import two_state
 from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.models.fleet.filter import components
 from codedtrack.common.models.fleet.inverse import invert
-from codedtrack.common.models.fleet.unlinked.inputs import process_noise
 from codedtrack.common.tracking.fleet_belief import FleetBelief, Group
 
 # Below, a mean is (..., axis, 2m) and a covariance (..., 1 or 2 axes, 2m, 2m): positions, then velocities.
@@ -34,11 +36,11 @@ def _times(M: Floats, mean: Floats) -> Floats:
 def _rewind(filtered: Joint, later: Joint, model: FleetModel) -> Joint:
     """With A = Q·P̃⁻¹: F·x = xˢ − A·(xˢ − x̃), with covariance ((I − A)·Pˢ + Q)·(I − A)ᵀ.
 
-    `unlinked.smoothing` says why it takes this form.
+    `two_state.smooth` says why it takes this form.
     """
     F = np.array([[1.0, model.dt], [0.0, 1.0]])
     back = np.array([[1.0, -model.dt], [0.0, 1.0]])
-    q = process_noise(model)[[[0, 1], [1, 2]]]
+    q = np.array(model.process_noise(1))[[[0, 1], [1, 2]]]
     identity = np.eye(filtered[1].shape[-1])
     Q = _each(q, identity)
     A = _each(q, _inverse(_each(F, _each(F, filtered[1]).mT) + Q))
@@ -73,9 +75,10 @@ def _joint(belief: FleetBelief, members: Ints) -> Joint:
     return belief.mean[members].T.reshape(2, -1), belief.joint_cov(members)
 
 
-def _apart(belief: FleetBelief, singles: Ints) -> Joint:
-    own = belief.own[singles].swapaxes(1, 2)
-    return belief.mean[singles].swapaxes(1, 2), own[..., [[0, 1], [1, 2]]]
+def _apart(belief: FleetBelief, singles: Ints) -> two_state.Axis[Floats]:
+    p, v = belief.mean[singles].swapaxes(0, 1)
+    pp, pv, vv = belief.own[singles].swapaxes(0, 1)
+    return p, v, pp, pv, vv
 
 
 def step_back(filtered: FleetBelief, later: FleetBelief, stays: Bools, model: FleetModel) -> FleetBelief:
@@ -96,9 +99,11 @@ def step_back(filtered: FleetBelief, later: FleetBelief, stays: Bools, model: Fl
     own = filtered.own.copy()
     groups = []
     if len(singles := np.flatnonzero(stays & (sizes == 1))):
-        means, covs = _rewind(_apart(filtered, singles), _apart(later, rank[singles]), model)
-        mean[singles] = means.swapaxes(1, 2)
-        own[singles] = covs[..., [0, 0, 1], [0, 1, 1]].swapaxes(1, 2)
+        Q: Any = model.process_noise(1)
+        smoothed = np.stack(
+            two_state.smooth(_apart(filtered, singles), _apart(later, rank[singles]), model.dt, Q), axis=1
+        )
+        mean[singles], own[singles] = smoothed[:, :2], smoothed[:, 2:]
     for name in np.flatnonzero(sizes > 1).tolist():
         members = np.flatnonzero(label == name)
         joint = _joint(filtered, members)

@@ -20,7 +20,8 @@ from codedtrack.common.models.linear.model import LinearModel
 from codedtrack.common.models.states import NamedModel, Reporter
 from codedtrack.common.rows import Rows
 from codedtrack.common.tracking.belief import Belief
-from codedtrack.common.tracking.gate import Batch, Strikes, Verdict
+from codedtrack.common.tracking.gate import Batch, Verdict
+from codedtrack.common.tracking.management import Tracks
 
 INSTEAD = "Use --scheme replication or central."
 # A prediction costs a sparse product per step. Beyond this many, it says that nothing is known.
@@ -153,7 +154,7 @@ class SparseModel(NamedModel[MarginalBelief]):
         known[:] = belief, MarginalBelief(step, mean, sigmas**2, belief.controls)
         return known[1]
 
-    def judge(self, predicted: MarginalBelief, rows: Rows, gate: float, strikes: Strikes) -> Verdict:
+    def judge(self, predicted: MarginalBelief, rows: Rows, gate: float, strikes: Tracks) -> Verdict:
         raise InputError(GAIN_ONLY)
 
     def update(self, admitted: MarginalBelief, batch: Batch) -> MarginalBelief:

@@ -34,7 +34,8 @@ from codedtrack.common.tracking.fleet_belief import (
     START_VELOCITY_VARIANCE,
     FleetBelief,
 )
-from codedtrack.common.tracking.gate import MAX_COUNTED_NIS, Strikes, gate_limits
+from codedtrack.common.tracking.gate import MAX_COUNTED_NIS, gate_limits
+from codedtrack.common.tracking.management import Tracks
 
 log = logging.getLogger(__name__)
 
@@ -81,7 +82,7 @@ class FleetChain(Chain):
         self._jointly = inherited is None  # An inherited estimate lacks the correlations.
         self._origin: LowRankBelief | None = None  # the same, once the gain is in use
         self._seen = no_ints()
-        self._strikes: Strikes = {}
+        self._strikes: Tracks = {}
 
     def _learn(self, rows: Rows) -> None:
         pattern = Pattern.of(self._model, rows)

@@ -7,7 +7,7 @@ import numpy as np
 
 from codedtrack.common.arrays import Bools, Ints, Texts, expect, locate, no_ints, no_texts
 from codedtrack.common.pipeline.scheme import NeedsPrior, Step
-from codedtrack.common.rows import Rows
+from codedtrack.common.rows import TRACKLET, Rows, unsigning
 from codedtrack.common.schemes.shards.cut import Limits, visit
 from codedtrack.common.schemes.shards.roster import Census, arrange, enrol, refresh
 from codedtrack.common.schemes.shards.seating import Membership, Routed, Seating
@@ -35,6 +35,8 @@ class StreamTask:
         for name, size in (("origin", self.rows), ("earliest", self.rows), ("core", self.rows.ids)):
             if getattr(self, name) is not None:
                 expect(name, getattr(self, name), len(size))
+
+    from_wire = staticmethod(unsigning("rows", TRACKLET))
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,8 @@ def _task(step: Step, ids: Texts, core: Bools | None, routed: Routed, earliest: 
     rows = step.rows
     at = routed.rows
     tables = rows.values.take(at, 0), rows.sigmas.take(at, 0)
-    mine = Rows(ids, rows.time[at], routed.reporter, routed.target, *tables)
+    kind = None if rows.kind is None else rows.kind[at]
+    mine = Rows(ids, rows.time[at], routed.reporter, routed.target, *tables, kind=kind)
     origin = np.where(routed.counted, at, -1)
     return StreamTask(step.number, mine, origin, core, earliest=None if earliest is None else earliest[at])
 

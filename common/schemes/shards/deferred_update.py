@@ -14,7 +14,8 @@ from codedtrack.common.arrays import Bools, Floats, Ints, expect, locate
 from codedtrack.common.counts import Tally, statistic
 from codedtrack.common.models.fleet.equations import Equations
 from codedtrack.common.models.fleet.filter import predict_mean, predict_own, update
-from codedtrack.common.models.fleet.gate import outliers, place
+from codedtrack.common.models.fleet.gate import are_outliers
+from codedtrack.common.models.fleet.initiation import place
 from codedtrack.common.models.fleet.model import FleetModel
 from codedtrack.common.native.compiled import Loop
 from codedtrack.common.rows import Rows
@@ -220,7 +221,7 @@ def pool(model: FleetModel, base: FleetBelief, step: int, rows: Rows, gate: floa
         equations = Equations.of(pooled.belief, doubtful, model.dt, model.sigma_accel)
         y = equations.innovation(pooled.belief.mean)
         S = equations.spread(pooled.belief)
-        rejected[unscreened] = outliers(equations, y, S, y * y / S[::2], gate) & ~unanchored[unscreened]
+        rejected[unscreened] = are_outliers(equations, y, S, gate) & ~unanchored[unscreened]
         if np.count_nonzero(rejected):
             return _fit(model, predicted, rows, anchors, pooled.left_out)
     return pooled

@@ -1,4 +1,4 @@
-"""The arithmetic of a held step, as loops to compile. `stretch.py` calls them and says what they are for.
+"""The arithmetic of a held step, as loops to compile. `deferred_update.py` calls them and says what they are for.
 
 A vehicle's mean is x, y, vx, vy. Both axes share the covariance P, of all n positions and then all
 velocities. Vehicle n is nobody, whom a fix subtracts.
@@ -6,7 +6,7 @@ velocities. Vehicle n is nobody, whom a fix subtracts.
 
 import math
 
-from codedtrack.common.models.fleet.equations import MIN_VARIANCE
+from codedtrack.common.estimation.two_state import MIN_VARIANCE, predict, squared_distance, white_acceleration
 from codedtrack.common.native.compiled import Reals, Singles, Wholes
 from codedtrack.common.tracking.gate import MAX_COUNTED_NIS
 
@@ -96,20 +96,18 @@ def screen(
         pp = max(pp, 0.0)
         vv = max(vv, 0.0)
 
-        # Q(t) = q·[[t²/3, t/2], [t/2, 1]], where q = σ²·|t|·dt once t spans whole steps.
+        # The acceleration is as good as white once t spans whole steps. Before the base, it adds noise too.
         t = (time[row] - base_step) * dt
-        span = abs(t) if is_fix else 2 * abs(t)
-        q = sigma_accel * sigma_accel * span * min(abs(t), dt)
+        vehicles = 1.0 if is_fix else 2.0
+        Q = white_acceleration(t, math.copysign(vehicles * sigma_accel * sigma_accel * min(abs(t), dt), t))
         noise_p = max(sigmas[2 * row] * sigmas[2 * row], MIN_VARIANCE)
         noise_v = max(sigmas[2 * row + 1] * sigmas[2 * row + 1], MIN_VARIANCE)
-        drift = sigma_drift * sigma_drift / dt * span
-        S_pp = max(pp + t * (2 * pv + t * (vv + q / 3)) + drift, 0.0) + noise_p
-        S_pv = pv + t * (vv + q / 2)
-        S_vv = vv + q + noise_v
+        drift = sigma_drift * sigma_drift / dt * vehicles * abs(t)
+        _, _, S_pp, S_pv, S_vv = predict((0.0, 0.0, pp, pv, vv), t, Q)
+        S_pp = max(S_pp + drift, 0.0) + noise_p
+        S_pv = S_pv if has_position and has_speed else 0.0
+        S_vv += noise_v
 
-        # Per axis, yᵀS⁻¹y = y_p²/S_pp + (y_v − b·y_p)²/(S_vv − b·S_pv), with the slope b = S_pv/S_pp.
-        slope = S_pv / S_pp if has_position and has_speed else 0.0
-        rest = max(S_vv - slope * S_pv, noise_v)
         sensor = GNSS if is_fix else V2V
         line = WIDTH * kept
         total = 0.0
@@ -122,7 +120,7 @@ def screen(
             place = _difference(n, mean, plus, minus, 4, axis) + t * velocity
             y_p = position - place if has_position else 0.0
             y_v = speed - velocity if has_speed else 0.0
-            total += y_p * y_p / S_pp + (y_v - slope * y_p) * (y_v - slope * y_p) / rest
+            total += squared_distance(y_p, y_v, (S_pp, S_pv, S_vv), noise_v)
             if origin[row] >= 0:
                 found[sensor] += _counted(y_p * y_p / S_pp)
                 found[sensor + 1] += has_position

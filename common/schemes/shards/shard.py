@@ -1,6 +1,6 @@
 """A shard at its worker: which steps wait for the end of a stretch, and what the shard reports meanwhile.
 
-See `fleet/stretch.py` for the maths. A step that a stretch cannot take, such as one with an outlier or a
+See `deferred_update.py` for the maths. A step that a stretch cannot take, such as one with an outlier or a
 new core vehicle, ends it and goes through the ordinary filter. That depends on the tasks alone, so all
 copies of a shard agree, whether or not they make drafts.
 """
@@ -12,10 +12,9 @@ import numpy as np
 from codedtrack.common.arrays import Bools, Floats, Ints, expect, locate, no_ints
 from codedtrack.common.counts import Tally, add, statistic
 from codedtrack.common.models.fleet import FleetModel
-from codedtrack.common.models.fleet.tracklets import are_digests
 from codedtrack.common.native import precompile
 from codedtrack.common.pipeline.history import History, Moment, advance, extend
-from codedtrack.common.rows import Rows
+from codedtrack.common.rows import TRACKLET, Rows
 from codedtrack.common.run import Run
 from codedtrack.common.schemes.shards import deferred_update
 from codedtrack.common.schemes.shards.blend import ShardView
@@ -150,7 +149,7 @@ class ShardFilter:
         """The shard with this step added to its stretch, if the stretch can take it."""
         base = shard.belief
         rows = task.rows
-        if shard.due <= base.step or task.joining is not None or np.count_nonzero(are_digests(rows)):
+        if shard.due <= base.step or task.joining is not None or rows.has(TRACKLET):
             return None
         if len(rows) and rows.time.min() <= base.step - LATE:
             return None

@@ -10,7 +10,7 @@ import numpy as np
 from codedtrack.common.arrays import Floats, Ints, locate
 from codedtrack.common.estimate import sensed_columns
 from codedtrack.common.models import height_yaw
-from codedtrack.common.models.height_yaw import RateFilter, no_states
+from codedtrack.common.models.height_yaw import RateFilter, no_hindsight, no_states
 from codedtrack.common.spill import Spill
 from codedtrack.common.trajectory import Trajectory
 from codedtrack.offline import Write
@@ -36,7 +36,7 @@ class _GaugeColumn:
         self._latest = no_states(len(self._names))  # of the rows already passed, by slot
         if smoothed:
             self._coming = self._smoothed(self._coming, stack.enter_context(Spill[_Readings](log.folder)))
-            self._latest = np.hstack([self._latest, self._latest])
+            self._latest = np.hstack([self._latest, no_hindsight(len(self._names))])
         self._held = _Readings(np.empty(0, np.int64), np.empty(0, np.int64), self._latest[:0])
         for loop in (height_yaw.FORWARD, height_yaw.BACKWARD)[: 1 + smoothed]:
             loop.prepare(log.recording.rows)
@@ -51,10 +51,10 @@ class _GaugeColumn:
     def _smoothed(self, filtered: Iterator[_Readings], shelf: Spill[_Readings]) -> Iterator[_Readings]:
         for readings in filtered:
             shelf.append(readings)
-        later = no_states(len(self._names))
+        later = no_hindsight(len(self._names))
         for index in reversed(range(len(shelf))):
             step, slot, after = shelf[index]
-            hindsight = np.empty_like(after)
+            hindsight = np.empty((len(after), height_yaw.HINDSIGHT))
             if len(step):
                 height_yaw.BACKWARD(len(step), slot, after, later, hindsight, self._gauge.walk)
             shelf[index] = _Readings(step, slot, np.hstack([after, hindsight]))
@@ -93,9 +93,7 @@ class _GaugeColumn:
 def with_gauges(log: WholeLog, write: Write, smoothed: bool, stack: ExitStack) -> Write:
     """`write`, with the columns of whichever of height and yaw the log has beside its model."""
     run = log.run
-    wanted = {
-        name: gauge for name, gauge in run.model.gauges(run.gauging).items() if name in run.feed.sensors
-    }
+    wanted = {name: gauge for name, gauge in run.height_yaw.items() if name in run.feed.sensors}
     if not wanted:
         return write
     columns = {name: _GaugeColumn(log, gauge, smoothed, stack) for name, gauge in wanted.items()}

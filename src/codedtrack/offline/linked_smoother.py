@@ -19,7 +19,8 @@ from codedtrack.common.schemes.shards.blend import ShardView
 from codedtrack.common.schemes.shards.dealer import StreamTask
 from codedtrack.common.spill import Spill
 from codedtrack.common.tracking.fleet_belief import FleetBelief
-from codedtrack.common.tracking.gate import Batch, Strikes
+from codedtrack.common.tracking.gate import Batch
+from codedtrack.common.tracking.management import Tracks
 from codedtrack.offline.linked import Frame, Streams, sheet_of
 from codedtrack.offline.log import WholeLog
 from codedtrack.offline.sheets import Sheet
@@ -81,7 +82,7 @@ class _Recorded(Streams):
         self.beliefs = {}
         return super().step(step, rows)
 
-    def _work(self, share: int, state: tuple[FleetBelief, Strikes] | None, task: StreamTask) -> Worked:
+    def _work(self, share: int, state: tuple[FleetBelief, Tracks] | None, task: StreamTask) -> Worked:
         model = self._model
         belief, strikes = state or (model.start(0), {})
         core = None if task.core is None else task.rows.ids[task.core]

@@ -17,7 +17,8 @@ from codedtrack.common.models.states import LinearBelief, StateModel
 from codedtrack.common.pipeline.history import apply
 from codedtrack.common.rows import Rows
 from codedtrack.common.spill import Spill
-from codedtrack.common.tracking.gate import MAX_COUNTED_NIS, Strikes
+from codedtrack.common.tracking.gate import MAX_COUNTED_NIS
+from codedtrack.common.tracking.management import Tracks
 from codedtrack.common.trajectory import Trajectory
 from codedtrack.offline import Findings, Write
 from codedtrack.offline.log import WholeLog, steps_of
@@ -45,7 +46,7 @@ def _by_rows(log: WholeLog, tally: Tally, with_ways: bool) -> Iterator[_Posterio
     """Through the model's own methods, as a worker would."""
     model = _model(log)
     belief = model.start(0)
-    strikes: Strikes = {}
+    strikes: Tracks = {}
     for step, rows in log.steps():
         before: LinearBelief = belief
         belief = model.predict(belief, step)

@@ -83,8 +83,8 @@ NAMES: dict[str, dict[str, str]] = {
         "Batch": "common.tracking.gate:Batch",
         "Belief": "common.tracking.belief:Belief",
         "MAX_COUNTED_NIS": "common.tracking.gate:MAX_COUNTED_NIS",
-        "MAX_STRIKES": "common.tracking.gate:MAX_STRIKES",
-        "Strikes": "common.tracking.gate:Strikes",
+        "MAX_STRIKES": "common.tracking.management:MAX_REJECTIONS",
+        "Strikes": "common.tracking.management:Tracks",
         "Tally": "common.counts:Tally",
         "Verdict": "common.tracking.gate:Verdict",
         "add": "common.counts:add",
@@ -92,10 +92,31 @@ NAMES: dict[str, dict[str, str]] = {
     },
     "common.models.cooperative.marginals": {"Picture": "Marginals"},
     "common.models.driven": {"AffineModel": "common.models.linear.affine:AffineModel"},
+    "common.models.fleet.equations": {"MIN_VARIANCE": "common.estimation.two_state:MIN_VARIANCE"},
+    "common.models.fleet.gate": {
+        "outliers": "released.fleet:outliers",
+        "place": "common.models.fleet.initiation:place",
+    },
+    "common.models.fleet.management": {
+        "ONE_FIX": "released.fleet:ONE_FIX",
+        "TOP_SPEED": "common.tracking.management:TOP_SPEED",
+        "TWO_FIXES": "released.fleet:TWO_FIXES",
+    },
+    "common.models.fleet.single_target": {
+        "Axis": "released.fleet:Axis",
+        "LoneFilter": "released.fleet:LoneFilter",
+    },
+    "common.models.fleet.tracklets": {"are_digests": "released.fleet:are_digests"},
+    "common.models.fleet.unlinked.axis": {
+        "Spread": "common.estimation.two_state:Covariance",
+        "predict": "released.fleet:predict",
+    },
     "common.models.height_yaw": {
         "Gauge": "RateFilter",
         "GaugeStates": "HeightYawStates",
         "Gauging": "HeightYawSettings",
+        "N": "common.estimation.two_state:N",
+        "STRIKES": "REJECTIONS",
     },
     "common.models.linear": {
         "LinearBelief": "common.models.states:LinearBelief",

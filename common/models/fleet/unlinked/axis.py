@@ -1,15 +1,16 @@
-"""One vehicle on one axis, in plain numbers. These are the equations of `filter` and `equations`."""
+"""One vehicle on one axis, in a loop's flat tables. The equations are those of `estimation.two_state`."""
 
 import math
 
+from codedtrack.common.estimation import two_state
+from codedtrack.common.estimation.two_state import information
+from codedtrack.common.estimation.two_state import update as corrected
 from codedtrack.common.native.compiled import Reals
 from codedtrack.common.tracking.fleet_belief import START_VELOCITY_VARIANCE, UNPLACED_VARIANCE
 
-# Position, velocity, and their covariance as pp, pv, vv. A belief is x's, then y's.
-Axis = tuple[float, float, float, float, float]
+# A belief is x's axis, then y's.
+Axis = two_state.Axis[float]
 AXIS, BELIEF = 5, 10
-# A covariance, as pp, pv, vv.
-Spread = tuple[float, float, float]
 
 # A row: seconds before its step, its values, and the variances of a position and of a velocity.
 TAU, X, Y, VX, VY, POSITION_NOISE, VELOCITY_NOISE, ROW = range(8)
@@ -39,39 +40,27 @@ def fresh(rows: Reals, start: int, stop: int, column: int, variance: float) -> A
     return rows[row * ROW + column], 0.0, variance, 0.0, START_VELOCITY_VARIANCE
 
 
-def predict(axis: Axis, dt: float, Q: Spread) -> Axis:
-    """F·x and F·P·Fᵀ + Q, with F = [[1, dt], [0, 1]]."""
-    p, v, pp, pv, vv = axis
-    return p + dt * v, v, pp + dt * (2 * pv + dt * vv) + Q[0], pv + dt * vv + Q[1], vv + Q[2]
+def innovations(axis: Axis, rows: Reals, at: int, column: int) -> tuple[float, float]:
+    """A row's position and velocity less those expected; NaN where it has none."""
+    return rows[at + column] - (axis[0] - rows[at + TAU] * axis[1]), rows[at + column + 2] - axis[1]
 
 
 def update(axis: Axis, rows: Reals, start: int, stop: int, column: int, weights: Reals) -> Axis:
-    """Take in rows that measure p − τ·v and v. Each has two `weights`, which multiply their R⁻¹.
-
-    With J = HᵀR⁻¹H and g = HᵀR⁻¹(z − H·x̃): P = (P̃ + |P̃|·adj J) / |I + P̃·J|, and x = x̃ + P·g.
-    """
-    p, v, pp, pv, vv = axis
-    Jpp = Jpv = Jvv = gp = gv = 0.0
+    """Take in some rows. Each has two `weights`, which multiply the R⁻¹ of its position and its velocity."""
+    g_p = g_v = J_pp = J_pv = J_vv = 0.0
     for row in range(start, stop):
         at = row * ROW
-        position = rows[at + column]
-        if not math.isnan(position):
-            tau = rows[at + TAU]
-            share = weights[2 * row] / rows[at + POSITION_NOISE]
-            pull = share * (position - (p - tau * v))
-            Jpp += share
-            Jpv -= tau * share
-            Jvv += tau * tau * share
-            gp += pull
-            gv -= tau * pull
-        velocity = rows[at + column + 2]
-        if not math.isnan(velocity):
-            share = weights[2 * row + 1] / rows[at + VELOCITY_NOISE]
-            Jvv += share
-            gv += share * (velocity - v)
-    det = max(pp * vv - pv * pv, 0.0)
-    scale = max(1 + pp * Jpp + 2 * pv * Jpv + vv * Jvv + det * max(Jpp * Jvv - Jpv * Jpv, 0.0), 1.0)
-    pp = (pp + det * Jvv) / scale
-    pv = (pv - det * Jpv) / scale
-    vv = (vv + det * Jpp) / scale
-    return p + (pp * gp + pv * gv), v + (pv * gp + vv * gv), pp, pv, vv
+        y_p, y_v = innovations(axis, rows, at, column)
+        weight_p = weights[2 * row] / rows[at + POSITION_NOISE]
+        weight_v = weights[2 * row + 1] / rows[at + VELOCITY_NOISE]
+        if math.isnan(y_p):
+            y_p = weight_p = 0.0
+        if math.isnan(y_v):
+            y_v = weight_v = 0.0
+        more = information(y_p, y_v, weight_p, weight_v, rows[at + TAU])
+        g_p += more[0]
+        g_v += more[1]
+        J_pp += more[2]
+        J_pv += more[3]
+        J_vv += more[4]
+    return corrected(axis, (g_p, g_v, J_pp, J_pv, J_vv))

@@ -1,8 +1,8 @@
-"""The fleet's filter and its gate, for one vehicle at a time. A test holds it equal to `FleetModel`."""
+"""One step of one vehicle's track, for whole logs and for late fixes. A test holds it equal to `FleetModel`."""
 
 import math
 
-from codedtrack.common.models.fleet.management import ONE_FIX, TOP_SPEED, TWO_FIXES
+from codedtrack.common.estimation.two_state import predict, propagate, squared_distance
 from codedtrack.common.models.fleet.unlinked.axis import (
     AXIS,
     BELIEF,
@@ -15,21 +15,31 @@ from codedtrack.common.models.fleet.unlinked.axis import (
     Y,
     first_position,
     fresh,
+    innovations,
     load,
-    predict,
     store,
     update,
 )
 from codedtrack.common.native.compiled import Reals, Wholes
 from codedtrack.common.tracking.fleet_belief import START_POSITION_VARIANCE, START_VELOCITY_VARIANCE
-from codedtrack.common.tracking.gate import MAX_COUNTED_NIS, MAX_STRIKES
+from codedtrack.common.tracking.gate import MAX_COUNTED_NIS
+from codedtrack.common.tracking.management import (
+    COASTED,
+    JUMPED,
+    Fix,
+    Track,
+    after_hit,
+    after_miss,
+    confirmed,
+    initiated,
+    length,
+)
 
 # A vehicle's state: its belief; the last step that measured it; the step of the first in a row of rejected
-# fixes; how far it last jumped; the step and the event with which it last started; and its entry among
-# the strikes.
-SEEN, SINCE, JUMP, STARTED, STARTED_BY, COUNT, THEN, LAST_X, LAST_Y, STATE = range(BELIEF, BELIEF + 10)
-# A cell's result is the state up to COUNT, but with the start before this cell.
-CELL = COUNT
+# fixes; how far it last jumped; the step and the event with which it last started; and its `Track`.
+SEEN, SINCE, JUMP, STARTED, STARTED_BY, FIXES, COUNT, THEN, LAST_X, LAST_Y, STATE = range(BELIEF, BELIEF + 11)
+# A cell's result is the state up to the `Track`, but with the start before this cell.
+CELL = FIXES
 # What happened in a cell.
 ABSENT, GOES_ON, ARRIVES, JUMPS, STARTS_OVER = range(5)
 # The innovations' sums.
@@ -41,41 +51,36 @@ def _placed(rows: Reals, sigmas: Reals, start: int, stop: int, column: int) -> A
     row = first_position(rows, start, stop, column)
     if row < 0:
         return fresh(rows, start, stop, column, 0.0)
-    tau = rows[row * ROW + TAU]
-    vv = START_VELOCITY_VARIANCE
-    return rows[row * ROW + column], 0.0, sigmas[row] * sigmas[row] + tau * tau * vv, tau * vv, vv
+    at_fix = sigmas[row] * sigmas[row], 0.0, START_VELOCITY_VARIANCE
+    pp, pv, vv = propagate(at_fix, rows[row * ROW + TAU])
+    return rows[row * ROW + column], 0.0, pp, pv, vv
 
 
 def _distance(
     axis: Axis, rows: Reals, at: int, column: int, sums: Reals, counted: float
 ) -> tuple[float, int]:
-    """A row's yᵀS⁻¹y on one axis, as position and then velocity given position; and how many values."""
-    p, v, pp, pv, vv = axis
-    tau = rows[at + TAU]
-    total = explained = shift = 0.0
+    """A row's yᵀS⁻¹y on one axis, and how many values it has there."""
+    y_p, y_v = innovations(axis, rows, at, column)
+    pp, pv, vv = propagate((axis[2], axis[3], axis[4]), -rows[at + TAU])
+    pp = max(pp, 0.0) + rows[at + POSITION_NOISE]
+    vv = max(vv, 0.0) + rows[at + VELOCITY_NOISE]
     values = 0
-    y = rows[at + column] - (p - tau * v)
-    if not math.isnan(y):
-        S = max(pp + tau * (tau * vv - 2 * pv), 0.0) + rows[at + POSITION_NOISE]
-        slope = (pv - tau * vv) / S
-        explained = slope * (pv - tau * vv)
-        shift = slope * y
-        total = y * y / S
-        values = 1
-        sums[POSITION_SQUARES] += counted * min(total, MAX_COUNTED_NIS)
-        sums[POSITIONS] += counted
-    y = rows[at + column + 2] - v
-    if not math.isnan(y):
-        noise = rows[at + VELOCITY_NOISE]
-        S = max(vv, 0.0) + noise
-        total += (y - shift) * (y - shift) / max(S - explained, noise)
+    if math.isnan(y_p):
+        y_p = pv = 0.0
+    else:
         values += 1
-        sums[VELOCITY_SQUARES] += counted * min(y * y / S, MAX_COUNTED_NIS)
+        sums[POSITION_SQUARES] += counted * min(y_p * y_p / pp, MAX_COUNTED_NIS)
+        sums[POSITIONS] += counted
+    if math.isnan(y_v):
+        y_v = pv = 0.0
+    else:
+        values += 1
+        sums[VELOCITY_SQUARES] += counted * min(y_v * y_v / vv, MAX_COUNTED_NIS)
         sums[VELOCITIES] += counted
-    return total, values
+    return squared_distance(y_p, y_v, (pp, pv, vv), rows[at + VELOCITY_NOISE]), values
 
 
-def _judge(
+def _gate(
     x: Axis,
     y: Axis,
     rows: Reals,
@@ -104,46 +109,80 @@ def _judge(
     return any_passed, passed, suspect
 
 
-def _length(x: float, y: float) -> float:
-    return math.sqrt(x * x + y * y)
+def _fix(step: int, rows: Reals, sigmas: Reals, row: int) -> Fix:
+    x, y = rows[row * ROW + X], rows[row * ROW + Y]
+    return Fix(1.0 * step, 0.0 if math.isnan(x) else x, 0.0 if math.isnan(y) else y, sigmas[row])
 
 
-def _note(state: Reals, at: int, count: float, step: int, rows: Reals, row: int) -> None:
-    state[at + COUNT] = count
-    state[at + THEN] = step
-    state[at + LAST_X] = 0.0 if math.isnan(rows[row * ROW + X]) else rows[row * ROW + X]
-    state[at + LAST_Y] = 0.0 if math.isnan(rows[row * ROW + Y]) else rows[row * ROW + Y]
+def load_track(state: Reals, at: int) -> Track:
+    return Track(
+        state[at + FIXES], state[at + COUNT], state[at + THEN], state[at + LAST_X], state[at + LAST_Y]
+    )
 
 
-def _strike(
-    state: Reals, at: int, x: Axis, y: Axis, step: int, dt: float, rows: Reals, row: int, sigma: float
+def store_track(state: Reals, at: int, track: Track) -> None:
+    store(state, at + FIXES, (track.fixes, track.rejections, track.step, track.x, track.y))
+
+
+def _missed(state: Reals, at: int, x: Axis, y: Axis, fix: Fix, dt: float) -> int:
+    """The event of a step whose fixes were all rejected."""
+    silence = (fix.step - state[at + SEEN]) * dt
+    track, outcome = after_miss(load_track(state, at), fix, dt, (x[0], y[0], x[1], y[1]), silence)
+    store_track(state, at, track)
+    if track.rejections == 1:
+        state[at + SINCE] = fix.step
+    return GOES_ON if outcome == COASTED else JUMPS if outcome == JUMPED else STARTS_OVER
+
+
+def step_track(
+    state: Reals,
+    at: int,
+    step: int,
+    x: Axis,
+    y: Axis,
+    rows: Reals,
+    sigmas: Reals,
+    start: int,
+    stop: int,
+    dt: float,
+    memory: float,
+    limits: Reals,
+    weights: Reals,
+    sums: Reals,
 ) -> int:
-    """What comes of a step whose fixes were all rejected. `strikes` gives the rules."""
-    count = state[at + COUNT]
-    elapsed = (step - state[at + THEN]) * dt
-    last_x = state[at + LAST_X]
-    last_y = state[at + LAST_Y]
-    _note(state, at, ONE_FIX, step, rows, row)
-    moved = _length(state[at + LAST_X] - last_x, state[at + LAST_Y] - last_y)
-    if count == ONE_FIX:
-        return STARTS_OVER
-    if count == TWO_FIXES:
-        speed = _length(x[1], y[1])
-        silence = (step - state[at + SEEN]) * dt
-        since = _length(
-            state[at + LAST_X] - (x[0] - silence * x[1]), state[at + LAST_Y] - (y[0] - silence * y[1])
-        )
-        if moved < speed * elapsed or since < speed * silence:
-            return STARTS_OVER
-    if count > 0 and moved <= TOP_SPEED * elapsed + 10 * sigma:
-        state[at + COUNT] = count + 1
-    else:
-        state[at + COUNT] = 1.0
-        state[at + SINCE] = step
-    if state[at + COUNT] < MAX_STRIKES:
-        return GOES_ON
-    state[at + COUNT] = 0.0
-    return JUMPS
+    """From the prediction `x`, `y` and a step's rows to the vehicle's `state` after them. Returns the event."""
+    event = GOES_ON if state[at + SEEN] >= step - memory else ABSENT
+    measured = False
+    if event == GOES_ON and stop > start:
+        measured, passed, suspect = _gate(x, y, rows, start, stop, limits, weights, sums, 1.0)
+        if passed >= 0:
+            store_track(state, at, after_hit(load_track(state, at)))
+        elif suspect >= 0:
+            event = _missed(state, at, x, y, _fix(step, rows, sigmas, suspect), dt)
+    if event != GOES_ON and stop > start:  # A track begins, if these rows can place it.
+        if max(first_position(rows, start, stop, X), first_position(rows, start, stop, Y)) < 0:
+            for each in range(2 * start, 2 * stop):
+                weights[each] = math.nan
+        else:
+            placed_x, placed_y = _placed(rows, sigmas, start, stop, X), _placed(rows, sigmas, start, stop, Y)
+            measured, passed, _ = _gate(placed_x, placed_y, rows, start, stop, limits, weights, sums, 0.0)
+            if event == ABSENT:
+                track = initiated(_fix(step, rows, sigmas, passed)) if passed >= 0 else confirmed(0.0)
+                store_track(state, at, track)
+        if measured:
+            state[at + JUMP] = length(state[at + LAST_X] - x[0], state[at + LAST_Y] - y[0])
+            x = fresh(rows, start, stop, X, START_POSITION_VARIANCE)
+            y = fresh(rows, start, stop, Y, START_POSITION_VARIANCE)
+            event = ARRIVES if event == ABSENT else event
+        elif event != ABSENT:
+            event = GOES_ON
+    if measured:
+        x = update(x, rows, start, stop, X, weights)
+        y = update(y, rows, start, stop, Y, weights)
+        state[at + SEEN] = step
+    store(state, at, x)
+    store(state, at + AXIS, y)
+    return event
 
 
 def filter_cells(
@@ -169,52 +208,16 @@ def filter_cells(
     """
     Q = (noise[0], noise[1], noise[2])
     for cell in range(cells):
-        step = steps[cell]
         at = vehicles[cell] * STATE
-        start = first[cell]
-        stop = first[cell + 1]
         x = predict(load(state, at), dt, Q)
         y = predict(load(state, at + AXIS), dt, Q)
-        event = GOES_ON if state[at + SEEN] >= step - memory else ABSENT
-        measured = False
-        if event == GOES_ON and stop > start:
-            measured, passed, suspect = _judge(x, y, rows, start, stop, limits, weights, sums, 1.0)
-            if passed >= 0:
-                state[at + COUNT] = TWO_FIXES if state[at + COUNT] == ONE_FIX else 0.0
-            elif suspect >= 0:
-                event = _strike(state, at, x, y, step, dt, rows, suspect, sigmas[suspect])
-        if event != GOES_ON and stop > start:
-            if max(first_position(rows, start, stop, X), first_position(rows, start, stop, Y)) < 0:
-                for each in range(2 * start, 2 * stop):
-                    weights[each] = math.nan
-            else:
-                placed_x = _placed(rows, sigmas, start, stop, X)
-                placed_y = _placed(rows, sigmas, start, stop, Y)
-                measured, passed, _ = _judge(
-                    placed_x, placed_y, rows, start, stop, limits, weights, sums, 0.0
-                )
-                if event == ABSENT:
-                    state[at + COUNT] = 0.0
-                    if passed >= 0:
-                        _note(state, at, ONE_FIX, step, rows, passed)
-            if measured:
-                state[at + JUMP] = _length(state[at + LAST_X] - x[0], state[at + LAST_Y] - y[0])
-                x = fresh(rows, start, stop, X, START_POSITION_VARIANCE)
-                y = fresh(rows, start, stop, Y, START_POSITION_VARIANCE)
-                event = ARRIVES if event == ABSENT else event
-            elif event != ABSENT:
-                event = GOES_ON
-        if measured:
-            x = update(x, rows, start, stop, X, weights)
-            y = update(y, rows, start, stop, Y, weights)
-            state[at + SEEN] = step
-        store(state, at, x)
-        store(state, at + AXIS, y)
-        store(results, cell * CELL, x)
-        store(results, cell * CELL + AXIS, y)
-        for column in range(SEEN, CELL):
+        start, stop = first[cell], first[cell + 1]
+        event = step_track(
+            state, at, steps[cell], x, y, rows, sigmas, start, stop, dt, memory, limits, weights, sums
+        )
+        for column in range(CELL):
             results[cell * CELL + column] = state[at + column]
         if event > GOES_ON:
-            state[at + STARTED] = step
+            state[at + STARTED] = steps[cell]
             state[at + STARTED_BY] = event
         events[cell] = event
