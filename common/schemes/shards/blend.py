@@ -28,9 +28,12 @@ class ShardView:
 
     belief: FleetBelief
     core: Bools
+    margin: Floats | None = None  # (n, 3) to add to each axis's covariance, once the weights are chosen
 
     def check(self) -> None:
         expect("core", self.core, len(self.belief.ids))
+        if self.margin is not None:
+            expect("margin", self.margin, len(self.core), 3)
 
 
 def _weights(who: Ints, n: int, mean: Floats, own: Floats, core: Bools) -> Floats:
@@ -68,6 +71,8 @@ def blend(views: Sequence[ShardView]) -> FleetBelief:
     sent = [(b.pairs, place) for b, place in zip(beliefs, places, strict=True) if b.pairs is not None]
     columns = zip(*((place[p.first], place[p.second], p.mean, p.cov) for p, place in sent), strict=True)
     pairs = Pairs(*map(np.concatenate, columns)) if sent else None
+    margins = [np.zeros((len(view.core), 3)) if view.margin is None else view.margin for view in views]
+    own += np.concatenate(margins)[..., None]
     mean = _summed(who, n, weight, mean)
     own = _summed(who, n, weight, own)
     return FleetBelief(beliefs[0].step, ids, seen, mean, own, [], pairs, ids)

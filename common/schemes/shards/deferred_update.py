@@ -34,6 +34,9 @@ _SHRINKAGE = 0.15
 _SETTLED = 2.5
 # A draft discounts a relative row whose prediction is this many times as uncertain as the median one.
 _SURPRISING = 2.0
+# Vehicles that lose their links to the rest still get as many rows, from each other, so a draft cannot tell.
+# A group of m then gains 1/m of what silence would add, and more for the correlations that it has lost.
+_CUT_OFF = 1.5
 
 _SENSORS = {"gnss": fixed_gain.GNSS, "v2v": fixed_gain.V2V, "speed": fixed_gain.SPEED}
 _STATISTICS = {statistic("nis", sensor): at for sensor, at in _SENSORS.items()}
@@ -150,6 +153,12 @@ class Draft:
             base.own, self.step - base.step, (model.dt, model.sigma_accel, model.sigma_drift)
         )
         return predicted + self.steadiness(base)[:, None, None] * (base.own - predicted)
+
+    def margin(self, model: FleetModel, base: FleetBelief, links: float) -> Floats:
+        """(n, 3) what `own` may lack if the links, of which each vehicle makes this many, have changed."""
+        motion = model.dt, model.sigma_accel, model.sigma_drift
+        growth = predict_own(base.own, self.step - base.step, motion)[..., 0] - base.own[..., 0]
+        return min(_CUT_OFF / (links + 1), 1.0) * self.steadiness(base)[:, None] * growth
 
 
 def _surprising(spreads: Floats) -> list[float]:

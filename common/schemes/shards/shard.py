@@ -278,4 +278,6 @@ class ShardFilter:
             draft.step, base.ids, draft.seen, draft.mean, draft.own(self._model, base), [], pairs
         )
         kept = (seat >= 0) & (draft.seen >= draft.step - self._model.memory)
-        return ShardView(belief.take(kept), core[kept])
+        links = np.count_nonzero(task.rows.target >= 0) / max(len(task.rows.ids), 1)
+        margin = draft.margin(self._model, base, links)[kept] if draft.step > base.step else None
+        return ShardView(belief.take(kept), core[kept], margin)

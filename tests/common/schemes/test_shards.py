@@ -173,11 +173,9 @@ def test_recut_shards_are_near_exact_honest_and_smooth(layout, vehicles, size, s
         belief = outcome.belief
         assert belief.ids.tolist() == exact.ids.tolist()
         assert pipeline.largest_filter <= size
-        # No filter that sees less can honestly be surer than the exact one. Within a stretch a variance
-        # is some steps old, so there the odd vehicle's may be a little short.
+        # No filter that sees less can honestly be surer than the exact one.
         excess = belief.own[:, 0] / exact.own[:, 0]
-        assert excess.min() > (0.85 if stretches else 1 - 1e-6)
-        assert excess.mean() > 1 - 1e-6
+        assert excess.min() > 1 - 1e-6
         homes.append(pipeline.coded.encoded[0].memory.roster.cut.home)
         scores.append((errors(belief, truth), errors(exact, truth), belief.nees(np.arange(vehicles), truth)))
     ours, best, nees = (np.array(column)[10:] for column in zip(*scores, strict=True))
