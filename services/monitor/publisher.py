@@ -14,18 +14,18 @@ from codedtrack.common.estimate import Estimate, Points
 from codedtrack.common.limits import MAX_OBSERVERS
 from codedtrack.common.net.messages import MAX_COUNTS, Handover, Prior, Progress
 from codedtrack.common.pipeline.ledger import Link
+from codedtrack.common.pipeline.summary import sum_up
 from codedtrack.common.rows import Reference
 from codedtrack.common.schemes import Scheme
 from codedtrack.common.schemes.gain.stages import ledger_for
+from codedtrack.common.tracking import scoring
 from codedtrack.common.tracking.fleet_belief import FleetBelief
-from codedtrack.services.monitor import scores
+from codedtrack.common.tracking.output import portrait_of
 from codedtrack.services.monitor.checkpoint import Checkpoint, Cursor
 from codedtrack.services.monitor.device_health import DeviceHealth
 from codedtrack.services.monitor.height_yaw import HeightYawFilters
 from codedtrack.services.monitor.lead import Lead
-from codedtrack.services.monitor.portraits import portrait_of
 from codedtrack.services.monitor.silence import Silence
-from codedtrack.services.monitor.summary import sum_up
 from codedtrack.services.monitor.timetable import LiveTimetable, ReplayTimetable
 
 log = logging.getLogger(__name__)
@@ -49,7 +49,7 @@ class Publisher:
         self._references: dict[int, Reference] = {}
         # A sharded fleet's latest estimates, since an overloaded encoder passes their references on late.
         self._unscored: dict[int, FleetBelief] = {}
-        self._scores = scores.Scores()
+        self._scores = scoring.Scores()
         self._lead = Lead(self.run.dt, is_large=0 < self.run.shard_size < self.run.feed.vehicles)
         self.timetable = self.run.pace.pick(LiveTimetable, ReplayTimetable)(self.ledger)
         self._portrait = portrait_of(self.run)
@@ -98,7 +98,7 @@ class Publisher:
     def note_reference(self, reference: Reference) -> bool:
         """False if its step is over, or there is no room."""
         if (late := self._unscored.pop(int(reference.time), None)) is not None:
-            self._scores.add(scores.errors(late, reference, None))
+            self._scores.add(scoring.errors(late, reference, None))
             return True
         if wanted := self.next <= reference.time and len(self._references) < _MAX_REFERENCES:
             self._references[int(reference.time)] = reference

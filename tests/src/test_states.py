@@ -8,7 +8,7 @@ from support import ROOT, read_csv
 
 import codedtrack
 from codedtrack import api
-from codedtrack.offline import states
+from codedtrack.common.models import batch
 
 
 def random_model(seed, **changes):
@@ -69,7 +69,7 @@ MODELS = {f"seed {seed}": random_model(seed) for seed in range(4)} | AWKWARD
 @pytest.mark.parametrize("name", MODELS)
 def test_a_tracker_and_a_whole_log_give_what_the_services_do(name, monkeypatch):
     model, z = MODELS[name], values(1)
-    monkeypatch.setattr(states, "_PIECE_NUMBERS", 200)
+    monkeypatch.setattr(batch, "_PIECE_NUMBERS", 200)
     services = codedtrack.track(as_log(z), model=model, scheme="central")
     whole = codedtrack.track(as_log(z), model=model)
     with codedtrack.Tracker(model) as tracker:
@@ -133,7 +133,7 @@ def statsmodels_smoothed(model, z):
 @pytest.mark.parametrize("gate", ["off", 1 - 1e-15])
 @pytest.mark.parametrize("name", [*list(MODELS)[:4], "exact sensor", "known start", "constant"])
 def test_the_smoother_agrees_with_statsmodels(name, gate, monkeypatch):
-    monkeypatch.setattr(states, "_PIECE_NUMBERS", 200)
+    monkeypatch.setattr(batch, "_PIECE_NUMBERS", 200)
     model, z = codedtrack.load_model(MODELS[name]), 0.1 * values(2)
     result = codedtrack.track(as_log(z), model=model, smooth=True, gate=gate)
     mean, variances = statsmodels_smoothed(model, z)

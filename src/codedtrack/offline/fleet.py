@@ -8,13 +8,13 @@ import numpy as np
 from codedtrack.common.arrays import Floats
 from codedtrack.common.counts import WITHDRAWN, Tally
 from codedtrack.common.models.fleet import FleetModel
+from codedtrack.common.models.fleet.output import Finisher, TrackTable
+from codedtrack.common.models.fleet.unlinked.batch import UnlinkedFilter
+from codedtrack.common.models.fleet.unlinked.reweighting import Reweighter, smoother_model
 from codedtrack.common.overlap import ahead
 from codedtrack.common.spill import Spill
 from codedtrack.offline import Findings, Write
 from codedtrack.offline.log import WholeLog
-from codedtrack.offline.reweighting import Reweighter, smoother_model
-from codedtrack.offline.sheets import Finisher, Sheet
-from codedtrack.offline.unlinked import UnlinkedFilter
 
 
 def _model(log: WholeLog) -> FleetModel:
@@ -53,10 +53,10 @@ def _filter_linked(log: WholeLog, finisher: Finisher) -> Findings:
     return Findings(streams.tally, streams.exact, score.nees)
 
 
-def _write_in_order(log: WholeLog, backward: Iterable[Sheet], finisher: Finisher) -> int:
+def _write_in_order(log: WholeLog, backward: Iterable[TrackTable], finisher: Finisher) -> int:
     """Returns how many rows the sheets reject."""
     rejected = 0
-    with Spill[tuple[Sheet, Floats | None]](log.folder) as shelf:
+    with Spill[tuple[TrackTable, Floats | None]](log.folder) as shelf:
         for sheet in backward:
             shelf.append((sheet, finisher.look_back(sheet)))
             rejected += int(np.count_nonzero(sheet.rejected))

@@ -9,14 +9,14 @@ import numpy as np
 from codedtrack.common.arrays import Bools, Floats, Texts, locate, same
 from codedtrack.common.counts import Tally, add
 from codedtrack.common.io.readers import survey
+from codedtrack.common.models.fleet.output import TrackTable
+from codedtrack.common.models.fleet.unlinked.cells import MOST_CELLS, Cells, renamed
 from codedtrack.common.pipeline.scheme import Step, Worked
 from codedtrack.common.rows import Rows
 from codedtrack.common.schemes.replication import Replication
 from codedtrack.common.schemes.shards.dealer import StreamTask
 from codedtrack.common.tracking.fleet_belief import FleetBelief, as_fleet
-from codedtrack.offline.cells import MOST_CELLS, Cells, renamed
 from codedtrack.offline.log import WholeLog
-from codedtrack.offline.sheets import Sheet
 from codedtrack.offline.truth import Truth
 
 _MOST_STEPS = 1_000  # in a sheet
@@ -95,7 +95,7 @@ def _names(frames: list[Frame]) -> Texts:
     return np.unique(np.concatenate(lists))
 
 
-def sheet_of(frames: list[Frame]) -> Sheet:
+def sheet_of(frames: list[Frame]) -> TrackTable:
     names = _names(frames)
     beliefs = [frame.belief for frame in frames]
     steps = np.array([belief.step for belief in beliefs])
@@ -107,7 +107,7 @@ def sheet_of(frames: list[Frame]) -> Sheet:
     cells = Cells.of(steps, names, step, vehicle, Rows(names, time, reporter, target, values, sigmas))
     mean = np.concatenate([belief.mean for belief in beliefs])
     own = np.concatenate([belief.own for belief in beliefs])
-    return Sheet(
+    return TrackTable(
         cells,
         np.concatenate([mean, own], axis=1).swapaxes(1, 2),
         np.concatenate([belief.seen for belief in beliefs]).astype(np.float64),
@@ -116,7 +116,7 @@ def sheet_of(frames: list[Frame]) -> Sheet:
     )
 
 
-def sheets_of(frames: Iterable[Frame]) -> Iterator[Sheet]:
+def sheets_of(frames: Iterable[Frame]) -> Iterator[TrackTable]:
     held: list[Frame] = []
     size = 0
     for frame in frames:

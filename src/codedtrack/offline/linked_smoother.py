@@ -12,6 +12,7 @@ import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Texts, locate, no_texts
 from codedtrack.common.models.fleet import FleetModel
+from codedtrack.common.models.fleet.output import TrackTable
 from codedtrack.common.models.fleet.smoother import step_back
 from codedtrack.common.pipeline.scheme import Worked
 from codedtrack.common.rows import Rows
@@ -23,7 +24,6 @@ from codedtrack.common.tracking.gate import Batch
 from codedtrack.common.tracking.management import Tracks
 from codedtrack.offline.linked import Frame, Streams, sheet_of
 from codedtrack.offline.log import WholeLog
-from codedtrack.offline.sheets import Sheet
 
 _SEGMENT_BYTES = 200 * 2**20
 _STEP_BYTES = 10_000  # of Python's objects, for each stream
@@ -177,7 +177,7 @@ class LinkedSmoother:
             )
         return beliefs[1:]
 
-    def smoothed(self) -> Iterator[Sheet]:
+    def smoothed(self) -> Iterator[TrackTable]:
         """Last sheet first."""
         model = self._model
         later: dict[int, tuple[_Turn, FleetBelief]] = {}

@@ -22,8 +22,8 @@ from codedtrack.common.roles.runtime import cores
 from codedtrack.common.rows import step_of
 from codedtrack.common.run import Run
 from codedtrack.common.settings import as_flags
+from codedtrack.offline.driver import summarised
 from codedtrack.offline.log import WholeLog
-from codedtrack.offline.summary import summarised
 from codedtrack.services.encoder.settings import EncoderSettings
 
 log = logging.getLogger(__name__)

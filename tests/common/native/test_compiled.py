@@ -8,9 +8,9 @@ import pytest
 from logs import awkward
 
 import codedtrack
+from codedtrack.common.models.fleet.unlinked import reweighting
 from codedtrack.common.native import compiled
 from codedtrack.common.native.compiled import Loop, Reals
-from codedtrack.offline import reweighting, sheets, unlinked
 
 FACTOR = 2.0
 

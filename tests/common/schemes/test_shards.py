@@ -18,7 +18,7 @@ from codedtrack.common.rows import Feed, Rows
 from codedtrack.common.schemes import NeedsPrior, Step
 from codedtrack.common.schemes.replication import Replication
 from codedtrack.common.schemes.shards import cut, deferred_update, roster, speeds
-from codedtrack.services.monitor.scores import innovations
+from codedtrack.common.tracking.scoring import innovations
 
 
 def sent(message):

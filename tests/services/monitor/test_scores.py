@@ -1,6 +1,6 @@
 import pytest
 
-from codedtrack.services.monitor.scores import Scores
+from codedtrack.common.tracking.scoring import Scores
 
 
 def test_a_long_run_is_summed_up_seldom_and_wholly_at_its_end():

@@ -8,8 +8,8 @@ from scipy.stats import chi2
 
 import codedtrack
 from codedtrack.common.io.readers import recording
+from codedtrack.common.models.fleet.unlinked import cells
 from codedtrack.common.models.fleet.unlinked.inputs import gate_limits
-from codedtrack.offline import cells
 
 
 def assert_same_run(log, folder, slow, **options):

@@ -9,7 +9,7 @@ from support import COMMAND, wait_for
 
 import codedtrack
 from codedtrack import replay
-from codedtrack.offline import cells
+from codedtrack.common.models.fleet.unlinked import cells
 
 
 @pytest.mark.parametrize(("smooth", "phases"), [(False, []), (True, ["smoothing", "writing"])])

@@ -9,7 +9,8 @@ from support import cli
 
 import codedtrack
 from codedtrack.common.io.readers import recording
-from codedtrack.offline import cells, linked_smoother
+from codedtrack.common.models.fleet.unlinked import cells
+from codedtrack.offline import linked_smoother
 
 PLAIN = {"smooth": True, "gate": "off", "dt": 1, "sigma_accel": 1.5, "sigma_gnss": 3, "sigma_speed": 0.3}
 

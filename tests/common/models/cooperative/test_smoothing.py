@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from ranging import SQUARE, Circle, Log, rms
 
 import codedtrack
-from codedtrack.offline import cooperative
+from codedtrack.common.models.cooperative import batch
 
 
 def least_squares(table, steps):
@@ -57,5 +57,5 @@ def test_it_beats_the_filter_through_a_restart_and_needs_little_memory(monkeypat
     assert summary["restarts"]
     settled = (filtered.time < 9) | (filtered.time > 13)
     assert rms(smoothed.error[settled]) < 0.9 * rms(filtered.error[settled])
-    monkeypatch.setattr(cooperative, "STRETCH_BYTES", 100_000)
+    monkeypatch.setattr(batch, "STRETCH_BYTES", 100_000)
     assert log.track(SQUARE, smooth=True)[0].equals(smoothed)

@@ -7,10 +7,10 @@ import numpy as np
 from codedtrack.common.arrays import Bools, Floats, Ints, no_texts
 from codedtrack.common.estimate import Points
 from codedtrack.common.models.fleet import FleetModel, bias
+from codedtrack.common.models.fleet.unlinked.cells import Cells, carried
 from codedtrack.common.native.compiled import Loop
 from codedtrack.common.trajectory import Trajectory
 from codedtrack.offline import Write
-from codedtrack.offline.cells import Cells, carried
 from codedtrack.offline.log import WholeLog
 from codedtrack.offline.truth import Truth
 
@@ -18,7 +18,7 @@ _FADE = Loop(bias.fade)
 
 
 @dataclass(frozen=True)
-class Sheet:
+class TrackTable:
     """The cells in which a vehicle is tracked, and what is known of it in each."""
 
     cells: Cells
@@ -50,7 +50,7 @@ class _Fading:
         self._names = no_texts()
         self._state = np.empty((0, bias.RECORD))
 
-    def records(self, sheet: Sheet) -> Floats:
+    def records(self, sheet: TrackTable) -> Floats:
         cells = sheet.cells
         self._state = carried(self._state, self._names, cells.names, 0.0)
         self._names = cells.names
@@ -83,11 +83,11 @@ class Finisher:
         """With each vehicle taken on its own."""
         return float(self._nees[0] / self._nees[1]) if self._nees[1] else None
 
-    def look_back(self, sheet: Sheet) -> Floats | None:
+    def look_back(self, sheet: TrackTable) -> Floats | None:
         """For a smoother, last sheet first: what `write` needs to know of the fixes that follow."""
         return self._future.records(sheet) if self._log.run.gnss_bias == "auto" else None
 
-    def _bias_variance(self, sheet: Sheet, future: Floats | None) -> Floats | float:
+    def _bias_variance(self, sheet: TrackTable, future: Floats | None) -> Floats | float:
         setting = self._log.run.gnss_bias
         if not isinstance(setting, str):
             return (setting or 0.0) ** 2
@@ -95,7 +95,7 @@ class Finisher:
         records = records if future is None else bias.both_ways(records, future)
         return bias.variance(records, self._model.sigma_gnss)
 
-    def _score(self, sheet: Sheet, truth: Truth) -> None:
+    def _score(self, sheet: TrackTable, truth: Truth) -> None:
         cells = sheet.cells
         true = truth.states(cells.step, cells.names, cells.vehicle)
         known = np.isfinite(true[:, 0])
@@ -107,7 +107,7 @@ class Finisher:
         means = np.bincount(step, squares.sum(axis=1), len(counts)) / (4 * counts)
         self._nees += np.nansum(means), np.isfinite(means).sum()
 
-    def _fixes(self, sheet: Sheet) -> Points:
+    def _fixes(self, sheet: TrackTable) -> Points:
         rows = sheet.cells.rows
         run = self._log.run
         at = self._model.fixes(rows)
@@ -115,7 +115,7 @@ class Finisher:
         time = run.time(0) + rows.time[at] * run.dt
         return Points(rows.ids[rows.reporter[at]], time, rows.values[at, :2], sheet.rejected[at])
 
-    def write(self, sheet: Sheet, future: Floats | None = None) -> None:
+    def write(self, sheet: TrackTable, future: Floats | None = None) -> None:
         cells = sheet.cells
         run = self._log.run
         if self._truth is not None:

@@ -6,8 +6,8 @@ from typing import Any
 from codedtrack.common.counts import Counts, Tally
 from codedtrack.common.estimation import geodesy
 from codedtrack.common.run import Run
-from codedtrack.services.monitor.portraits import Portrait
-from codedtrack.services.monitor.scores import Scores
+from codedtrack.common.tracking.output import Portrait
+from codedtrack.common.tracking.scoring import Scores
 
 
 def sum_up(

@@ -14,9 +14,8 @@ from codedtrack.common.estimation import geodesy
 from codedtrack.common.models.fleet import FleetModel, bias
 from codedtrack.common.rows import Reference
 from codedtrack.common.run import Run
-from codedtrack.common.tracking import collisions
+from codedtrack.common.tracking import collisions, scoring
 from codedtrack.common.tracking.fleet_belief import FleetBelief, as_fleet
-from codedtrack.services.monitor import scores
 
 if TYPE_CHECKING:  # A log that is tracked as a whole needs portraits, but no ledger and no scheme.
     from codedtrack.common.pipeline.ledger import Outcome
@@ -58,7 +57,7 @@ class Portrait:
 
     def innovations(self, tally: Tally) -> dict[str, dict[str, Any]]:
         """For the summary: how well the noise settings fit, and what to change."""
-        return scores.innovations(tally, fleet=False)
+        return scoring.innovations(tally, fleet=False)
 
     def summary(self, final: bool) -> dict[str, Any]:
         """The summary's keys that depend on the kind of model."""
@@ -71,7 +70,7 @@ def scored(estimate: Estimate, belief: FleetBelief, reference: Reference | None)
     rows = reference.truth
     times = np.full(len(rows), estimate.time)
     truth = Points(rows.ids[rows.reporter], times, rows.values[:, :2], np.zeros(len(rows), bool))
-    return replace(estimate, truth=truth, errors=scores.errors(belief, reference, estimate.fixes))
+    return replace(estimate, truth=truth, errors=scoring.errors(belief, reference, estimate.fixes))
 
 
 class FleetPortrait(Portrait):
@@ -104,7 +103,7 @@ class FleetPortrait(Portrait):
         return scored(estimate, belief, reference)
 
     def innovations(self, tally: Tally) -> dict[str, dict[str, Any]]:
-        return scores.innovations(tally, fleet=True)
+        return scoring.innovations(tally, fleet=True)
 
 
 def portrait_of(run: Run) -> Portrait:

@@ -16,9 +16,8 @@ from codedtrack.common.models.cooperative.notices import Notices
 from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.rows import Reference
 from codedtrack.common.run import Run
-from codedtrack.common.tracking import collisions
-from codedtrack.services.monitor import scores
-from codedtrack.services.monitor.portraits import Portrait, scored
+from codedtrack.common.tracking import collisions, scoring
+from codedtrack.common.tracking.output import Portrait, scored
 
 if TYPE_CHECKING:
     from codedtrack.common.pipeline.ledger import Outcome
@@ -82,7 +81,7 @@ class CooperativePortrait(Portrait):
         return estimate
 
     def innovations(self, tally: Tally) -> dict[str, dict[str, Any]]:
-        return scores.sensed_innovations(tally)
+        return scoring.sensed_innovations(tally)
 
     def summary(self, final: bool) -> dict[str, Any]:
         found = findings(self._model.world, self._situation)

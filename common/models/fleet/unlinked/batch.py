@@ -10,19 +10,19 @@ import numpy as np
 from codedtrack.common.arrays import Floats, Ints, no_texts
 from codedtrack.common.counts import WITHDRAWN, Tally, statistic
 from codedtrack.common.models.fleet import FleetModel
+from codedtrack.common.models.fleet.output import TrackTable
 from codedtrack.common.models.fleet.unlinked import axis, filtering, inputs
+from codedtrack.common.models.fleet.unlinked.cells import carried, cells_of
 from codedtrack.common.native.compiled import Loop
 from codedtrack.common.overlap import ahead
-from codedtrack.offline.cells import carried, cells_of
 from codedtrack.offline.log import WholeLog
-from codedtrack.offline.sheets import Sheet
 
 _FILTER = Loop(filtering.filter_cells)
 
 
 @dataclass(frozen=True)
 class Filtered:
-    sheet: Sheet
+    sheet: TrackTable
     events: Ints  # (n,) what happened in each cell, as `filtering` names it
     results: Floats  # (n, filtering.CELL)
 
@@ -78,5 +78,5 @@ class UnlinkedFilter:
                 events = events[present]
             beliefs = results[:, : axis.BELIEF].reshape(-1, 2, axis.AXIS)
             arrives = (events == filtering.ARRIVES).astype(np.int64)
-            sheet = Sheet(cells, beliefs, results[:, filtering.SEEN], arrives, rejected)
+            sheet = TrackTable(cells, beliefs, results[:, filtering.SEEN], arrives, rejected)
             yield Filtered(sheet, events, results)

@@ -14,15 +14,15 @@ import numpy as np
 
 from codedtrack.common.arrays import Floats, Ints, Texts, no_texts
 from codedtrack.common.models.fleet import FleetModel
+from codedtrack.common.models.fleet.output import TrackTable
 from codedtrack.common.models.fleet.unlinked import axis, inputs, jumps, smoothing
+from codedtrack.common.models.fleet.unlinked.batch import Filtered
+from codedtrack.common.models.fleet.unlinked.cells import carried
 from codedtrack.common.native.compiled import Loop
 from codedtrack.common.options import GATE_OFF
 from codedtrack.common.spill import Spill
 from codedtrack.common.tracking.fleet_belief import START_POSITION_VARIANCE, UNPLACED_VARIANCE
-from codedtrack.offline.cells import carried
 from codedtrack.offline.log import WholeLog
-from codedtrack.offline.sheets import Sheet
-from codedtrack.offline.unlinked import Filtered
 
 _REVIEW, _FORWARD, _BACKWARD = Loop(jumps.review), Loop(smoothing.forward), Loop(smoothing.backward)
 
@@ -72,7 +72,7 @@ class Reweighter:
         self.least_weight = float(_weights_of(np.array(self._limit)))
         self._passes = _PASSES if self.is_robust else 1
         self._noise = inputs.process_noise(smoother_model(log, model))
-        self._sheets: Spill[Sheet] = stack.enter_context(Spill(log.folder))
+        self._sheets: Spill[TrackTable] = stack.enter_context(Spill(log.folder))
         self._pieces: Spill[_Excerpt] = stack.enter_context(Spill(log.folder))
         self._weights: Spill[Floats] = stack.enter_context(Spill(log.folder))
         self._beliefs: Spill[Floats] = stack.enter_context(Spill(log.folder))
@@ -161,7 +161,7 @@ class Reweighter:
             weights[cells.origin] = self._weights[index]
             yield weights
 
-    def smoothed(self) -> Iterator[Sheet]:
+    def smoothed(self) -> Iterator[TrackTable]:
         """Last sheet first."""
         self._settle()
         self._forward()

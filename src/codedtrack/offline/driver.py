@@ -9,14 +9,14 @@ import numpy as np
 
 from codedtrack.common.counts import Counts, add
 from codedtrack.common.estimation import metrics
+from codedtrack.common.pipeline.summary import sum_up
+from codedtrack.common.tracking.output import portrait_of
+from codedtrack.common.tracking.scoring import Scores
 from codedtrack.common.trajectory import Trajectory
 from codedtrack.offline import Findings, Write
 from codedtrack.offline.height_yaw import with_gauges
 from codedtrack.offline.log import WholeLog
 from codedtrack.offline.truth import Truth
-from codedtrack.services.monitor.portraits import portrait_of
-from codedtrack.services.monitor.scores import Scores
-from codedtrack.services.monitor.summary import sum_up
 
 _KEPT_STEPS = 100_000  # as many as a monitor scores
 
