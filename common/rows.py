@@ -65,6 +65,12 @@ class Rows:
     sensed: Floats | None = None  # (r, 2) or (r, 6)
     kind: Ints | None = field(default=None, metadata=LOCAL)  # (r,) None if all are MEASURED
 
+    @property
+    def reporters(self) -> Texts:
+        """Each row's. Mostly these are `ids` itself, which is quicker to compare and to send than a copy."""
+        is_plain = len(self) == len(self.ids) and np.array_equal(self.reporter, np.arange(len(self)))
+        return self.ids if is_plain else self.ids[self.reporter]
+
     def are(self, kind: int) -> Bools:
         return np.full(len(self), kind == MEASURED) if self.kind is None else np.asarray(self.kind == kind)
 

@@ -33,6 +33,7 @@ from codedtrack.common.pace import LivePace, Pace, ReplayPace
 from codedtrack.common.rows import Feed, is_cooperative
 from codedtrack.common.sensing import Sensing
 from codedtrack.common.settings import flag
+from codedtrack.common.tracking.output import OutputSettings
 from codedtrack.common.wire import record
 
 # Live, `mds` keeps up at 10 Hz to about here, since its decode grows as the cube of the rows.
@@ -99,6 +100,9 @@ class Run:
     @property
     def copies(self) -> int:
         return max(1, round(1 / self.rate))
+
+    def output_settings(self, with_cov: bool = False, with_fixes: bool = False) -> OutputSettings:
+        return OutputSettings(self.id, self.dt, self.feed, self.safety, self.gnss_bias, with_cov, with_fixes)
 
     def time(self, step: float) -> float:
         """A step's time on the observers' clock."""

@@ -2,6 +2,7 @@
 
 import pickle
 import tempfile
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Generic, Self, TypeVar
@@ -53,3 +54,18 @@ class Spill(Generic[T]):
         self._file.seek(start)
         item: T = pickle.loads(self._file.read(size))
         return item
+
+
+def reverse(items: Iterable[T], folder: Path) -> Iterator[T]:
+    """The items last first, by way of the disk, so that two at most are in memory."""
+    with Spill[T](folder) as spill:
+        held: list[T] = []
+        for item in items:
+            if held:
+                spill.append(held.pop())
+            held.append(item)
+            del item
+        while held:
+            yield held.pop()
+        for index in reversed(range(len(spill))):
+            yield spill[index]

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from codedtrack.common.arrays import Floats, Ints, Texts
-from codedtrack.common.estimate import Estimate, Points, Status, sensed_columns
-from codedtrack.common.rows import TimeFormat
+from codedtrack.common.estimate import Estimate, Points, Status, Warnings, sensed_columns
+from codedtrack.common.rows import Feed, TimeFormat
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,12 @@ class Trajectory:
     fixes: Points | None = None  # the raw fixes of these steps
     run: str = "log"  # the run's id, for the formats that hold several runs
     gnss_variance: Floats | float = 0.0  # (rows,) the GNSS bias's part of each sigma², for heights to follow
+    warnings: Sequence[Warnings | None] | None = None  # (s,)
+    errors: dict[str, Floats] = field(default_factory=dict)  # (s,) each, against the truth; NaN if unknown
+    # These are only for `estimate`, and are shaped as it has them, with a general model's steps first.
+    cov: Floats | None = None
+    height: Floats | None = None
+    yaw: Floats | None = None
 
     @property
     def is_fleet(self) -> bool:
@@ -42,6 +48,25 @@ class Trajectory:
     def step_of_row(self) -> Ints:
         """Each row's position in `steps`."""
         return np.repeat(np.arange(len(self.steps)), 1 if self.sizes is None else self.sizes)
+
+    def estimate(self, status: Status, feed: Feed, fixes: Points | None) -> Estimate:
+        """A trajectory of one step, as subscribers get it."""
+        if len(self.steps) != 1 or self.cov is None:
+            raise ValueError("an estimate is of one step, with its covariance")
+        mean, cov = (self.mean, self.cov) if self.is_fleet else (self.mean[0], self.cov[0])
+        return Estimate(
+            *(self.run, int(self.steps[0]), float(self.times[0]), status, self.names, mean, cov, self.dt),
+            time_format=self.time_format,
+            origin=feed.origin,
+            lat_lon=self.lat_lon,
+            fixes=fixes,
+            errors={name: float(each[0]) for name, each in self.errors.items() if np.isfinite(each[0])},
+            warnings=self.warnings[0] if self.warnings else None,
+            silent_for=self.further.get("silent_for"),
+            height=self.height,
+            yaw=self.yaw,
+            angles=feed.angles,
+        )
 
     @staticmethod
     def of(estimates: Sequence[Estimate]) -> "Trajectory":

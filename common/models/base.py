@@ -14,13 +14,17 @@ from codedtrack.common.errors import InputError
 from codedtrack.common.estimation.kalman import Gaussian
 from codedtrack.common.limits import MAX_MODEL_VALUES, MAX_STATES
 from codedtrack.common.models.height_yaw import HeightYawSettings, RateFilter
+from codedtrack.common.models.output import StateOutput
 from codedtrack.common.rows import Feed, Rows
 from codedtrack.common.tracking.belief import B
 from codedtrack.common.tracking.gate import Batch, Verdict
+from codedtrack.common.tracking.log import BatchEstimator, Log
 from codedtrack.common.tracking.management import Tracks
+from codedtrack.common.tracking.output import Output, OutputSettings
 
 if TYPE_CHECKING:
     from codedtrack.common.models.fleet import FleetModel
+    from codedtrack.common.models.linear.stepper import Stepper
 
 GAIN_ONLY = (
     f"a model of over {MAX_STATES} states or {MAX_MODEL_VALUES} values needs --scheme gain, "
@@ -57,6 +61,15 @@ class Model(ABC, Generic[B]):
         """Steps of silence after which nothing is left to track; None if the state is always there."""
         return None
 
+    def step(self, belief: B, step: int, rows: Rows, gate: float, tracks: Tracks) -> tuple[B, Verdict | None]:
+        """One step of tracking, with clean and compact rows. There is a verdict if there are any."""
+        predicted = self.predict(belief, step)
+        if not len(rows):
+            return predicted, None
+        verdict = self.judge(predicted, rows, gate, tracks)  # The gate, then track management
+        admitted = self.admit(predicted, verdict.batch)  # Track initiation
+        return self.update(admitted, verdict.batch), verdict
+
     @abstractmethod
     def size(self, feed: Feed) -> tuple[int, int]:
         """The vehicles, or half the states, and the values per step, as far as is known."""
@@ -76,6 +89,18 @@ class Model(ABC, Generic[B]):
     @property
     def tracks(self) -> "FleetModel | None":
         """The filter of vehicles that can be taken apart: into shards, or one by one for their late fixes."""
+        return None
+
+    def output(self, settings: OutputSettings) -> Output[B, Any]:
+        """From beliefs to what users get, live or not."""
+        return StateOutput(settings, self.describe)
+
+    def estimator(self, log: Log) -> BatchEstimator | None:
+        """Its filter and smoother for a whole log."""
+        return None
+
+    def stepper(self) -> "Stepper | None":
+        """A quicker filter for one vector of values per step, with no rows and no gate."""
         return None
 
     def choice(self, sensors: Sequence[str], gauging: HeightYawSettings) -> str | None:

@@ -1,29 +1,25 @@
 """A whole log of a model of named states, linear or composed: its filter, and the RTS smoother."""
 
 from collections.abc import Iterable, Iterator
-from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
 from codedtrack.common.arrays import Floats, locate
-from codedtrack.common.counts import Tally, statistic
+from codedtrack.common.counts import Tally, add, statistic
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimation import kalman
 from codedtrack.common.estimation.linear import smoother_gain
 from codedtrack.common.models.linear.stepper import Stepper
+from codedtrack.common.models.output import StateOutput
 from codedtrack.common.models.states import LinearBelief, StateModel
-from codedtrack.common.pipeline.history import apply
+from codedtrack.common.options import GATE_OFF
 from codedtrack.common.rows import Rows
-from codedtrack.common.spill import Spill
 from codedtrack.common.tracking.gate import MAX_COUNTED_NIS
+from codedtrack.common.tracking.log import BatchEstimator, Log, forward_backward, steps_of
 from codedtrack.common.tracking.management import Tracks
 from codedtrack.common.trajectory import Trajectory
-from codedtrack.offline import Findings, Write
-from codedtrack.offline.log import WholeLog, steps_of
-
-T = TypeVar("T")
 
 _PIECE_STEPS = 4_096
 _PIECE_NUMBERS = 4_000_000
@@ -37,25 +33,16 @@ class _Posterior(NamedTuple):
     way: tuple[Floats, Floats, Floats] | None
 
 
-def _model(log: WholeLog) -> StateModel[Any]:
-    assert isinstance(log.run.model, StateModel)
-    return log.run.model
-
-
-def _by_rows(log: WholeLog, tally: Tally, with_ways: bool) -> Iterator[_Posterior]:
+def _by_rows(log: Log, model: StateModel[Any], tally: Tally, with_ways: bool) -> Iterator[_Posterior]:
     """Through the model's own methods, as a worker would."""
-    model = _model(log)
     belief = model.start(0)
     strikes: Tracks = {}
     for step, rows in log.steps():
         before: LinearBelief = belief
-        belief = model.predict(belief, step)
-        if len(rows):
-            verdict = model.judge(belief, rows, log.run.gate, strikes)
+        belief, verdict = model.step(belief, step, rows, log.gate, strikes)
+        if verdict is not None:
             strikes = verdict.strikes
-            for key, count in verdict.tally().items():
-                tally[key] = tally.get(key, 0.0) + count
-            belief = apply(model, belief, verdict.batch)
+            tally.update(add(tally, verdict.tally()))
         way = model.transition(before, belief) if with_ways else None
         yield _Posterior(belief.mean, belief.root, np.square(belief.root).sum(axis=1), way)
 
@@ -109,9 +96,10 @@ def _as_tables(model: StateModel[Any], rows: Rows) -> Iterator[tuple[Floats, Flo
         yield tables[0], tables[1]
 
 
-def _vectors(log: WholeLog, stepper: Stepper) -> Iterator[tuple[Floats, Floats | None, Floats | None]]:
+def _vectors(
+    log: Log, model: StateModel[Any], stepper: Stepper
+) -> Iterator[tuple[Floats, Floats | None, Floats | None]]:
     """For every step, what `Stepper.advance` takes."""
-    model = _model(log)
     sensors = len(stepper.cells)
     has_sigmas = any(reporter.sigma_columns for reporter in model.reporters)
     silence = np.full(len(stepper.sensor), np.nan), None, None
@@ -129,10 +117,10 @@ def _vectors(log: WholeLog, stepper: Stepper) -> Iterator[tuple[Floats, Floats |
     yield from (silence for _ in range(coming, log.last + 1))
 
 
-def _by_vectors(log: WholeLog, stepper: Stepper, tally: Tally) -> Iterator[_Posterior]:
+def _by_vectors(log: Log, model: StateModel[Any], stepper: Stepper, tally: Tally) -> Iterator[_Posterior]:
     filter = stepper.filter
     innovations = _InnovationSums(stepper)
-    for vectors in _vectors(log, stepper):
+    for vectors in _vectors(log, model, stepper):
         stepper.advance(*vectors)
         innovations.add()
         way = filter.predicted, stepper.F, filter.Q_root
@@ -140,18 +128,20 @@ def _by_vectors(log: WholeLog, stepper: Stepper, tally: Tally) -> Iterator[_Post
         if stepper.step % 64 == 0:
             log.report("tracking", stepper.step)
     for sensor, squares, values in zip(
-        _model(log).reporters, innovations.squares, innovations.values, strict=False
+        model.reporters, innovations.squares, innovations.values, strict=False
     ):
         tally[statistic("nis", sensor.name)] = float(squares)
         tally[statistic("dof", sensor.name)] = float(values)
 
 
-def _forward(log: WholeLog, tally: Tally, with_ways: bool) -> Iterator[list[_Posterior]]:
+def _forward(log: Log, model: StateModel[Any], tally: Tally, with_ways: bool) -> Iterator[list[_Posterior]]:
     """Every step's belief, in pieces of a bounded size."""
     # Several logs may each give a sensor's values for one step, which one vector cannot hold.
-    stepper = Stepper.of(log.run) if len(log.recording.understood) == 1 else None
-    steps = _by_rows(log, tally, with_ways) if stepper is None else _by_vectors(log, stepper, tally)
-    size = min(max(_PIECE_NUMBERS // len(_model(log).states) ** 2, 1), _PIECE_STEPS)
+    stepper = model.stepper() if log.sources == 1 and log.gate == GATE_OFF else None
+    steps = (
+        _by_rows(log, model, tally, with_ways) if stepper is None else _by_vectors(log, model, stepper, tally)
+    )
+    size = min(max(_PIECE_NUMBERS // len(model.states) ** 2, 1), _PIECE_STEPS)
     piece: list[_Posterior] = []
     for filtered in steps:
         piece.append(filtered)
@@ -160,28 +150,6 @@ def _forward(log: WholeLog, tally: Tally, with_ways: bool) -> Iterator[list[_Pos
             piece = []
     if piece:
         yield piece
-
-
-def _write(log: WholeLog, pieces: Iterable[tuple[Floats, Floats]], write: Write) -> None:
-    """The pieces are means and variances, from step 0 on."""
-    run = log.run
-    names = np.array(_model(log).states)
-    first = 0
-    for mean, variances in pieces:
-        steps = np.arange(first, first + len(mean))
-        times = run.time(0) + steps.astype(np.float64) * run.dt
-        sigma = np.sqrt(np.maximum(variances, 0.0))
-        write(Trajectory(steps, times, run.dt, run.feed.time_format, names, mean, sigma, run=run.id))
-        first += len(mean)
-
-
-def _reversed(pieces: Iterable[T], folder: Path) -> Iterator[T]:
-    """By way of the disk, so that one piece at a time is in memory."""
-    with Spill[T](folder) as shelf:
-        for piece in pieces:
-            shelf.append(piece)
-        for index in reversed(range(len(shelf))):
-            yield shelf[index]
 
 
 def _refuse_unsound(means: Floats, variances: Floats, filtered: Floats) -> None:
@@ -195,49 +163,70 @@ def _refuse_unsound(means: Floats, variances: Floats, filtered: Floats) -> None:
         )
 
 
-def _backward(log: WholeLog, pieces: Iterable[list[_Posterior]]) -> Iterator[tuple[Floats, Floats]]:
-    """From the pieces, last first, their smoothed means and variances."""
-    later: _Posterior | None = None
-    gained: tuple[Floats, ...] = ()  # what G and C were made from; a converged filter repeats it
-    done = 0
-    for piece in pieces:
+class _Smoother:
+    """Takes the filter's pieces last first, and gives their smoothed means and variances."""
+
+    def __init__(self, log: Log) -> None:
+        self._log = log
+        self._done = 0
+        # Of the step after: the way there, and the smoothed mean and covariance.
+        self._later: tuple[tuple[Floats, Floats, Floats] | None, Floats, Floats] = None, *np.empty((2, 0))
+        self._gain: tuple[
+            Floats, ...
+        ] = ()  # G and C, and what they were made from; a converged filter repeats it
+
+    def __call__(self, piece: list[_Posterior]) -> tuple[Floats, Floats]:
+        way, mean, cov = self._later
         means, variances = np.empty((2, len(piece), len(piece[0].mean)))
         for at in range(len(piece) - 1, -1, -1):
             filtered = piece[at]
-            if later is None or later.way is None:
+            if way is None:
                 mean = filtered.mean
                 cov = filtered.root @ filtered.root.T
             else:
-                predicted, F, Q_root = later.way
-                if not (gained and gained[0] is filtered.root and gained[1] is F):
-                    gained = filtered.root, F
-                    G, C = smoother_gain(filtered.root, F, Q_root, cov.diagonal())
+                predicted, F, Q_root = way
+                if not (self._gain and self._gain[2] is filtered.root and self._gain[3] is F):
+                    self._gain = *smoother_gain(filtered.root, F, Q_root, cov.diagonal()), filtered.root, F
+                G, C = self._gain[:2]
                 mean = filtered.mean + G.dot(mean - predicted)
                 cov = C + G.dot(cov).dot(G.T)
             means[at], variances[at] = mean, cov.diagonal()
-            later = filtered
+            way = filtered.way
+        self._later = way, mean, cov
         _refuse_unsound(means, variances, np.array([each.variances for each in piece]))
-        done += len(piece)
-        log.report("smoothing", done - 1)
-        yield means, variances
+        self._done += len(piece)
+        self._log.report("smoothing", self._done - 1)
+        return means, variances
 
 
-def suits(log: WholeLog) -> bool:
-    return True  # Each step needs the last one's result, so no cluster can be quicker.
+class StateEstimator(BatchEstimator):
+    output: StateOutput[Any]
 
+    def __init__(self, log: Log, model: StateModel[Any]) -> None:
+        self._log = log
+        self._model = model
+        self.output = StateOutput(log.output_settings, model.describe)
+        self._tally: Tally = {}
 
-def filter(log: WholeLog, write: Write) -> Findings:
-    tally: Tally = {}
-    pieces = (
-        (np.array([each.mean for each in piece]), np.array([each.variances for each in piece]))
-        for piece in _forward(log, tally, with_ways=False)
-    )
-    _write(log, pieces, write)
-    return Findings(tally)
+    @property
+    def tally(self) -> Tally:
+        return self._tally
 
+    def _trajectories(self, pieces: Iterable[tuple[Floats, Floats]]) -> Iterator[Trajectory]:
+        """The pieces are means and variances, from step 0 on."""
+        names = np.array(self._model.states)
+        done = 0
+        for means, variances in pieces:
+            yield self.output.trajectory_of(
+                np.arange(done, done := done + len(means)), names, means, variances
+            )
 
-def smooth(log: WholeLog, write: Write) -> Findings:
-    tally: Tally = {}
-    filtered = _reversed(_forward(log, tally, with_ways=True), log.folder)
-    _write(log, _reversed(_backward(log, filtered), log.folder), write)
-    return Findings(tally)
+    def filtered(self) -> Iterator[Trajectory]:
+        return self._trajectories(
+            (np.array([each.mean for each in piece]), np.array([each.variances for each in piece]))
+            for piece in _forward(self._log, self._model, self._tally, with_ways=False)
+        )
+
+    def smoothed(self) -> Iterator[Trajectory]:
+        forward = _forward(self._log, self._model, self._tally, with_ways=True)
+        return self._trajectories(forward_backward(forward, _Smoother(self._log), self._log.folder))

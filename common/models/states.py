@@ -18,6 +18,7 @@ from codedtrack.common.models.base import Model
 from codedtrack.common.rows import Feed, Rows, SensorColumns
 from codedtrack.common.tracking.belief import B, Belief
 from codedtrack.common.tracking.gate import MAX_COUNTED_NIS, Batch, Verdict, gate_limits
+from codedtrack.common.tracking.log import BatchEstimator, Log
 from codedtrack.common.tracking.management import MAX_REJECTIONS, Tracks, confirmed
 from codedtrack.common.wire import record
 
@@ -141,6 +142,11 @@ class StateModel(NamedModel[S]):
     @abstractmethod
     def transition(self, before: LinearBelief, updated: S) -> tuple[Floats, Floats, Floats]:
         """For a smoother, the step from `before` to `updated`: the predicted mean, F and a root of Q."""
+
+    def estimator(self, log: Log) -> BatchEstimator:
+        from codedtrack.common.models.batch import StateEstimator
+
+        return StateEstimator(log, self)
 
     def _each_row(self, mean: Floats, rows: Rows) -> list[Linearised]:
         names = rows.ids[rows.reporter].tolist()

@@ -6,12 +6,12 @@ from typing import Any
 from codedtrack.common.counts import Counts, Tally
 from codedtrack.common.estimation import geodesy
 from codedtrack.common.run import Run
-from codedtrack.common.tracking.output import Portrait
+from codedtrack.common.tracking.output import Output
 from codedtrack.common.tracking.scoring import Scores
 
 
-def sum_up(
-    run: Run, portrait: Portrait, steps: Counter[str], scores: Scores, tally: Tally, final: bool
+def summary_of(
+    run: Run, output: Output[Any, Any], steps: Counter[str], scores: Scores, tally: Tally, final: bool
 ) -> dict[str, Any]:
     """As for a replay in which nothing went wrong: a monitor then sets `on_time`, `exact` and `events`."""
     origin = run.feed.origin
@@ -25,8 +25,9 @@ def sum_up(
         "exact": True,
         "exact_steps": steps["exact"],
         "observations": Counts.of(tally).observations(),
-        **portrait.summary(final),
-        "innovations": portrait.innovations(tally),
+        "model": run.model.wire_name.removesuffix("_model"),
+        **output.summary(final),
+        "innovations": output.innovations(tally),
         "events": {},
         "origin": origin and list(origin),
         "projection": origin and geodesy.definition(origin),

@@ -320,6 +320,15 @@ class FleetBelief(Belief):
         return float(total / error.size)
 
 
+def with_axes(pp: Floats, pv: Floats, vv: Floats) -> Floats:
+    """Covariances (n, 4, 4) of x, y, vx and vy, from those (axis, n) of each axis."""
+    cov = np.zeros((pp.shape[1], 4, 4))
+    for p in (0, 1):
+        cov[:, p, p], cov[:, p + 2, p + 2] = pp[p], vv[p]
+        cov[:, p, p + 2] = cov[:, p + 2, p] = pv[p]
+    return cov
+
+
 def as_fleet(belief: Belief) -> FleetBelief:
     """For code that runs only on fleets, and is handed beliefs by code that runs on any model."""
     if not isinstance(belief, FleetBelief):

@@ -1,111 +1,123 @@
-"""From a belief to the Estimate that subscribers get, for each kind of model."""
+"""The output stage: from beliefs to what users get, with its scores. A live step is a batch of one.
 
-import pkgutil
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+Each model has an `Output`. It keeps of each step's belief a small *frame*, and turns any number of frames into a
+`Trajectory`, which the writers take and of which the monitor makes an `Estimate`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
 
-from codedtrack.common.arrays import Floats, Texts
-from codedtrack.common.catalogue import traits
+from codedtrack.common.arrays import Bools, Floats, Ints, Texts
 from codedtrack.common.counts import Tally
-from codedtrack.common.estimate import Estimate, Points
-from codedtrack.common.estimation import geodesy
-from codedtrack.common.models.fleet import FleetModel, bias
-from codedtrack.common.rows import Reference
-from codedtrack.common.run import Run
+from codedtrack.common.estimate import Estimate, Points, Status
+from codedtrack.common.estimation.geodesy import Plane
+from codedtrack.common.options import Safety
+from codedtrack.common.rows import Feed, Reference, Rows
 from codedtrack.common.tracking import collisions, scoring
-from codedtrack.common.tracking.fleet_belief import FleetBelief, as_fleet
+from codedtrack.common.tracking.belief import B
+from codedtrack.common.tracking.scoring import StepTruth, Truth
+from codedtrack.common.trajectory import Trajectory
 
-if TYPE_CHECKING:  # A log that is tracked as a whole needs portraits, but no ledger and no scheme.
-    from codedtrack.common.pipeline.ledger import Outcome
+F = TypeVar("F")
 
-# By the model's wire name. Loaded on first use, so that no run pays for another kind's imports.
-_BY_MODEL = {
-    "fleet_model": f"{__name__}:FleetPortrait",
-    "cooperative_model": f"{__package__}.cooperative:CooperativePortrait",
-}
-_SLOW_TO_WARN = 500  # vehicles, beyond which collision warnings are half of the monitor's work
+_MOST_FRAMES, _MOST_CELLS = 1_000, 50_000  # in a trajectory
 
 
-class Portrait:
-    """Of a model that has named states and nothing more."""
+@dataclass(frozen=True)
+class OutputSettings:
+    """What of a run shapes its output."""
 
-    def __init__(self, run: Run) -> None:
-        self._run = run
+    run: str
+    dt: float
+    feed: Feed = field(default_factory=Feed)
+    safety: Safety = field(default_factory=lambda: Safety(horizon=0.0))
+    gnss_bias: float | Literal["auto"] | None = None
+    with_cov: bool = False  # whole covariances, where files need only sigmas
+    with_fixes: bool = False
+
+    def time(self, steps: Floats | Ints) -> Floats:
+        return (self.feed.start or 0.0) + steps.astype(np.float64) * self.dt
+
+    def points(self, fixes: Rows, rejected: Bools) -> Points:
+        """Rows that hold a vehicle's own x and y, as users get them."""
+        return Points(
+            fixes.reporters, self.time(fixes.time), fixes.values[:, :2], rejected, fixes.sigmas[:, 0]
+        )
+
+
+class Output(ABC, Generic[B, F]):
+    """Frames and trajectories must be made in order of step."""
+
+    def __init__(self, settings: OutputSettings) -> None:
+        self.settings = settings
+        self.plane = None if settings.feed.origin is None else Plane(settings.feed.origin)
         self.hurried = False  # whether the next estimate would be late, and should leave out what is slow
         self.gnss_variance: Floats | float = 0.0  # what the GNSS bias added to the last estimate, by vehicle
+        if settings.safety.horizon:
+            collisions.load_search(settings.feed.vehicles)
+
+    @abstractmethod
+    def frame(self, belief: B, fixes: Rows | None, rejected: Bools, truth: Truth | None) -> F:
+        """What is kept of a step. Whatever needs the joint covariance is worked out here."""
+
+    @abstractmethod
+    def trajectory(self, frames: Sequence[F], truth: Truth | None) -> Trajectory: ...
+
+    def size(self, frame: F) -> int:
+        """About how many cells of a plain fleet take as much memory."""
+        return 1
+
+    def batches(self, frames: Iterable[F]) -> Iterator[list[F]]:
+        """Many steps' frames, in lists of a bounded size."""
+        held: list[F] = []
+        rows = 0
+        for frame in frames:
+            held.append(frame)
+            rows += self.size(frame)
+            if len(held) >= _MOST_FRAMES or rows >= _MOST_CELLS:
+                yield held
+                held, rows = [], 0
+        if held:
+            yield held
 
     def estimate(
-        self, step: int, outcome: "Outcome", fixes: Points | None, reference: Reference | None
+        self, belief: B, status: Status, fixes: Points | None = None, reference: Reference | None = None
     ) -> Estimate:
-        return self._plain(step, outcome, fixes, *self._run.model.describe(outcome.belief))
+        """One step, as subscribers get it. The settings must ask for covariances."""
+        truth = None if reference is None else StepTruth(reference.truth)
+        rows, rejected = self._as_rows(fixes)
+        trajectory = self.trajectory([self.frame(belief, rows, rejected, truth)], truth)
+        self.gnss_variance = trajectory.gnss_variance
+        estimate = trajectory.estimate(status, self.settings.feed, fixes)
+        return estimate if truth is None or reference is None else truth.compared(estimate, reference)
 
-    def _plain(
-        self, step: int, outcome: "Outcome", fixes: Points | None, names: Texts, mean: Floats, cov: Floats
-    ) -> Estimate:
-        run = self._run
-        return Estimate(
-            *(run.id, step, run.time(step), outcome.status, names, mean, cov, run.dt, outcome.exact),
-            age=None if outcome.informed < 0 else (step - outcome.informed) * run.dt,
-            time_format=run.feed.time_format,
-            origin=run.feed.origin,
-            fixes=fixes,
-            exact_varies=traits(run.scheme).steady,
-            angles=run.feed.angles,
-        )
+    def _as_rows(self, fixes: Points | None) -> tuple[Rows | None, Bools]:
+        """Only the automatic GNSS bias needs a live step's fixes."""
+        settings = self.settings
+        if fixes is None or fixes.sigma is None or settings.gnss_bias != "auto":
+            return None, np.empty(0, bool)
+        rows = Rows.of_states(0.0, fixes.ids, np.pad(fixes.xy, ((0, 0), (0, 2)), constant_values=np.nan))
+        time = (fixes.time - (settings.feed.start or 0.0)) / settings.dt
+        return replace(rows, time=time, sigmas=fixes.sigma[:, None].repeat(2, 1)), fixes.rejected
+
+    def timed(self, steps: Ints, names: Texts, mean: Floats, sigma: Floats, **rest: Any) -> Trajectory:
+        """A trajectory of this run."""
+        settings = self.settings
+        when = steps, settings.time(steps), settings.dt, settings.feed.time_format
+        return Trajectory(*when, names, mean, sigma, run=settings.run, **rest)
+
+    @abstractmethod
+    def remedy(self, sensor: str) -> str | None:
+        """What to raise if this kind of sensor is noisier than the settings say."""
 
     def innovations(self, tally: Tally) -> dict[str, dict[str, Any]]:
         """For the summary: how well the noise settings fit, and what to change."""
-        return scoring.innovations(tally, fleet=False)
+        return scoring.fit_of(tally, self.remedy)
 
     def summary(self, final: bool) -> dict[str, Any]:
-        """The summary's keys that depend on the kind of model."""
-        return {"model": self._run.model.wire_name.removesuffix("_model")}
-
-
-def scored(estimate: Estimate, belief: FleetBelief, reference: Reference | None) -> Estimate:
-    if reference is None:
-        return estimate
-    rows = reference.truth
-    times = np.full(len(rows), estimate.time)
-    truth = Points(rows.ids[rows.reporter], times, rows.values[:, :2], np.zeros(len(rows), bool))
-    return replace(estimate, truth=truth, errors=scoring.errors(belief, reference, estimate.fixes))
-
-
-class FleetPortrait(Portrait):
-    """Adds the silences, the GNSS bias, latitude and longitude, collision warnings, and the errors."""
-
-    def __init__(self, run: Run) -> None:
-        super().__init__(run)
-        assert isinstance(run.model, FleetModel)
-        self._model = run.model
-        self._plane = None if run.feed.origin is None else geodesy.Plane(run.feed.origin)
-        self._bias = bias.LiveBias(run.gnss_bias, run.model)
-        if run.safety.horizon:
-            collisions.load_search(run.feed.vehicles)
-
-    def estimate(
-        self, step: int, outcome: "Outcome", fixes: Points | None, reference: Reference | None
-    ) -> Estimate:
-        estimate = super().estimate(step, outcome, fixes, reference)
-        belief = as_fleet(outcome.belief)
-        estimate = replace(estimate, silent_for=self._model.silent_for(belief))
-        self.gnss_variance = unseen = self._bias.variance(estimate)
-        if self._plane is not None:
-            lat_lon, mean, cov = self._plane.unproject(estimate.mean, estimate.cov)
-            estimate = replace(estimate, lat_lon=lat_lon, mean=mean, cov=cov)
-        if unseen.any():
-            estimate = replace(estimate, cov=estimate.cov + unseen[:, None, None] * np.diag([1.0, 1.0, 0, 0]))
-        # Neighbours share most of the bias, so it does not blur the distance between them.
-        if self._run.safety.horizon and not (self.hurried and len(belief.ids) > _SLOW_TO_WARN):
-            estimate = replace(estimate, warnings=collisions.assess(belief, self._run.safety, self._model))
-        return scored(estimate, belief, reference)
-
-    def innovations(self, tally: Tally) -> dict[str, dict[str, Any]]:
-        return scoring.innovations(tally, fleet=True)
-
-
-def portrait_of(run: Run) -> Portrait:
-    kind: type[Portrait] = pkgutil.resolve_name(_BY_MODEL.get(run.model.wire_name, f"{__name__}:Portrait"))
-    return kind(run)
+        """The summary's keys that only this model has."""
+        return {}

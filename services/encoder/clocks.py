@@ -12,7 +12,7 @@ import numpy as np
 from codedtrack.common.estimation import geodesy
 from codedtrack.common.limits import MAX_OBSERVERS
 from codedtrack.common.net.messages import Observations
-from codedtrack.common.rows import Feed, Rows
+from codedtrack.common.rows import Feed
 from codedtrack.common.run import Run
 from codedtrack.common.stamps import PUNCTUAL, is_unix, near_present, unix_start
 from codedtrack.services.encoder.devices import Doubt
@@ -64,11 +64,6 @@ def live_feed(message: Observations, now: float) -> Feed | None:
     if not (rows or declared.origin or declared.vehicles) and (is_unix(declared) or declared.provisional):
         return None
     return feed_of(replace(message, feed=declared), now)
-
-
-def has_positions(rows: Rows) -> bool:
-    """Without them, rows fit a run in metres and one in degrees alike."""
-    return bool(np.isfinite(rows.values[rows.target < 0, :2]).any())
 
 
 def skew(feed: Feed, run: Run) -> float:
@@ -131,13 +126,11 @@ class Strangers:
         name, rows = message.observer, message.rows
         met = self._met.get(name)
         is_placed = bool(met and met.is_placed)
-        is_news = (
-            met is None or met.declared != message.feed or (not is_placed and rows and has_positions(rows))
-        )
+        is_news = met is None or met.declared != message.feed or (not is_placed and rows and rows.has_fix)
         if is_news or (met and not is_unix(met.feed) and _shows_present(message, now)):
             if (feed := live_feed(message, now)) is None:
                 return
-            is_placed = bool(rows and has_positions(rows))
+            is_placed = bool(rows and rows.has_fix)
             if not is_placed:
                 feed = replace(feed, origin=feed.origin or run.feed.origin)
             if inherited and not is_unix(feed) and (message.feed or Feed()).wall is None:

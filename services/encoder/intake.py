@@ -10,14 +10,13 @@ import numpy as np
 from codedtrack.common.arrays import Bools, Floats
 from codedtrack.common.counts import DIGESTS, GIVEN_UP, REDEEMED, UNSEALED, WITHDRAWN, Tally, as_reason
 from codedtrack.common.estimate import SourceStatus
-from codedtrack.common.estimation.geodesy import Plane
 from codedtrack.common.limits import MAX_BUFFERED_ROWS, MAX_ROWS_PER_STEP
-from codedtrack.common.rows import Reference, Rows, step_of
+from codedtrack.common.pipeline.prepare import Preparation
+from codedtrack.common.rows import Reference, Rows, in_steps
 from codedtrack.common.run import Run
 from codedtrack.common.stamps import PUNCTUAL
 from codedtrack.common.tracking.belief import Belief
 from codedtrack.services.encoder.admission import Admission, LiveAdmission
-from codedtrack.services.encoder.clocks import has_positions
 from codedtrack.services.encoder.height_yaw import HeightYawBuffer
 from codedtrack.services.encoder.out_of_sequence import Fates, overdue_for
 from codedtrack.services.encoder.sources import Sources
@@ -53,12 +52,13 @@ class Intake:
         self._admission = run.pace.pick(LiveAdmission, Admission)(run, self._without, first)
         self._last_rows = first
         self._gauges = HeightYawBuffer()
-        self._plane = None if run.feed.origin is None else Plane(run.feed.origin)
+        self._preparation = Preparation(run, self)
+        # Of the rows being added: when they arrived, in seconds, and the step past which they are too early.
+        self._arrival = self._latest = 0.0
         behind = [name for name, s in (sources or {}).items() if s.clock == "behind" and not s.corrected]
         fates = Fates(self._charge, self._note_tracklet, self._withdraw)
-        self.overdue = overdue_for(run, fates, self._project, inherited, behind)
-        empty = np.empty((0, 4))
-        self._nothing = run.model.clean(Rows.of_states(0.0, np.empty(0, "U1"), empty))[0]
+        self.overdue = overdue_for(run, fates, self._preparation.sealed, inherited, behind)
+        self._nothing = self._preparation.nothing()
 
     def leave_out(self, reason: str, count: int, by_device: Mapping[str, int] | None = None) -> None:
         if count:
@@ -91,16 +91,12 @@ class Intake:
         self._charge(reason, Counter(rows.ids[rows.reporter[left_out]].tolist()))
         return rows.take(~unwanted)
 
-    def _project(self, rows: Rows) -> Rows:
-        if self._plane is None or not len(rows):
-            return rows
-        rows = self._plane.project(rows)
-        return self._without(rows, rows.empty, "empty")
-
     def in_steps(self, time: Floats) -> Floats:
-        exact = (time - self._run.time(0)) / self._run.dt
-        steps = step_of(time, self._run.time(0), self._run.dt)
-        return np.where(np.abs(exact - steps) <= 1.001e-3, steps, np.minimum(exact, steps))
+        return in_steps(time, self._run.time(0), self._run.dt)
+
+    def _stamped(self, rows: Rows) -> Rows:
+        """With times in steps. A row that has none is of the moment at which it arrived."""
+        return replace(rows, time=self.in_steps(np.where(np.isnan(rows.time), self._arrival, rows.time)))
 
     def present(self, now: float) -> float:
         """The time on the run's clock, in seconds."""
@@ -119,43 +115,25 @@ class Intake:
 
     def add(self, rows: Rows, now: float, arrival: float | None = None) -> None:
         """`arrival` is when the observer got them, if that was before `now`."""
-        run = self._run
         self.counts["read"] += len(rows)
-        if rows.geodetic != (geodetic := self._plane is not None):
-            if has_positions(rows):
-                self._without(rows, np.ones(len(rows), bool), "wrong_model")
-                return
-            rows = replace(rows, geodetic=geodetic)
-        if rows.geodetic and rows.values.shape[1] == 4:
-            off_earth = (np.abs(rows.values[:, 1]) > 90) | (np.abs(rows.values[:, 0]) > 360)
-            nowhere = (off_earth | (rows.values[:, :2] == 0).all(axis=1)) & (rows.target < 0)
-            rows = replace(
-                rows, values=np.where(nowhere[:, None] & [True, True, False, False], np.nan, rows.values)
-            )
-        present = self.present(now if arrival is None else arrival)
-        rows, left_out = run.model.clean(self._without_gauges(rows, present, now))
-        for reason, count in left_out.items():
-            self.leave_out(reason, count)
-        rows = replace(rows, time=self.in_steps(np.where(np.isnan(rows.time), present, rows.time)))
+        self._arrival = self.present(now if arrival is None else arrival)
+        self._latest = self._admission.latest(now)
+        if not len(rows := self._preparation.arrived(rows)):
+            return
+        rows = self._stamped(rows)
         rows = self._admission.timely(rows, now, self.next)
         if self.buffered + len(rows) > MAX_BUFFERED_ROWS:
             self._without(rows, np.ones(len(rows), bool), "over_limit")
         else:
             self._file(rows)
 
-    def _without_gauges(self, rows: Rows, present: float, now: float) -> Rows:
+    def set_aside(self, rows: Rows, alone: int) -> None:
         """Hold the heights and yaws that the monitor filters, and count the rows that have nothing else."""
-        own, gauges = self._run.model.part_off(rows, self._run.gauging)
-        if gauges is not None:
-            alone = len(rows) - len(own)
-            gauges = replace(
-                gauges, time=self.in_steps(np.where(np.isnan(gauges.time), present, gauges.time))
-            )
-            timely = gauges.take(np.isfinite(gauges.time) & (gauges.time <= self._admission.latest(now)))
-            early = min(alone, len(gauges) - len(timely))
-            self.leave_out("early", early)
-            self.counts["used" if self._gauges.add(timely) else "over_limit"] += alone - early
-        return own
+        rows = self._stamped(rows)
+        timely = rows.take(np.isfinite(rows.time) & (rows.time <= self._latest))
+        early = min(alone, len(rows) - len(timely))
+        self.leave_out("early", early)
+        self.counts["used" if self._gauges.add(timely) else "over_limit"] += alone - early
 
     def _file(self, rows: Rows) -> None:
         steps = np.ceil(rows.time).astype(np.int64)
@@ -200,7 +178,7 @@ class Intake:
             rows = Rows.join(parts)
             self._last_rows = step
             self.buffered -= len(rows)
-        rows = self.overdue.revise(self._project(rows), step, now)
+        rows = self.overdue.revise(self._preparation.sealed(rows), step, now)
         if not len(rows):
             return Sealed(step, self._nothing, self._gauges.release(step))
         rows = self._without(rows, np.arange(len(rows)) >= MAX_ROWS_PER_STEP, "over_limit")
@@ -209,6 +187,6 @@ class Intake:
     def localise(self, reference: Reference) -> Reference:
         """A reference in the plane, with its time in steps."""
         truth = reference.truth
-        if truth.geodetic and self._plane is not None:
-            truth = self._plane.project(truth)
+        if truth.geodetic and (plane := self._preparation.plane) is not None:
+            truth = plane.project(truth)
         return replace(reference, time=float(self.in_steps(np.array([reference.time]))[0]), truth=truth)

@@ -9,7 +9,6 @@ import numpy as np
 from codedtrack.common.catalogue import traits
 from codedtrack.common.counts import GIVEN_UP, Tally
 from codedtrack.common.errors import cause_of
-from codedtrack.common.estimate import Points
 from codedtrack.common.net.messages import Handover, Observations, Plan, Prior
 from codedtrack.common.options import Coding
 from codedtrack.common.pipeline.coder import Coded, Coder
@@ -161,9 +160,9 @@ class Tracking:
         if (run.bare and run.gnss_bias != "auto") or (at := run.model.fixes(rows)) is None:
             return plan
         at = at[~rows.are(TRACKLET)[at]]
-        time = run.time(0) + rows.time[at] * run.dt
-        ids = rows.ids[rows.reporter[at]]
-        fixes = Points(ids, time, rows.values[at, :2], coded.rejected[at], rows.sigmas[at, 0])
+        fixes = run.output_settings().points(
+            rows if len(at) == len(rows) else rows.take(at), coded.rejected[at]
+        )
         return replace(plan, fixes=fixes, fix_rows=at)
 
     def _encode(self, sealed: Sealed, live: Live, now: float) -> Outgoing:

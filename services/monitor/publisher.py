@@ -13,14 +13,15 @@ from codedtrack.common.counts import GIVEN_UP, Counts, Tally, add
 from codedtrack.common.estimate import Estimate, Points
 from codedtrack.common.limits import MAX_OBSERVERS
 from codedtrack.common.net.messages import MAX_COUNTS, Handover, Prior, Progress
-from codedtrack.common.pipeline.ledger import Link
-from codedtrack.common.pipeline.summary import sum_up
+from codedtrack.common.pipeline.ledger import Link, Outcome
+from codedtrack.common.pipeline.summary import summary_of
 from codedtrack.common.rows import Reference
+from codedtrack.common.run import Run
 from codedtrack.common.schemes import Scheme
 from codedtrack.common.schemes.gain.stages import ledger_for
 from codedtrack.common.tracking import scoring
 from codedtrack.common.tracking.fleet_belief import FleetBelief
-from codedtrack.common.tracking.output import portrait_of
+from codedtrack.common.tracking.output import Output
 from codedtrack.services.monitor.checkpoint import Checkpoint, Cursor
 from codedtrack.services.monitor.device_health import DeviceHealth
 from codedtrack.services.monitor.height_yaw import HeightYawFilters
@@ -32,6 +33,15 @@ log = logging.getLogger(__name__)
 
 _MAX_REFERENCES = 1_000
 _SCORED_LATE = 20  # steps
+
+
+def published(
+    run: Run, output: Output[Any, Any], outcome: Outcome, fixes: Points | None, reference: Reference | None
+) -> Estimate:
+    """The model's output, with what only the ledger knows."""
+    estimate = output.estimate(outcome.belief, outcome.status, fixes, reference)
+    age = None if outcome.informed < 0 else (estimate.step - outcome.informed) * run.dt
+    return replace(estimate, exact=outcome.exact, age=age, exact_varies=traits(run.scheme).steady)
 
 
 class Publisher:
@@ -52,7 +62,7 @@ class Publisher:
         self._scores = scoring.Scores()
         self._lead = Lead(self.run.dt, is_large=0 < self.run.shard_size < self.run.feed.vehicles)
         self.timetable = self.run.pace.pick(LiveTimetable, ReplayTimetable)(self.ledger)
-        self._portrait = portrait_of(self.run)
+        self._output = self.run.model.output(self.run.output_settings(with_cov=True))
         self.gauges = HeightYawFilters(self.run, saved.gauges if saved else None)
         self.roll = DeviceHealth()
         self._silence = Silence()
@@ -137,13 +147,13 @@ class Publisher:
 
         `lateness` is how long ago `deadline` was.
         """
-        self._portrait.hurried = self._lead.is_too_late(lateness)
+        self._output.hurried = self._lead.is_too_late(lateness)
         outcome = self.ledger.estimate(step)
         reference = self._references.get(step)
         if self._references:
             self._references = {at: kept for at, kept in self._references.items() if at > step}
-        estimate = self._portrait.estimate(step, outcome, self._fixes(step), reference)
-        estimate = self.gauges.added_to(estimate, self._portrait.gnss_variance)
+        estimate = published(self.run, self._output, outcome, self._fixes(step), reference)
+        estimate = self.gauges.added_to(estimate, self._output.gnss_variance)
         if self._unscored:
             self._unscored = {at: kept for at, kept in self._unscored.items() if at > step - _SCORED_LATE}
         if reference is None and isinstance(outcome.belief, FleetBelief) and len(outcome.belief.loose):
@@ -267,7 +277,7 @@ class Publisher:
 
     def summary(self) -> dict[str, Any]:
         link = self.ledger.link(self.ledger.settled(self.published))
-        return sum_up(self.run, self._portrait, self.steps, self._scores, self.tally(), self.finished) | {
+        return summary_of(self.run, self._output, self.steps, self._scores, self.tally(), self.finished) | {
             "on_time": self.timetable.punctual(self.steps["on_time"]),
             "exact": self.exact,
             "events": {key: round(value) for key, value in link.events.items()},

@@ -11,7 +11,7 @@ from typing import BinaryIO
 import numpy as np
 
 from codedtrack.common.errors import CodedTrackError
-from codedtrack.common.estimate import Estimate
+from codedtrack.common.estimate import Estimate, Warnings
 from codedtrack.common.io import writers
 from codedtrack.common.io.destinations import open_destination
 from codedtrack.common.io.writers.table import written_times
@@ -71,8 +71,15 @@ class WarningsWriter(_TableWriter):
         super().__init__(file, _WARNINGS)
 
     def write(self, estimate: Estimate) -> None:
-        if (found := estimate.warnings) is not None and len(found.first):
-            (time,) = written_times(np.array([estimate.time]), estimate.time_format, estimate.dt)
+        self._write(estimate, estimate.time, estimate.warnings)
+
+    def write_trajectory(self, trajectory: Trajectory) -> None:
+        for time, found in zip(trajectory.times.tolist(), trajectory.warnings or (), strict=False):
+            self._write(trajectory, time, found)
+
+    def _write(self, steps: Estimate | Trajectory, seconds: float, found: Warnings | None) -> None:
+        if found is not None and len(found.first):
+            (time,) = written_times(np.array([seconds]), steps.time_format, steps.dt)
             names = (map(escape, ids.tolist()) for ids in (found.first, found.second))
             numbers = (
                 a.round(6).tolist() for a in (found.time_to_closest, found.distance, found.probability)
@@ -114,6 +121,8 @@ class Recorder:
             self._writer.write_trajectory(trajectory)
         if self._fixes is not None:
             self._fixes.write(trajectory)
+        if self._warnings is not None:
+            self._warnings.write_trajectory(trajectory)
 
     def finish_run(self) -> None:
         self.close()

@@ -18,13 +18,16 @@ from codedtrack.common.models.cooperative.equipment import Equipment
 from codedtrack.common.models.cooperative.joint import Updater
 from codedtrack.common.models.cooperative.marginals import Marginals
 from codedtrack.common.models.cooperative.motion import VehicleMotion
+from codedtrack.common.models.cooperative.output import CooperativeOutput
 from codedtrack.common.models.cooperative.scene import World
 from codedtrack.common.models.cooperative.sensors import Suite
 from codedtrack.common.models.cooperative.step import StepResult, advance
 from codedtrack.common.models.height_yaw import HeightYawSettings
 from codedtrack.common.rows import OF_TARGET, SENSED, Feed, Rows
 from codedtrack.common.tracking.gate import MAX_COUNTED_NIS, Batch, Verdict
+from codedtrack.common.tracking.log import BatchEstimator, Log
 from codedtrack.common.tracking.management import Tracks
+from codedtrack.common.tracking.output import OutputSettings
 from codedtrack.common.wire import record
 
 # What the summary calls each of `sensors.KINDS`.
@@ -201,6 +204,14 @@ class CooperativeModel(Model[CooperativeBelief]):
     def describe(self, belief: CooperativeBelief) -> tuple[Texts, Floats, Floats]:
         picture = Marginals.of(self.world, self.situation(belief))
         return picture.ids, *picture.plane()
+
+    def output(self, settings: OutputSettings) -> CooperativeOutput:
+        return CooperativeOutput(settings, self)
+
+    def estimator(self, log: Log) -> BatchEstimator:
+        from codedtrack.common.models.cooperative.batch import CooperativeEstimator
+
+        return CooperativeEstimator(log, self)
 
     def shown(self, picture: Marginals, plane: Plane | None) -> Shown:
         mean, cov = picture.plane()

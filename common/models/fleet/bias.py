@@ -6,21 +6,20 @@ far its fixes lie from the track, s, which grows where signals are reflected. Ea
 
     (0.6·σ)² + (2·s)² + (0.1 m)²
 
-with σ and s averaged over the vehicle's recent fixes. A fix's height gets a multiple of that, in `gauges`.
+with σ and s averaged over the vehicle's recent fixes. A fix's height gets a multiple of that, in `height_yaw`.
 
 A phone mixes fixes of 5 m with some of 1,500 m. Those hardly move the track, and so hardly count here.
 """
 
 import math
-from typing import Literal
 
 import numpy as np
 
-from codedtrack.common.arrays import Bools, Floats, Ints, Texts, locate, no_texts
-from codedtrack.common.estimate import Estimate
-from codedtrack.common.models.fleet.model import FleetModel
+from codedtrack.common.arrays import Bools, Floats, Ints
+from codedtrack.common.estimation.two_state import N, not_negative
+from codedtrack.common.models.fleet.unlinked.cells import Carried, Cells
 from codedtrack.common.models.height_yaw import FULL_GAIN
-from codedtrack.common.native.compiled import Reals, Wholes
+from codedtrack.common.native.compiled import Loop, Reals, Wholes
 
 _OF_SIGMA, _OF_SCATTER, _LEAST = 0.6, 2.0, 0.1
 # In sigmas. No fix that passes the gate is further, but live, the gate's verdict may not be in yet.
@@ -55,6 +54,16 @@ def evidence(owner: Ints, offsets: Floats, sigmas: Floats, rejected: Bools, vari
     return sums
 
 
+def _faded(record: tuple[N, N, N], factor: float, count: N, distances: N, sigmas: N) -> tuple[N, N, N]:
+    """A record after one more step's `evidence`, for floats or arrays."""
+    weight, scatter, sigma = record
+    coarse = count * sigma
+    kept = 1 - not_negative(coarse - _OUTDATED * sigmas) / (coarse + _TINY)
+    weight = weight * kept * kept * factor + count
+    share = 1 / (weight + _TINY)
+    return weight, scatter + (distances - count * scatter) * share, sigma + (sigmas - coarse) * share
+
+
 def fade(
     cells: int,
     backward: int,
@@ -70,21 +79,16 @@ def fade(
         at = vehicles[cell] * RECORD
         if arrives[cell] and not backward:
             state[at + WEIGHT] = state[at + SCATTER] = state[at + SIGMA] = 0.0
-        count = table[cell * RECORD + WEIGHT]
-        allowed = _OUTDATED * table[cell * RECORD + SIGMA]
-        if allowed < count * state[at + SIGMA]:
-            kept = allowed / (count * state[at + SIGMA])
-            state[at + WEIGHT] *= kept * kept
-        state[at + WEIGHT] = state[at + WEIGHT] * factor + count
-        table[cell * RECORD + WEIGHT] = state[at + WEIGHT]
-        for column in range(SCATTER, RECORD):
-            if count:
-                state[at + column] += (table[cell * RECORD + column] - count * state[at + column]) / state[
-                    at + WEIGHT
-                ]
-            table[cell * RECORD + column] = state[at + column]
+        line = cell * RECORD
+        before = state[at + WEIGHT], state[at + SCATTER], state[at + SIGMA]
+        record = _faded(before, factor, table[line + WEIGHT], table[line + SCATTER], table[line + SIGMA])
+        state[at + WEIGHT], state[at + SCATTER], state[at + SIGMA] = record
+        table[line + WEIGHT], table[line + SCATTER], table[line + SIGMA] = record
         if arrives[cell] and backward:
             state[at + WEIGHT] = state[at + SCATTER] = state[at + SIGMA] = 0.0
+
+
+FADE = Loop(fade)
 
 
 def both_ways(before: Floats, after: Floats) -> Floats:
@@ -102,45 +106,24 @@ def variance(records: Floats, sigma_gnss: float) -> Floats:
     return np.asarray((_OF_SIGMA * sigma) ** 2 + (_OF_SCATTER * records[:, SCATTER]) ** 2 + _LEAST**2)
 
 
-class LiveBias:
-    """The same as `fade`, from one estimate to the next."""
+class Fading:
+    """Each vehicle's record, carried from one table of cells to the next in one direction."""
 
-    def __init__(self, setting: float | Literal["auto"] | None, model: FleetModel) -> None:
-        self._setting = setting
-        self._model = model
-        self._ids = no_texts()
-        self._step = -1
-        self._seen = np.empty(0)  # the last step that measured each
-        self._records = np.empty((0, RECORD))
+    def __init__(self, dt: float, backward: bool) -> None:
+        self._dt = dt
+        self._backward = backward
+        self._state = Carried(RECORD)
+        self._step: int | None = None  # the last one passed
 
-    def variance(self, estimate: Estimate) -> Floats:
-        """What to add on each axis, for each vehicle of an estimate that is still in the plane."""
-        if not isinstance(self._setting, str):
-            return np.full(len(estimate.names), (self._setting or 0.0) ** 2)
-        if estimate.step > self._step:
-            self._note(estimate)
-        return variance(self._records_of(estimate.names), self._model.sigma_gnss)
-
-    def _records_of(self, ids: Texts) -> Floats:
-        return np.append(self._records, np.zeros((1, RECORD)), axis=0)[locate(self._ids, ids)]
-
-    def _note(self, estimate: Estimate) -> None:
-        model = self._model
-        fixes = estimate.fixes
-        self._records[self._seen < estimate.step - model.memory] = 0.0  # The filter has forgotten these.
-        records = self._records_of(estimate.names)
-        records[:, WEIGHT] *= decay((estimate.step - self._step) * model.dt)
-        if fixes is not None and fixes.sigma is not None and len(records):
-            owner = locate(estimate.names, fixes.ids)
-            state = estimate.mean[owner]
-            offsets = fixes.xy - state[:, :2] - (fixes.time - estimate.time)[:, None] * state[:, 2:]
-            sums = evidence(owner, offsets, fixes.sigma, fixes.rejected | (owner < 0), estimate.cov[:, 0, 0])
-            before = sums[:, WEIGHT] * records[:, SIGMA] + _TINY
-            records[:, WEIGHT] *= (np.minimum(_OUTDATED * sums[:, SIGMA] + _TINY, before) / before) ** 2
-            records[:, WEIGHT] += sums[:, WEIGHT]
-            news = sums[:, SCATTER:] - sums[:, WEIGHT, None] * records[:, SCATTER:]
-            records[:, SCATTER:] += news / np.maximum(records[:, WEIGHT, None], _TINY)
-        self._ids = estimate.names
-        self._step = estimate.step
-        self._seen = estimate.step - np.rint(np.asarray(estimate.silent_for) / model.dt)
-        self._records = records
+    def records(self, cells: Cells, arrives: Ints, table: Floats) -> Floats:
+        """Turn the cells' `evidence` into their records."""
+        state = self._state.of(cells.names)
+        before, self._step = self._step, int(cells.steps[-1])
+        if self._backward or len(cells.steps) > 1:
+            FADE(len(cells), self._backward, cells.vehicle, arrives, decay(self._dt), state, table)
+            return table
+        # One step needs no loop. Live, it may follow a gap.
+        factor = decay(self._dt * (0 if before is None else max(self._step - before, 0)))
+        weight, scatter, sigma = state[cells.vehicle].T * (arrives == 0)
+        state[cells.vehicle] = table = np.column_stack(_faded((weight, scatter, sigma), factor, *table.T))
+        return table

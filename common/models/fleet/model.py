@@ -14,12 +14,15 @@ from codedtrack.common.models.base import Model, Problem
 from codedtrack.common.models.fleet.equations import Equations
 from codedtrack.common.models.fleet.filter import predict, update
 from codedtrack.common.models.fleet.gate import judge
+from codedtrack.common.models.fleet.output import FleetOutput
 from codedtrack.common.models.fleet.tracklets import widened
 from codedtrack.common.models.height_yaw import HeightYawSettings, RateFilter, part_off
 from codedtrack.common.rows import TRACKLET, Feed, Rows
-from codedtrack.common.tracking.fleet_belief import FleetBelief
+from codedtrack.common.tracking.fleet_belief import FleetBelief, with_axes
 from codedtrack.common.tracking.gate import Batch, Verdict
+from codedtrack.common.tracking.log import BatchEstimator, Log
 from codedtrack.common.tracking.management import Tracks
+from codedtrack.common.tracking.output import OutputSettings
 from codedtrack.common.wire import record
 
 # No vehicle is this many metres away, and a sigma this large says nothing.
@@ -191,11 +194,15 @@ class FleetModel(Model[FleetBelief]):
         return beliefs[0].as_one_group(np.mean([belief.mean for belief in beliefs], axis=0), cov)
 
     def describe(self, belief: FleetBelief) -> tuple[Texts, Floats, Floats]:
-        cov = np.zeros((len(belief.ids), 4, 4))
-        for axis in (0, 1):
-            # In x, y, vx, vy, an axis is every second state. It gets [[pp, pv], [pv, vv]].
-            cov[:, axis::2, axis::2] = belief.own[:, [[0, 1], [1, 2]], axis]
-        return belief.ids, belief.mean.reshape(-1, 4), cov
+        return belief.ids, belief.mean.reshape(-1, 4), with_axes(*belief.own.transpose(1, 2, 0))
+
+    def output(self, settings: OutputSettings) -> FleetOutput:
+        return FleetOutput(settings, self)
+
+    def estimator(self, log: Log) -> BatchEstimator:
+        from codedtrack.common.models.fleet.batch import FleetEstimator
+
+        return FleetEstimator(log, self)
 
     def silent_for(self, belief: FleetBelief) -> Floats:
         """Seconds since the last step that measured each vehicle."""

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from codedtrack.common.models.driven import DrivenBelief, DrivenModel
 from codedtrack.common.models.linear.model import LinearModel
 from codedtrack.common.models.states import LinearBelief, Linearised, Reporter, belief_at
 from codedtrack.common.wire import record
+
+if TYPE_CHECKING:
+    from codedtrack.common.models.linear.stepper import Stepper
 
 
 @record("affine_model")
@@ -45,6 +49,14 @@ class AffineModel(DrivenModel):
     @cached_property
     def _offsets(self) -> dict[str, Floats]:
         return {sensor.name: row for sensor, row in zip(self._sensors, self.offsets, strict=True)}
+
+    def parted(self) -> tuple[LinearModel, "AffineModel"]:
+        return self.linear, self
+
+    def stepper(self) -> "Stepper":
+        from codedtrack.common.models.linear.stepper import Stepper
+
+        return Stepper(self)
 
     def _first(self, step: int) -> LinearBelief:
         return self.linear.start(step)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from codedtrack.common.models.base import Problem
 from codedtrack.common.models.states import LinearBelief, Linearised, StateModel, belief_at
 from codedtrack.common.tracking.gate import Batch
 from codedtrack.common.wire import record
+
+if TYPE_CHECKING:
+    from codedtrack.common.models.linear.stepper import Stepper
 
 
 @record("observer")
@@ -81,6 +85,15 @@ class LinearModel(StateModel[LinearBelief]):
     @cached_property
     def _Q_root(self) -> Floats:
         return kalman.root_of(self.Q)
+
+    def parted(self) -> tuple["LinearModel", None]:
+        """Itself without known terms, and whatever has those."""
+        return self, None
+
+    def stepper(self) -> "Stepper":
+        from codedtrack.common.models.linear.stepper import Stepper
+
+        return Stepper(self)
 
     def start(self, step: int) -> LinearBelief:
         return LinearBelief(step - 1, self.x0, kalman.root_of(self.P0))

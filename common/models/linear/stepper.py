@@ -1,5 +1,7 @@
 """A linear model filtered one vector of values at a time, with no rows, gate or messages."""
 
+from typing import Protocol
+
 import numpy as np
 import scipy
 
@@ -7,21 +9,30 @@ from codedtrack.common.arrays import Floats, Ints
 from codedtrack.common.estimation.kalman import Gaussian
 from codedtrack.common.estimation.linear import LinearFilter
 from codedtrack.common.limits import MAX_MAGNITUDE, UNUSED_VARIANCE
+from codedtrack.common.models.base import AnyModel
 from codedtrack.common.models.linear.affine import AffineModel
 from codedtrack.common.models.linear.model import LinearModel
 from codedtrack.common.models.states import belief_at
 from codedtrack.common.options import GATE_OFF
-from codedtrack.common.run import Run
 
 _SAFE = 1e100  # below this, the next steps cannot overflow unnoticed
+
+
+class Gated(Protocol):
+    """A run."""
+
+    @property
+    def model(self) -> AnyModel: ...
+    @property
+    def gate(self) -> float: ...
 
 
 class Stepper:
     """It gives what the model's own methods do. Values are all sensors' columns, end to end."""
 
     def __init__(self, model: LinearModel | AffineModel) -> None:
-        self._known = model if isinstance(model, AffineModel) else None
-        linear = model.linear if isinstance(model, AffineModel) else model
+        self._known: AffineModel | None
+        linear, self._known = model.parted()
         self.F = linear.F
         self._at_first_step = linear.at_first_step
         sensors = linear.observers
@@ -46,10 +57,9 @@ class Stepper:
         self.step = -1
 
     @staticmethod
-    def of(run: Run) -> "Stepper | None":
+    def of(run: Gated) -> "Stepper | None":
         """None unless the model is linear and has no gate."""
-        linear = isinstance(run.model, LinearModel | AffineModel) and run.gate == GATE_OFF
-        return Stepper(run.model) if linear else None  # type: ignore[arg-type]
+        return run.model.stepper() if run.gate == GATE_OFF else None
 
     def _drift(self, known: AffineModel, u: Floats | None) -> Floats:
         if u is not None:

@@ -1,66 +1,50 @@
-"""Run a method on a whole log, and sum it up as a monitor would."""
+"""Track a whole log, write its trajectories, and sum it up as a monitor would."""
 
 from collections import Counter
 from collections.abc import Callable
-from contextlib import ExitStack
 from typing import Any
 
-import numpy as np
-
-from codedtrack.common.counts import Counts, add
-from codedtrack.common.estimation import metrics
-from codedtrack.common.pipeline.summary import sum_up
-from codedtrack.common.tracking.output import portrait_of
+from codedtrack.common.counts import Counts, Tally, add
+from codedtrack.common.pipeline.summary import summary_of
+from codedtrack.common.tracking.log import BatchEstimator
+from codedtrack.common.tracking.output import Output
 from codedtrack.common.tracking.scoring import Scores
 from codedtrack.common.trajectory import Trajectory
-from codedtrack.offline import Findings, Write
-from codedtrack.offline.height_yaw import with_gauges
+from codedtrack.offline.height_yaw import with_height_yaw
 from codedtrack.offline.log import WholeLog
-from codedtrack.offline.truth import Truth
-
-_KEPT_STEPS = 100_000  # as many as a monitor scores
 
 
-class _Scorer:
-    """Counts the steps on their way to the writers, and takes their errors against the truth."""
+def estimator_for(log: WholeLog) -> BatchEstimator | None:
+    """None if the model can only be tracked step by step."""
+    if (fleet := log.run.model.tracks) is not None and log.has_links:
+        from codedtrack.offline.fleet import LinkedEstimator  # The schemes are slow to load.
 
-    def __init__(self, log: WholeLog, write: Write) -> None:
-        self._write = write
-        self._truth = None if log.truth is None else Truth(log)
-        self.steps = 0
-        self.errors = np.empty(0)
-
-    def write(self, trajectory: Trajectory) -> None:
-        self.steps += len(trajectory.steps)
-        if self._truth is not None and trajectory.vehicle is not None:
-            step = trajectory.step_of_row
-            true = self._truth.states(trajectory.steps[step], trajectory.names, trajectory.vehicle)
-            squares = np.square(trajectory.mean[:, :2] - true[:, :2]).mean(axis=1)
-            known = np.isfinite(squares)
-            counts = np.bincount(step[known])
-            sums = np.bincount(step[known], squares[known])
-            self.errors = np.append(self.errors, np.sqrt(sums[counts > 0] / counts[counts > 0]))[
-                -_KEPT_STEPS:
-            ]
-        self._write(trajectory)
+        return LinkedEstimator(log, fleet)
+    return log.run.model.estimator(log)
 
 
-def summarised(
-    track: Callable[[WholeLog, Write], Findings], log: WholeLog, write: Write, smoothed: bool = False
+def track(
+    estimator: BatchEstimator, log: WholeLog, write: Callable[[Trajectory], None], smooth: bool = False
 ) -> dict[str, Any]:
-    with ExitStack() as stack:
-        scorer = _Scorer(log, with_gauges(log, write, smoothed, stack))
-        findings = track(log, scorer.write)
-    judged = Counts.of(findings.tally).all_left_out
-    counts = {"read": log.kept + log.left_out.total(), "used": log.kept - judged}
-    steps = Counter(steps=scorer.steps, complete=scorer.steps, exact=scorer.steps * findings.exact)
-    tally = add(findings.tally, {**log.left_out, **counts})
-    return sum_up(log.run, portrait_of(log.run), steps, Scores(), tally, final=True) | {
-        "rmse_p90": metrics.rmse_p90(scorer.errors),
-        "rmse_p90_uncut": metrics.uncut_p90(scorer.errors),
-        "nees": findings.nees,
-        "age": log.waited * log.run.dt / max(scorer.steps, 1),
-        "exact": findings.exact,
+    """Returns the summary."""
+    scores = Scores()
+    steps = 0
+    write = with_height_yaw(log, write, smooth)
+    for trajectory in estimator.smoothed() if smooth else estimator.filtered():
+        scores.extend(trajectory.errors)
+        steps += len(trajectory.steps)
+        write(trajectory)
+    return summary(log, estimator.output, steps, scores, estimator.tally, estimator.exact)
+
+
+def summary(
+    log: WholeLog, output: Output[Any, Any], steps: int, scores: Scores, judged: Tally, exact: bool
+) -> dict[str, Any]:
+    counts = {"read": log.kept + log.left_out.total(), "used": log.kept - Counts.of(judged).all_left_out}
+    statuses = Counter(steps=steps, complete=steps, exact=steps * exact)
+    tally = add(judged, {**log.left_out, **counts})
+    return summary_of(log.run, output, statuses, scores, tally, final=True) | {
+        "age": log.waited * log.run.dt / max(steps, 1),
+        "exact": exact,
         "dropped_messages": {},
-        **findings.summary,
     }

@@ -1,7 +1,6 @@
 """A plain fleet's heights and yaws, joined to its trajectories on their way to the writers."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,10 +10,11 @@ from codedtrack.common.arrays import Floats, Ints, locate
 from codedtrack.common.estimate import sensed_columns
 from codedtrack.common.models import height_yaw
 from codedtrack.common.models.height_yaw import RateFilter, no_hindsight, no_states
-from codedtrack.common.spill import Spill
+from codedtrack.common.tracking.log import forward_backward, steps_of
 from codedtrack.common.trajectory import Trajectory
-from codedtrack.offline import Write
-from codedtrack.offline.log import WholeLog, steps_of
+from codedtrack.offline.log import WholeLog
+
+Write = Callable[[Trajectory], None]
 
 
 class _Readings(NamedTuple):
@@ -22,21 +22,22 @@ class _Readings(NamedTuple):
 
     step: Ints
     slot: Ints
-    states: Floats  # (n, WIDTH) or, with the smoothed state at the next row after it, twice that
+    states: Floats  # (n, WIDTH) or, with the smoothed state at the next row after it, HINDSIGHT more
 
     def take(self, which: slice) -> "_Readings":
         return _Readings(self.step[which], self.slot[which], self.states[which])
 
 
-class _GaugeColumn:
-    def __init__(self, log: WholeLog, gauge: RateFilter, smoothed: bool, stack: ExitStack) -> None:
+class _Column:
+    def __init__(self, log: WholeLog, gauge: RateFilter, smoothed: bool) -> None:
         self._gauge = gauge
         self._names = np.sort(np.array(log.recording.names))
         self._coming = self._filtered(log)
         self._latest = no_states(len(self._names))  # of the rows already passed, by slot
         if smoothed:
-            self._coming = self._smoothed(self._coming, stack.enter_context(Spill[_Readings](log.folder)))
-            self._latest = np.hstack([self._latest, no_hindsight(len(self._names))])
+            self._coming = forward_backward(self._coming, self._with_hindsight, log.folder)
+            self._later = no_hindsight(len(self._names))
+            self._latest = np.hstack([self._latest, self._later])
         self._held = _Readings(np.empty(0, np.int64), np.empty(0, np.int64), self._latest[:0])
         for loop in (height_yaw.FORWARD, height_yaw.BACKWARD)[: 1 + smoothed]:
             loop.prepare(log.recording.rows)
@@ -48,17 +49,13 @@ class _GaugeColumn:
             used, after = self._gauge.filter(states, rows, slots)
             yield _Readings(steps_of(rows)[used], slots[rows.reporter[used]], after)
 
-    def _smoothed(self, filtered: Iterator[_Readings], shelf: Spill[_Readings]) -> Iterator[_Readings]:
-        for readings in filtered:
-            shelf.append(readings)
-        later = no_hindsight(len(self._names))
-        for index in reversed(range(len(shelf))):
-            step, slot, after = shelf[index]
-            hindsight = np.empty((len(after), height_yaw.HINDSIGHT))
-            if len(step):
-                height_yaw.BACKWARD(len(step), slot, after, later, hindsight, self._gauge.walk)
-            shelf[index] = _Readings(step, slot, np.hstack([after, hindsight]))
-        yield from (shelf[index] for index in range(len(shelf)))
+    def _with_hindsight(self, readings: _Readings) -> _Readings:
+        """Last first."""
+        step, slot, after = readings
+        hindsight = np.empty((len(after), height_yaw.HINDSIGHT))
+        if len(step):
+            height_yaw.BACKWARD(len(step), slot, after, self._later, hindsight, self._gauge.walk)
+        return _Readings(step, slot, np.hstack([after, hindsight]))
 
     def _until(self, last: int) -> _Readings:
         parts = [self._held]
@@ -90,13 +87,13 @@ class _GaugeColumn:
         return self._gauge.at(time, states[:, : height_yaw.WIDTH], trajectory.gnss_variance, hindsight)
 
 
-def with_gauges(log: WholeLog, write: Write, smoothed: bool, stack: ExitStack) -> Write:
+def with_height_yaw(log: WholeLog, write: Write, smoothed: bool) -> Write:
     """`write`, with the columns of whichever of height and yaw the log has beside its model."""
     run = log.run
     wanted = {name: gauge for name, gauge in run.height_yaw.items() if name in run.feed.sensors}
     if not wanted:
         return write
-    columns = {name: _GaugeColumn(log, gauge, smoothed, stack) for name, gauge in wanted.items()}
+    columns = {name: _Column(log, gauge, smoothed) for name, gauge in wanted.items()}
 
     def write_with(trajectory: Trajectory) -> None:
         if len(trajectory.steps):

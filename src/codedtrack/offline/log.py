@@ -1,7 +1,7 @@
 """A prepared log's rows as the encoder would seal them, in large pieces or step by step."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
@@ -10,14 +10,30 @@ from pathlib import Path
 import numpy as np
 
 from codedtrack.common.arrays import Ints
-from codedtrack.common.estimation.geodesy import Plane, without_impossible
+from codedtrack.common.estimation.geodesy import Plane
 from codedtrack.common.io.readers import Recording
 from codedtrack.common.io.readers.spool import TARGET
 from codedtrack.common.options import Filtering
+from codedtrack.common.pipeline.prepare import Preparation
 from codedtrack.common.rows import Rows, in_steps, step_of
 from codedtrack.common.run import Run
+from codedtrack.common.tracking.log import steps_of
+from codedtrack.offline.truth import Truth
 
 _SCANNED_ROWS = 50_000
+
+
+class _SetAside:
+    """Accounts for a second reading, which wants only the heights and yaws."""
+
+    def __init__(self) -> None:
+        self.rows: list[Rows] = []
+
+    def leave_out(self, reason: str, count: int, by_device: Mapping[str, int] | None = None) -> None:
+        """The first reading counts them."""
+
+    def set_aside(self, rows: Rows, alone: int) -> None:
+        self.rows.append(rows)
 
 
 class WholeLog:
@@ -40,6 +56,9 @@ class WholeLog:
         self.folder = folder  # for whatever would not fit in memory; it is removed afterwards
         self.progress = progress  # what is being done, and the share of it that is finished
         self.with_fixes = with_fixes  # whether trajectories must have their `fixes`
+        self.output_settings = run.output_settings(with_fixes=with_fixes)
+        self.gate = run.gate
+        self.sources = len(recording.understood)
         self.last = int(step_of(np.array([recording.last_time]), run.time(0), run.dt)[0])
         # These three are known once the log has been read to its end.
         self.left_out: Counter[str] = Counter()  # by the readers or here, by reason
@@ -67,23 +86,24 @@ class WholeLog:
         origin = self.run.feed.origin
         return None if origin is None else Plane(origin)
 
+    def read_truth(self) -> Truth | None:
+        """Each reader goes through the truth once."""
+        return None if self.truth is None else Truth(self)
+
+    def leave_out(self, reason: str, count: int, by_device: Mapping[str, int] | None = None) -> None:
+        self.left_out[reason] += count
+
+    def set_aside(self, rows: Rows, alone: int) -> None:
+        self.kept += alone  # `gauges` reads them again.
+
     def chunks(self) -> Iterator[Rows]:
         """Rows of many steps at once, never none. No step's rows span two chunks."""
-        plane = self.plane()
+        preparation = Preparation(self.run, self)
         self.left_out = Counter(self.recording.counts)
         self.kept = self.waited = 0
         previous = np.zeros(1, np.int64)
         for raw in self.recording.whole_steps(self.run.time(0), self.run.dt):
-            own, _ = self.run.model.part_off(without_impossible(raw), self.run.gauging)
-            self.kept += len(raw) - len(own)
-            rows, left_out = self.run.model.clean(own)
-            self.left_out.update(left_out)
-            if plane is not None:
-                rows = plane.project(rows, steps_of(rows))
-                empty = rows.empty
-                self.left_out["empty"] += int(empty.sum())
-                rows = rows.take(~empty) if empty.any() else rows
-            if len(rows):
+            if len(rows := preparation.sealed(preparation.arrived(raw))):
                 steps = steps_of(rows)
                 self.kept += len(rows)
                 self._wait(np.diff(steps, prepend=previous))
@@ -93,13 +113,16 @@ class WholeLog:
 
     def gauges(self) -> Iterator[Rows]:
         """The heights and yaws that are tracked beside the model, in order of time."""
+        aside = _SetAside()
+        preparation = Preparation(self.run, aside)
         for chunk in self.recording.chunks():
-            _, rows = self.run.model.part_off(without_impossible(chunk), self.run.gauging)
-            if rows is not None:
+            preparation.arrived(chunk)
+            while aside.rows:
+                rows = aside.rows.pop()
                 yield replace(rows, time=in_steps(rows.time, self.run.time(0), self.run.dt))
 
     def _nothing(self) -> Rows:
-        return self.run.model.clean(Rows.of_states(0.0, np.empty(0, "U1"), np.empty((0, 4))))[0]
+        return Preparation(self.run, self).nothing()
 
     def _wait(self, gaps: Ints) -> None:
         memory = self.run.model.memory
@@ -169,8 +192,3 @@ class WholeLog:
             yield steps, part
             done += len(steps)
             self.report(doing, int(steps[-1]))
-
-
-def steps_of(rows: Rows) -> Ints:
-    """The step in which each row counts."""
-    return np.ceil(rows.time).astype(np.int64)

@@ -1,16 +1,20 @@
 """The true states of a trajectory's rows, read in step with it."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from codedtrack.common.arrays import Floats, Ints, Texts, locate
 from codedtrack.common.rows import Rows, in_steps
-from codedtrack.offline.log import WholeLog
+
+if TYPE_CHECKING:
+    from codedtrack.offline.log import WholeLog
 
 
 class Truth:
     """Ask for steps in order."""
 
-    def __init__(self, log: WholeLog) -> None:
+    def __init__(self, log: "WholeLog") -> None:
         self._run = log.run
         self._plane = log.plane()
         self._chunks = log.truth.chunks() if log.truth else iter(())

@@ -4,7 +4,7 @@ import importlib
 import sys
 from collections.abc import Sequence
 from importlib.machinery import ModuleSpec, SourceFileLoader
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any
 
 from codedtrack.released.paths import MODULES, NAMES
@@ -25,6 +25,11 @@ class _Alias:
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
+
+    def get_code(self, name: str) -> CodeType:
+        """For `python -m`."""
+        program = f"import runpy; runpy.run_module('codedtrack.{self._present}', None, '__main__', True)"
+        return compile(program, name, "exec")
 
     def exec_module(self, module: ModuleType) -> None:
         sys.modules[module.__name__] = importlib.import_module(f"codedtrack.{self._present}")

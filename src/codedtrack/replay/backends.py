@@ -1,4 +1,4 @@
-"""The ways to track a prepared log: on a cluster, through the cores in this process, or as a whole.
+"""The back ends that track a prepared log: on a cluster, through the cores in this process, or as a whole.
 
 Each imports its own machinery, since loading it all takes longer than tracking a small log.
 """
@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from codedtrack import offline
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimate import Estimate
 from codedtrack.common.io.readers import Recording
@@ -22,7 +21,8 @@ from codedtrack.common.roles.runtime import cores
 from codedtrack.common.rows import step_of
 from codedtrack.common.run import Run
 from codedtrack.common.settings import as_flags
-from codedtrack.offline.driver import summarised
+from codedtrack.common.tracking.log import BatchEstimator
+from codedtrack.offline import driver
 from codedtrack.offline.log import WholeLog
 from codedtrack.services.encoder.settings import EncoderSettings
 
@@ -65,10 +65,11 @@ class Backend(ABC):
     def track(self, logs: Prepared, progress: Progress) -> dict[str, Any]:
         """Write the files."""
 
-    def _whole(self, logs: Prepared, progress: Progress) -> WholeLog:
-        with_fixes = self.files.fixes is not None
+    def _whole(self, logs: Prepared, progress: Progress, files: Files) -> WholeLog:
+        run = replace(logs.run, safety=self.settings.safety) if files.warnings else logs.run
+        with_fixes = files.fixes is not None
         return WholeLog(
-            logs.run, logs.recording, logs.truth, logs.folder, progress, with_fixes, self.settings.filtering
+            run, logs.recording, logs.truth, logs.folder, progress, with_fixes, self.settings.filtering
         )
 
 
@@ -139,25 +140,19 @@ class InRealTime(OnCluster):
 
 
 def _as_a_whole(
-    track: Callable[[WholeLog, offline.Write], offline.Findings],
-    whole: WholeLog,
-    files: Files,
-    smoothed: bool = False,
+    estimator: BatchEstimator, whole: WholeLog, files: Files, smooth: bool = False
 ) -> dict[str, Any]:
     with closing(Recorder(files)) as recorder:
-        return summarised(track, whole, recorder.write_trajectory, smoothed) | {"ran": "as a whole"}
+        return driver.track(estimator, whole, recorder.write_trajectory, smooth) | {"ran": "as a whole"}
 
 
 class Fastest(Backend):
     """Whichever way is soonest at the result of `replication`. That is known once the log is read."""
 
     def track(self, logs: Prepared, progress: Progress) -> dict[str, Any]:
-        method = offline.method_for(logs.run)
-        whole = self._whole(logs, progress)
-        # Only the monitor gives collision warnings.
-        may_warn = self.files.warnings and len(logs.recording.names) > 1
-        if method is not None and not may_warn and method.suits(whole):
-            return _as_a_whole(method.filter, whole, self.files)
+        whole = self._whole(logs, progress, self.files)
+        if (estimator := driver.estimator_for(whole)) is not None and estimator.is_quickest:
+            return _as_a_whole(estimator, whole, self.files)
         if cores() == 1 or (logs.steps < _FEW_STEPS and logs.recording.rows < _FEW_ROWS):
             return ThroughCores(self.settings, self.files).track(logs, progress)
         way = OnCluster(self.settings, self.files, logs.run.workers, 0.0, logs.truth is not None)
@@ -175,11 +170,11 @@ class Smoothed(Backend):
         self._filtered = filtered
 
     def track(self, logs: Prepared, progress: Progress) -> dict[str, Any]:
-        method = offline.method_for(logs.run)
-        if method is None:
+        files = replace(self.files, warnings=None)
+        whole = self._whole(logs, progress, files)
+        if (estimator := driver.estimator_for(whole)) is None:
             raise InputError("--smooth: this kind of model has no smoother")
         # A warning is a forecast, so it is the filter's, which knew only the past.
         if self._filtered or self.files.warnings:
             Fastest(self.settings, Files(self._filtered, warnings=self.files.warnings)).track(logs, progress)
-        files = replace(self.files, warnings=None)
-        return _as_a_whole(method.smooth, self._whole(logs, progress), files, smoothed=True)
+        return _as_a_whole(estimator, whole, files, smooth=True)

@@ -8,7 +8,8 @@ import pytest
 from logs import awkward
 
 import codedtrack
-from codedtrack.common.models.fleet.unlinked import reweighting
+from codedtrack.common.models.fleet import bias
+from codedtrack.common.models.fleet.unlinked import batch, reweighting
 from codedtrack.common.native import compiled
 from codedtrack.common.native.compiled import Loop, Reals
 
@@ -36,7 +37,7 @@ def scaled(rounds=10**6):
 
 def test_a_fleets_loops_give_the_same_bits_either_way(folder, monkeypatch):
     def run():
-        for module in (reweighting, sheets, unlinked):
+        for module in (reweighting, bias, batch):
             for name, loop in vars(module).items():
                 if isinstance(loop, Loop):
                     monkeypatch.setattr(module, name, Loop(loop._function))
@@ -74,7 +75,7 @@ def test_a_small_log_loads_no_compiler_and_no_library_that_it_can_do_without(tmp
     program = (
         "import sys; from codedtrack.cli import main; main(sys.argv[1:]);"
         "slow = {'llvmlite', 'numba', 'pandas', 'scipy.linalg', 'scipy.special', 'zmq'};"
-        "slow |= {'codedtrack.common.models.' + name for name in ('cooperative', 'linear', 'sparse')};"
+        "slow |= {'codedtrack.common.models.' + name for name in ('cooperative', 'linear')};"
         "print(*slow & set(sys.modules))"
     )
     command = [sys.executable, "-c", program, "track", log, "--output", tmp_path / "out.parquet"]

@@ -18,7 +18,7 @@ from codedtrack.common.rows import Feed, Rows
 from codedtrack.common.schemes import NeedsPrior, Step
 from codedtrack.common.schemes.replication import Replication
 from codedtrack.common.schemes.shards import cut, deferred_update, roster, speeds
-from codedtrack.common.tracking.scoring import innovations
+from codedtrack.common.tracking.scoring import fit_of
 
 
 def sent(message):
@@ -325,7 +325,7 @@ def test_doing_without_weak_speeds_costs_next_to_nothing_and_is_counted(monkeypa
     def track():
         pipeline = Pipeline(make_run(shard_size=48))
         beliefs = [pipeline.step(step, rows).belief for step, (rows, _) in enumerate(steps)]
-        return beliefs[-1], innovations(pipeline.ledger.counts(len(steps) - 1), True)["speed"]
+        return beliefs[-1], fit_of(pipeline.ledger.counts(len(steps) - 1), str)["speed"]
 
     steps = list(simulate(100, 40))
     monkeypatch.setattr(deferred_update, "LONGEST", 0)  # A stretch gets its speeds for nothing.

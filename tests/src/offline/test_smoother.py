@@ -10,7 +10,7 @@ from support import cli
 import codedtrack
 from codedtrack.common.io.readers import recording
 from codedtrack.common.models.fleet.unlinked import cells
-from codedtrack.offline import linked_smoother
+from codedtrack.offline import joint_smoother
 
 PLAIN = {"smooth": True, "gate": "off", "dt": 1, "sigma_accel": 1.5, "sigma_gnss": 3, "sigma_speed": 0.3}
 
@@ -19,7 +19,7 @@ PLAIN = {"smooth": True, "gate": "off", "dt": 1, "sigma_accel": 1.5, "sigma_gnss
 def in_pieces(monkeypatch):
     monkeypatch.setattr(recording, "_CHUNK_ROWS", 37)
     monkeypatch.setattr(cells, "MOST_CELLS", 20)
-    monkeypatch.setattr(linked_smoother, "_SEGMENT_BYTES", 150_000)
+    monkeypatch.setattr(joint_smoother, "_SEGMENT_BYTES", 150_000)
 
 
 def by_statsmodels(log, steps):

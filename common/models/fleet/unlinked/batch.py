@@ -7,15 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from codedtrack.common.arrays import Floats, Ints, no_texts
+from codedtrack.common.arrays import Floats, Ints
 from codedtrack.common.counts import WITHDRAWN, Tally, statistic
-from codedtrack.common.models.fleet import FleetModel
+from codedtrack.common.models.fleet.model import FleetModel
 from codedtrack.common.models.fleet.output import TrackTable
 from codedtrack.common.models.fleet.unlinked import axis, filtering, inputs
-from codedtrack.common.models.fleet.unlinked.cells import carried, cells_of
+from codedtrack.common.models.fleet.unlinked.cells import Carried, cells_of
 from codedtrack.common.native.compiled import Loop
 from codedtrack.common.overlap import ahead
-from codedtrack.offline.log import WholeLog
+from codedtrack.common.tracking.log import Log
 
 _FILTER = Loop(filtering.filter_cells)
 
@@ -28,7 +28,7 @@ class Filtered:
 
 
 class UnlinkedFilter:
-    def __init__(self, log: WholeLog, model: FleetModel) -> None:
+    def __init__(self, log: Log, model: FleetModel) -> None:
         self._log = log
         self._model = model
         self._sums = np.zeros(filtering.SUMS)
@@ -50,14 +50,12 @@ class UnlinkedFilter:
         model = self._model
         _FILTER.prepare(log.cells)
         noise = inputs.process_noise(model)
-        limits = inputs.gate_limits(log.run.gate)
+        limits = inputs.gate_limits(log.gate)
         blank = np.zeros(filtering.STATE)
         blank[filtering.SEEN] = -math.inf
-        names = no_texts()
-        state = np.empty((0, filtering.STATE))
+        states = Carried(filtering.STATE, blank)
         for cells in ahead(cells_of(log, model.memory)):
-            state = carried(state, names, cells.names, blank)
-            names = cells.names
+            state = states.of(cells.names)
             results = np.empty((len(cells), filtering.CELL))
             events = np.empty(len(cells), np.int64)
             weights = np.empty((len(cells.rows), 2))
@@ -78,5 +76,5 @@ class UnlinkedFilter:
                 events = events[present]
             beliefs = results[:, : axis.BELIEF].reshape(-1, 2, axis.AXIS)
             arrives = (events == filtering.ARRIVES).astype(np.int64)
-            sheet = TrackTable(cells, beliefs, results[:, filtering.SEEN], arrives, rejected)
-            yield Filtered(sheet, events, results)
+            table = TrackTable(cells, beliefs, results[:, filtering.SEEN], arrives, rejected)
+            yield Filtered(table, events, results)

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from codedtrack.common.arrays import Bools, Floats, Ints, Texts, ascending, locate, same
+from codedtrack.common.arrays import Bools, Floats, Ints, Texts, ascending, locate, no_texts, same
 from codedtrack.common.rows import Rows
-from codedtrack.offline.log import WholeLog, steps_of
+from codedtrack.common.tracking.log import Log, steps_of
 
 # Enough to make the calls' overhead slight, and few enough for the arrays to stay in the cache.
 MOST_CELLS = 50_000
@@ -51,10 +51,16 @@ class Cells:
         )
 
     @staticmethod
-    def of(steps: Ints, names: Texts, step: Ints, vehicle: Ints, rows: Rows) -> "Cells":
-        """These cells with those of the rows that belong to one. `rows.ids` must be `names`."""
+    def of(
+        steps: Ints, names: Texts, step: Ints, vehicle: Ints, rows: Rows, counted_in: Ints | None = None
+    ) -> "Cells":
+        """These cells with those of the rows that belong to one, in their own steps or as `counted_in`.
+
+        `rows.ids` must be `names`, and a reporter that it lacks is -1.
+        """
         keys = _keys(steps, names, step, vehicle)
-        wanted = _keys(steps, names, steps_of(rows), rows.reporter)
+        wanted = _keys(steps, names, steps_of(rows) if counted_in is None else counted_in, rows.reporter)
+        wanted[rows.reporter < 0] = -1
         # Where every vehicle has a cell in every step, the keys count the cells.
         cell = wanted if len(keys) == len(steps) * len(names) else locate(keys, wanted)
         given = len(rows)
@@ -92,6 +98,20 @@ def carried(table: Floats, before: Texts, now: Texts, blank: Floats | float) -> 
     return moved
 
 
+class Carried:
+    """What a loop carries from one piece of a log to the next: a line for each of the piece's vehicles."""
+
+    def __init__(self, width: int, blank: Floats | float = 0.0) -> None:
+        self._blank = blank
+        self._names = no_texts()
+        self._table = np.empty((0, width))
+
+    def of(self, names: Texts) -> Floats:
+        self._table = carried(self._table, self._names, names, self._blank)
+        self._names = names
+        return self._table
+
+
 def _candidates(steps: Ints, heard: Floats, rows: Rows, memory: int) -> tuple[Ints, Ints]:
     """The step and vehicle of each cell that is within `memory` steps of a row. Updates `heard`."""
     # The last step with a row, for each step and vehicle.
@@ -105,7 +125,7 @@ def _candidates(steps: Ints, heard: Floats, rows: Rows, memory: int) -> tuple[In
     return steps[place], vehicle
 
 
-def cells_of(log: WholeLog, memory: int) -> Iterator[Cells]:
+def cells_of(log: Log, memory: int) -> Iterator[Cells]:
     """A log without its links, if it has any. Its gate may yet find a vehicle absent from a cell."""
     names = np.empty(0, "U1")
     heard = np.empty(0)

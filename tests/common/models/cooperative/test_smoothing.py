@@ -57,5 +57,5 @@ def test_it_beats_the_filter_through_a_restart_and_needs_little_memory(monkeypat
     assert summary["restarts"]
     settled = (filtered.time < 9) | (filtered.time > 13)
     assert rms(smoothed.error[settled]) < 0.9 * rms(filtered.error[settled])
-    monkeypatch.setattr(batch, "STRETCH_BYTES", 100_000)
+    monkeypatch.setattr(batch, "SEGMENT_BYTES", 100_000)
     assert log.track(SQUARE, smooth=True)[0].equals(smoothed)

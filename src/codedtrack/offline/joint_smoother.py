@@ -12,17 +12,16 @@ import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Texts, locate, no_texts
 from codedtrack.common.models.fleet import FleetModel
-from codedtrack.common.models.fleet.output import TrackTable
+from codedtrack.common.models.fleet.output import Frame, TrackTable, table_of
 from codedtrack.common.models.fleet.smoother import step_back
 from codedtrack.common.pipeline.scheme import Worked
 from codedtrack.common.rows import Rows
 from codedtrack.common.schemes.shards.blend import ShardView
 from codedtrack.common.schemes.shards.dealer import StreamTask
-from codedtrack.common.spill import Spill
 from codedtrack.common.tracking.fleet_belief import FleetBelief
 from codedtrack.common.tracking.gate import Batch
 from codedtrack.common.tracking.management import Tracks
-from codedtrack.offline.linked import Frame, Streams, sheet_of
+from codedtrack.offline.linked import Streams
 from codedtrack.offline.log import WholeLog
 
 _SEGMENT_BYTES = 200 * 2**20
@@ -139,8 +138,9 @@ class LinkedSmoother:
         self.filter = Streams(log, sharded)
         self.streams = _Recorded(log, model, sharded)
         self.rejected = 0
+        self._later: dict[int, tuple[_Turn, FleetBelief]] = {}  # by stream, of the step after
 
-    def _forward(self) -> Iterator[_Segment]:
+    def forward(self) -> Iterator[_Segment]:
         segment = _Segment({})
         size = 0
         for step, rows in self._log.steps():
@@ -177,27 +177,22 @@ class LinkedSmoother:
             )
         return beliefs[1:]
 
-    def smoothed(self) -> Iterator[TrackTable]:
-        """Last sheet first."""
+    def backward(self, segment: _Segment) -> TrackTable:
+        """Last segment first."""
         model = self._model
-        later: dict[int, tuple[_Turn, FleetBelief]] = {}
-        with Spill[_Segment](self._log.folder) as shelf:
-            for segment in self._forward():
-                shelf.append(segment)
-            for index in reversed(range(len(shelf))):
-                segment = shelf[index]
-                filtered = self._again(segment)
-                frames = []
-                for turns, notes, frame in reversed(
-                    list(zip(segment.turns, segment.notes, segment.frames, strict=True))
-                ):
-                    beliefs = filtered.pop()
-                    for share in beliefs.keys() & later.keys():
-                        turn, next_belief = later[share]
-                        stays = turn.continues(model, beliefs[share])
-                        beliefs[share] = step_back(beliefs[share], next_belief, stays, model)
-                    later = {share: (turns[share], belief) for share, belief in beliefs.items()}
-                    results = {share: turn.result(belief) for share, (turn, belief) in later.items()}
-                    frames.append(_as_filtered(self.streams.decode(frame.belief.step, notes, results), frame))
-                    self._log.progress("smoothing", 1 - frame.belief.step / (self._log.last + 1))
-                yield sheet_of(frames[::-1])
+        filtered = self._again(segment)
+        frames = []
+        for turns, notes, frame in reversed(
+            list(zip(segment.turns, segment.notes, segment.frames, strict=True))
+        ):
+            beliefs = filtered.pop()
+            for share in beliefs.keys() & self._later.keys():
+                turn, later = self._later[share]
+                beliefs[share] = step_back(
+                    beliefs[share], later, turn.continues(model, beliefs[share]), model
+                )
+            self._later = {share: (turns[share], belief) for share, belief in beliefs.items()}
+            results = {share: turn.result(belief) for share, (turn, belief) in self._later.items()}
+            frames.append(_as_filtered(self.streams.decode(frame.belief.step, notes, results), frame))
+            self._log.progress("smoothing", 1 - frame.belief.step / (self._log.last + 1))
+        return table_of(frames[::-1])
