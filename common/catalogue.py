@@ -11,7 +11,7 @@ class Traits:
     maker: str = ""  # "module:name" in `schemes/`, of what makes the Scheme from a Run
     needs_workers: bool = True
     has_rate: bool = True  # whether --rate means anything to it
-    # It works on a step's whole matrices, so the model must be `codable`, and small.
+    # It works on a step's whole matrices, so the model must have a `linear_form`, and be small.
     dense: bool = False
     # With these decoders it decodes against the one prior that its workers used, so no step can be reopened.
     closes_with: tuple[str, ...] = ()

@@ -11,13 +11,12 @@ from typing import Literal
 from codedtrack.common.catalogue import traits
 from codedtrack.common.errors import InputError
 from codedtrack.common.limits import (
-    MAX_GAIN_STATES,
     MAX_JOINT_VEHICLES,
     MAX_OPEN_STEPS,
     MAX_VEHICLES,
     MIN_LIVE_DT,
 )
-from codedtrack.common.models.base import GAIN_ONLY, PLAIN_ONLY, AnyModel
+from codedtrack.common.models.base import FIXED_ONLY, GAIN_ONLY, PLAIN_ONLY, AnyModel
 from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.models.height_yaw import HeightYawSettings, RateFilter
 from codedtrack.common.options import (
@@ -196,7 +195,7 @@ def choose_scheme(coding: Coding, model: AnyModel, feed: Feed, default: str) -> 
     big = values > 2 * _MDS_COMFORTABLE_ROWS or vehicles > _MDS_COMFORTABLE_VEHICLES
     if coding.scheme is None and dense and (big or not model.codable):
         return "replication"
-    if dense and not model.codable:
+    if dense and not (model.codable or model.linear_form):
         raise InputError(f"--scheme {scheme} {PLAIN_ONLY}")
     if dense and (vehicles > MAX_DENSE_VEHICLES or values > MAX_DENSE_VALUES):
         raise InputError(
@@ -206,23 +205,6 @@ def choose_scheme(coding: Coding, model: AnyModel, feed: Feed, default: str) -> 
     if coding.paper and scheme == "replication" and vehicles > MAX_JOINT_VEHICLES:
         raise InputError(f"--paper has no shards, so it takes at most {MAX_JOINT_VEHICLES} vehicles")
     return scheme
-
-
-def _steady(model: AnyModel, feed: Feed, gate: float) -> AnyModel:
-    """The model as every role holds it, for a scheme that needs it never to change."""
-    if isinstance(model, FleetModel):
-        if 2 * feed.vehicles > MAX_GAIN_STATES:
-            raise InputError(
-                f"--scheme gain takes at most {MAX_GAIN_STATES // 2} vehicles, and this has {feed.vehicles}. "
-                "Use --scheme replication."
-            )
-        return model
-    from codedtrack.common.models.linear.sparse import sparse_of
-
-    sparse = sparse_of(model)
-    if gate < GATE_OFF:
-        raise InputError("--scheme gain has a gate only for fleets, so leave out --gate, or use replication")
-    return replace(sparse, matrices=None)
 
 
 def plan_run(
@@ -248,7 +230,9 @@ def plan_run(
         raise InputError(f"--dt is {model.dt:g} s, and a live cluster needs at least {MIN_LIVE_DT:g} s")
     scheme = choose_scheme(coding, model, feed, default_scheme)
     if traits(scheme).steady:
-        model = _steady(model, feed, _first(filtering.gate, gate))
+        if (fixed := model.fixed_form(feed, _first(filtering.gate, gate) < GATE_OFF)) is None:
+            raise InputError(FIXED_ONLY)
+        model = fixed
     if coding.paper and (coding.decoder == "optimal" or filtering.lag):
         raise InputError("--paper means --decoder paper --lag 0; leave it out to set them yourself")
     decoder = "paper" if coding.paper else coding.decoder or "optimal"

@@ -6,7 +6,6 @@ in which it counts.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeAlias, TypeVar
 
 from codedtrack.common.arrays import Floats, Ints, Texts
@@ -14,6 +13,7 @@ from codedtrack.common.errors import InputError
 from codedtrack.common.estimation.kalman import Gaussian
 from codedtrack.common.limits import MAX_MODEL_VALUES, MAX_STATES
 from codedtrack.common.models.height_yaw import HeightYawSettings, RateFilter
+from codedtrack.common.models.linear_form import LinearForm, Problem
 from codedtrack.common.models.output import StateOutput
 from codedtrack.common.rows import Feed, Rows
 from codedtrack.common.tracking.belief import B
@@ -30,30 +30,22 @@ GAIN_ONLY = (
     f"a model of over {MAX_STATES} states or {MAX_MODEL_VALUES} values needs --scheme gain, "
     "and has no --smooth"
 )
-PLAIN_ONLY = (
-    "runs only fleets with fixes, dx and dy, and linear models with no controls or offsets. "
+FIXED_ONLY = (
+    "--scheme gain needs a linear model, whose F, Q, H and R never change. "
     "Use --scheme replication or central."
 )
-
-
-@dataclass(frozen=True)
-class Problem:
-    """A batch as dense matrices: z = H·x + r, with one column of z per column of `prior.mean`."""
-
-    prior: Gaussian
-    H: Floats  # (h, d)
-    noise: Floats  # (h,) variances or (h, h) covariance
-    cells: Ints  # (h, c) where each z is in the flattened `rows.values`
-    words: tuple[int, ...]  # which of the model's `words` the columns are
+PLAIN_ONLY = "runs only fleets with fixes, dx and dy, and linear models. Use --scheme replication or central."
 
 
 class Model(ABC, Generic[B]):
     """A filter as the pipeline drives it. For a sensor or a motion of your own, see `composed`."""
 
     wire_name: ClassVar[str] = "model"
-    # Whether it has the five methods at the end, which schemes that code the measurements need.
-    codable: ClassVar[bool] = False
     needs_gain: ClassVar[bool] = False  # whether it is too large for any other scheme
+    # Advice if the gate rejects too much, where {suspects} is what may have been misread; and why a log of which
+    # nothing was used is refused, if it is.
+    if_gated: ClassVar[str] = "check the model's Q and R"
+    if_unused: ClassVar[str | None] = None
     dt: float = 1.0  # seconds per step
 
     @property
@@ -85,23 +77,6 @@ class Model(ABC, Generic[B]):
     def gauges(self, gauging: HeightYawSettings) -> dict[str, RateFilter]:
         """The filters of whichever of `SENSED` are tracked beside this model, and not by it."""
         return {}
-
-    @property
-    def tracks(self) -> "FleetModel | None":
-        """The filter of vehicles that can be taken apart: into shards, or one by one for their late fixes."""
-        return None
-
-    def output(self, settings: OutputSettings) -> Output[B, Any]:
-        """From beliefs to what users get, live or not."""
-        return StateOutput(settings, self.describe)
-
-    def estimator(self, log: Log) -> BatchEstimator | None:
-        """Its filter and smoother for a whole log."""
-        return None
-
-    def stepper(self) -> "Stepper | None":
-        """A quicker filter for one vector of values per step, with no rows and no gate."""
-        return None
 
     def choice(self, sensors: Sequence[str], gauging: HeightYawSettings) -> str | None:
         """In words, that it was chosen for a source with these sensors, if they had a say in that."""
@@ -149,28 +124,63 @@ class Model(ABC, Generic[B]):
     def describe(self, belief: B) -> tuple[Texts, Floats, Floats]:
         """Names, mean and covariance as an Estimate holds them."""
 
+    # Its parts. None means that it has no such part, and whatever needs one refuses the model.
+
+    @property
+    def tracks(self) -> "FleetModel | None":
+        """The filter of vehicles that can be taken apart: into shards, or one by one for their late fixes."""
+        return None
+
+    def output(self, settings: OutputSettings) -> Output[B, Any]:
+        """From beliefs to what users get, live or not."""
+        return StateOutput(settings, self.describe)
+
+    def estimator(self, log: Log) -> BatchEstimator | None:
+        """Its filter and smoother for a whole log."""
+        return None
+
+    def stepper(self) -> "Stepper | None":
+        """A quicker filter for one vector of values per step, with no rows and no gate."""
+        return None
+
+    @property
+    def linear_form(self) -> LinearForm[B] | None:
+        """For `mds` and `uncoded`."""
+        return None
+
+    @property
+    def codable(self) -> bool:
+        """Whether such a scheme may be its default. Controls are lost with a step that is given up."""
+        return self.linear_form is not None and not self.linear_form.has_known_terms
+
+    def fixed_form(self, feed: Feed, is_gated: bool) -> "AnyModel | None":
+        """For `gain`: itself with matrices that never change, as every role holds it. It may refuse."""
+        return None
+
+    # A scheme may call `linear_form`'s methods on the model itself, and is refused if there is none.
+
+    def reduced(self, batch: Batch) -> Batch:
+        return batch if self.linear_form is None else self.linear_form.reduced(batch)
+
     def expected(self, admitted: B, batch: Batch) -> tuple[Floats, Floats]:
-        """H·x̃ and √diag(H·P̃·Hᵀ + R), shaped as `rows.values`."""
-        raise self._not_codable()
+        return self._linear().expected(admitted, batch)
 
     def words(self, batch: Batch, joint: bool = False) -> list[Ints]:
-        """The cells of the values present, in sets that are independent problems (one if `joint`)."""
-        raise self._not_codable()
+        return self._linear().words(batch, joint)
 
     def problems(self, admitted: B, batch: Batch, joint: bool = False) -> list[Problem]:
-        raise self._not_codable()
+        return self._linear().problems(admitted, batch, joint)
 
     def rebuild(self, admitted: B, posteriors: Sequence[Gaussian]) -> B:
-        """The belief made of the solutions to `problems`."""
-        raise self._not_codable()
+        return self._linear().rebuild(admitted, posteriors)
 
     def average(self, beliefs: Sequence[B]) -> B:
-        """The mean of the means and of the covariances."""
-        raise self._not_codable()
+        return self._linear().average(beliefs)
 
-    @staticmethod
-    def _not_codable() -> InputError:
-        return InputError(f"the scheme {PLAIN_ONLY}")
+    def _linear(self) -> LinearForm[B]:
+        if (form := self.linear_form) is None:
+            raise InputError(f"the scheme {PLAIN_ONLY}")
+        return form
 
 
 AnyModel: TypeAlias = Model[Any]

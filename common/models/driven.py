@@ -93,13 +93,17 @@ class DrivenModel(StateModel[DrivenBelief]):
             before = self._moved(before, step - 1, belief.controls)
         return self._into_next_step(before, belief.controls)
 
+    def held(self, controls: Floats, rows: Rows) -> Floats:
+        """The controls after these rows."""
+        for values in rows.values[rows.reporters == CONTROLS, : len(controls)]:
+            controls = np.where(np.isnan(values), controls, values)
+        return controls
+
     def _steered(self, belief: DrivenBelief, rows: Rows) -> DrivenBelief:
         """The belief as it would be, had the controls among these rows been known when it was predicted."""
         if belief.before is None:
             return belief
-        controls = belief.controls
-        for values in rows.values[rows.ids[rows.reporter] == CONTROLS, : len(controls)]:
-            controls = np.where(np.isnan(values), controls, values)
+        controls = self.held(belief.controls, rows)
         if (controls == belief.controls).all():
             return belief
         steered = self._into_next_step(belief.before, controls)

@@ -152,12 +152,12 @@ class StateModel(NamedModel[S]):
         names = rows.ids[rows.reporter].tolist()
         return [self.linearised(mean, *row) for row in zip(names, rows.values, rows.sigmas, strict=True)]
 
-    def _all_rows(self, mean: Floats, rows: Rows) -> Linearised:
+    def equations(self, mean: Floats, rows: Rows) -> Linearised:
         return Linearised.stack(self._each_row(mean, rows), len(mean))
 
     def _corrected(self, belief: LinearBelief, rows: Rows) -> LinearBelief:
         """x̂ = x̃ + K·innovation, with all rows linearised at x̃."""
-        equations = self._all_rows(belief.mean, rows)
+        equations = self.equations(belief.mean, rows)
         change = kalman.update(around(belief), equations.H, equations.noise, equations.innovation[:, None])
         return belief_at(belief.step, Gaussian(belief.mean[:, None] + change.mean, change.root))
 

@@ -10,8 +10,8 @@ from codedtrack.common.counts import Tally, add
 from codedtrack.common.net.messages import Job, Task
 from codedtrack.common.pipeline.history import by_step, part_of
 from codedtrack.common.pipeline.priors import Priors
+from codedtrack.common.pipeline.scheme import Encoded, NeedsPrior, Scheme, Step
 from codedtrack.common.rows import Rows
-from codedtrack.common.schemes import Encoded, NeedsPrior, Scheme, Step
 from codedtrack.common.tracking.belief import Belief
 from codedtrack.common.tracking.management import Tracks
 
@@ -27,17 +27,24 @@ class Coded:
 
 
 class Coder:
+    """For a stateless scheme. Called with any other, it makes that scheme's own, as `pathlib.Path` does."""
+
+    judges = True  # the rows itself, so that it needs every step's estimate
+
+    def __new__(
+        cls, scheme: Scheme, epoch: int = 0, inherited: Belief | None = None, *_: Any, **__: Any
+    ) -> "Coder":
+        return object.__new__(scheme.stages().coder if cls is Coder else cls)
+
     def __init__(self, scheme: Scheme, epoch: int = 0, inherited: Belief | None = None) -> None:
         """`inherited` is the estimate to go on from, when an earlier encoder began the run."""
         self.scheme = scheme
         self.run = scheme.run
         self.epoch = epoch
-        self.priors = Priors(self.run, 1 if scheme.stateful else self.run.lag + 2)
+        self.priors = Priors(self.run, self.run.lag + 2)
         self.previous = -1
-        self._inherited = inherited
         self._memory: Any = None
         self._strikes: Tracks = {}
-        self._streams: set[int] = set()
         if inherited is not None:
             self.priors.add(inherited, True)
 
@@ -47,7 +54,7 @@ class Coder:
 
     def encode(self, step: int, rows: Rows, workers: int, wait: bool = False) -> Coded:
         """Encode clean, compact rows. With `wait`, raises NeedsPrior rather than use an older estimate."""
-        coded = (self._stateful if self.scheme.stateful else self._stateless)(step, rows, workers, wait)
+        coded = self._encode(step, rows, workers, wait)
         self.previous = step
         return coded
 
@@ -67,9 +74,9 @@ class Coder:
         ]
 
     def _after(self, share: int, after: int) -> int:
-        return -1 if self.scheme.stateful and share not in self._streams else after
+        return after
 
-    def _stateless(self, step: int, rows: Rows, workers: int, wait: bool) -> Coded:
+    def _encode(self, step: int, rows: Rows, workers: int, wait: bool) -> Coded:
         basis = self.basis(step)
         if wait and len(rows) and self.priors.newest < basis:
             raise NeedsPrior
@@ -97,21 +104,3 @@ class Coder:
                 encodings.append(encoded)
         self._strikes, self._memory = strikes, memory
         return Coded(self.previous, jobs, encodings, tasks, tally, rejected)
-
-    def _stateful(self, step: int, rows: Rows, workers: int, wait: bool) -> Coded:
-        inherited = self._inherited if self.previous < 0 else None
-        try:
-            first = Step(step, workers, rows, None, inherited, inherited is not None, self._memory)
-            encoded = self.scheme.encode(first)
-        except NeedsPrior:
-            ready = self.previous < 0 or self.priors.is_complete(self.previous)
-            if wait and not ready:
-                raise
-            prior = self.priors.latest(step - 1)
-            encoded = self.scheme.encode(Step(step, workers, rows, None, prior, ready, self._memory))
-        job = Job(step, len(rows) - sum(encoded.left_out.values()), [*encoded.tasks], encoded.notes)
-        tasks = self._tasks(step, 0, job, encoded, self.previous)
-        self._memory = encoded.memory
-        self._streams = set(encoded.tasks)
-        tally: Tally = {"planned": job.rows, **encoded.left_out}
-        return Coded(self.previous, [job], [encoded], tasks, tally, np.zeros(len(rows), bool))

@@ -12,8 +12,8 @@ from codedtrack.common.counts import DIGESTS, GIVEN_UP, Counts, Tally, add
 from codedtrack.common.estimate import Status
 from codedtrack.common.net.messages import Job, Plan, Prior, Result
 from codedtrack.common.pipeline.history import apply
+from codedtrack.common.pipeline.scheme import Scheme
 from codedtrack.common.roles.core import Awaited
-from codedtrack.common.schemes import Scheme
 from codedtrack.common.tracking.belief import Belief
 from codedtrack.common.tracking.gate import Batch
 from codedtrack.common.wire import record
@@ -78,6 +78,13 @@ def rows_after(link: Link, plan: Plan) -> tuple[float, float]:
 
 
 class Ledger:
+    """For a stateless scheme. Called with any other, it makes that scheme's own."""
+
+    feeds_back = True  # every estimate to the encoder and the workers, and not only when asked
+
+    def __new__(cls, scheme: Scheme, base: Link | None = None) -> "Ledger":
+        return object.__new__(scheme.stages().ledger if cls is Ledger else cls)
+
     def __init__(self, scheme: Scheme, base: Link | None = None) -> None:
         self.scheme = scheme
         self.run = scheme.run
@@ -89,17 +96,25 @@ class Ledger:
         self._links: dict[int, Link] = {}
         self._following: dict[int, int] = {}  # each sealed step, by the one sealed before it
         self.unused: deque[tuple[int, int]] = deque(maxlen=_MOST_UNUSED)  # as `Progress` has them
-        # Part of a job may improve an estimate that is incomplete anyway, but must never reach a complete
-        # one, which is the central filter's on whole rows. Without a lag there is no second chance to
-        # finish a job, so there the part is kept and the estimates say that they are not exact.
-        self._whole_jobs = scheme.exact and not scheme.stateful and self.run.lag > 0
+
+    @property
+    def _whole_jobs(self) -> bool:
+        """Whether a job counts only if it is finished.
+
+        Part of a job may improve an estimate that is incomplete anyway, but must never reach a complete one,
+        which is the central filter's on whole rows. Without a lag there is no second chance to finish a job,
+        so there the part is kept and the estimates say that they are not exact.
+        """
+        return self.scheme.exact and self.run.lag > 0
+
+    def _check(self, plan: Plan) -> None:
+        """Raise ValueError if the scheme cannot have made it."""
 
     def add_plan(self, plan: Plan) -> bool:
         """False if it is stale or a repeat."""
         if plan.step <= self.closed or plan.epoch != self.epoch:
             return False
-        if self.scheme.stateful and [job.target for job in plan.jobs] != [plan.step]:
-            raise ValueError("a stateful scheme's plan has one job, for its own step")
+        self._check(plan)
         entry = self.entries.setdefault(plan.step, Entry())
         if entry.plan is not None:
             return False
@@ -161,7 +176,7 @@ class Ledger:
     def _hole(self, step: int) -> int | None:
         """The newest step that keeps this one from being complete."""
         while (entry := self.entries.get(step)) is not None and entry.plan is not None and entry.done:
-            if self.scheme.stateful or entry.plan.previous <= self.closed:
+            if entry.plan.previous <= self.closed:
                 return None
             step = entry.plan.previous
         return step
@@ -179,6 +194,9 @@ class Ledger:
     def last_planned(self) -> int:
         return max([self.closed, *(at for at, entry in self.entries.items() if entry.plan is not None)])
 
+    def _is_lacking(self, entry: Entry, number: int) -> bool:
+        return number not in entry.finished
+
     def _decode(self, link: Link, entry: Entry, number: int) -> Link:
         assert entry.plan is not None
         job = entry.plan.jobs[number]
@@ -187,7 +205,7 @@ class Ledger:
         informed = max(link.informed, job.target) if job.rows else link.informed
         if number in entry.postponed:
             link = replace(link, exact=False)
-        unfinished = number not in entry.finished and not self.scheme.stateful
+        unfinished = self._is_lacking(entry, number)
         # What is missing from a step, once no more of it can come, is missing from every later estimate.
         for_good = unfinished and entry.plan.step <= self.closed
         if unfinished and self._whole_jobs and (for_good or job.target < entry.plan.step):
@@ -220,32 +238,19 @@ class Ledger:
             events=add(link.events, dict(decoded.events)) if decoded.events else link.events,
         )
 
-    def _count_jobs(self, link: Link, step: int, plan: Plan | None) -> Link:
-        """Stateless: count the rows of finished jobs as used, each with the step that sealed it."""
+    def _count(self, link: Link, step: int, entry: Entry) -> Link:
+        """Count the rows of finished jobs as used, each with the step that sealed it."""
+        plan = entry.plan
         ahead = dict(link.ahead)
-        for entry, number in self._jobs[step]:
-            if entry.plan is not None and number in entry.finished:
-                sealed = str(entry.plan.step)
-                ahead[sealed] = ahead.get(sealed, 0.0) + entry.plan.jobs[number].rows
+        for owner, number in self._jobs[step]:
+            if owner.plan is not None and number in owner.finished:
+                sealed = str(owner.plan.step)
+                ahead[sealed] = ahead.get(sealed, 0.0) + owner.plan.jobs[number].rows
         if plan is None:
             return replace(link, ahead=ahead)
         used = sum(ahead.pop(sealed) for sealed in list(ahead) if int(sealed) <= step)
         planned = plan.counts.get("planned", link.planned)
         return replace(link, planned=planned, used=link.used + used, ahead=ahead)
-
-    def _count_streams(self, link: Link, entry: Entry) -> Link:
-        """Stateful: a finished step means that its encoder's streams hold all that it planned."""
-        assert entry.plan is not None
-        if not entry.done:
-            return link
-        judged = link.judged
-        streams = {}
-        for share, result in entry.results.get(0, {}).items():
-            before = link.streams.get(str(share), {})
-            judged = add(judged, {key: value - before.get(key, 0.0) for key, value in result.tally.items()})
-            streams[str(share)] = result.tally
-        planned, used = rows_after(link, entry.plan)
-        return replace(link, planned=planned, used=used, judged=judged, streams=streams)
 
     def _steps(self, last: int) -> list[int]:
         """The steps after the newest link that must be decoded to reach `last`."""
@@ -254,15 +259,7 @@ class Ledger:
             return []
         if known == last - 1 and last in self._jobs and self.is_complete(last):  # As in most steps.
             return [last]
-        steps = sorted(step for step in self._jobs if known < step <= last)
-        if self.scheme.stateful:
-            # A result stands for its stream's earlier ones. Decoding those too would slow the monitor
-            # just when the workers are behind.
-            finished = [step for step in steps if self.entries[step].done][-1:]
-            later = steps[steps.index(finished[0]) + 1 :] if finished else steps
-            newest = {share: step for step in later for share in self.entries[step].results.get(0, {})}
-            steps = finished + sorted(set(newest.values()))
-        return steps
+        return sorted(step for step in self._jobs if known < step <= last)
 
     def link(self, step: int) -> Link:
         """The filter at the newest step with work, up to this one."""
@@ -275,10 +272,7 @@ class Ledger:
                 link = self._decode(link, *job)
             if entry.plan is not None and entry.plan.counts.get(DIGESTS):
                 link = replace(link, exact=False)
-            stateful = self.scheme.stateful
-            self._links[at] = (
-                self._count_streams(link, entry) if stateful else self._count_jobs(link, at, entry.plan)
-            )
+            self._links[at] = self._count(link, at, entry)
         if step in self._links:
             return self._links[step]
         return next((link for at, link in reversed(self._links.items()) if at <= step), self.base)
@@ -292,8 +286,8 @@ class Ledger:
 
     @property
     def progress_is_news(self) -> bool:
-        """Whether others wait to hear that a step is out: it opens a replay's window, and releases spares."""
-        return math.isfinite(self.run.pace.window) or self.scheme.stateful
+        """Whether others wait to hear that a step is out: it opens a replay's window."""
+        return math.isfinite(self.run.pace.window)
 
     def awaited(self) -> Awaited:
         """If the one open step needs all its shares, results between the first and the last can wait."""
@@ -323,17 +317,29 @@ class Ledger:
             return
         before = self.closed
         self.closed = step
+        self._give_up(before + 1, step)
+
+    def _give_up(self, first: int, last: int) -> None:
+        """These sealed steps have just closed."""
         if self._whole_jobs:
-            self._note_unused(before + 1, step)
+            self._note_unused(first, last)
         for at, entry in self.entries.items():
-            if before < at <= step and entry.plan is not None and not (entry.done or self.scheme.stateful):
-                first = min(job.target for job in entry.plan.jobs)
+            if first <= at <= last and entry.plan is not None and not entry.done:
+                oldest = min(job.target for job in entry.plan.jobs)
                 if not self._whole_jobs:
-                    self._links |= {s: replace(k, exact=False) for s, k in self._links.items() if s >= first}
+                    self._links |= {s: replace(k, exact=False) for s, k in self._links.items() if s >= oldest}
                 elif entry.results:
                     self._invalidate(at)  # Its part-decoded rows come out again.
         # A job sealed just after `closed` may hold rows from a whole lag before that.
-        self._fold(step if self.scheme.stateful else step - self.run.lag)
+        self._fold(last - self.run.lag)
+
+    def close_settled(self, published: int) -> Prior | None:
+        """Close early what no late row can change, and give the estimate that the encoder may go on from."""
+        return None
+
+    def is_behind(self, published: int) -> bool:
+        """Whether the workers have a backlog of older steps, so that waiting for this one is in vain."""
+        return False
 
     def _note_unused(self, first: int, last: int) -> None:
         """Among these sealed steps, which have just closed. A restart may have lost even their plans."""

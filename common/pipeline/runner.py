@@ -8,7 +8,7 @@ from codedtrack.common import wire
 from codedtrack.common.counts import Tally, add
 from codedtrack.common.net.messages import Piece, Prior, Result, Snapshot, Task
 from codedtrack.common.pipeline.priors import Priors
-from codedtrack.common.schemes import Scheme
+from codedtrack.common.pipeline.scheme import Scheme, Worked
 
 
 @dataclass(frozen=True)
@@ -19,17 +19,21 @@ class Stream:
 
 
 class Runner:
+    """For a stateless scheme. Called with any other, it makes that scheme's own."""
+
     listens = True  # to the monitor's broadcast
+    stateful = False  # whether its tasks are those of streams
+
+    def __new__(cls, scheme: Scheme, name: str, priors: Priors | None = None) -> "Runner":
+        return object.__new__(scheme.stages().runner if cls is Runner else cls)
 
     def __init__(self, scheme: Scheme, name: str, priors: Priors | None = None) -> None:
         self.scheme, self.name = scheme, name
         self.priors = priors or Priors(scheme.run, scheme.run.lag + 2)
         self.streams: dict[int, Stream] = {}
-        self.stateful = scheme.stateful  # whether its tasks are those of streams
 
     def hear(self, prior: Prior) -> None:
-        if not self.stateful:
-            self.priors.add(prior.belief, prior.complete)
+        self.priors.add(prior.belief, prior.complete)
 
     def hold(self, piece: Piece) -> None:
         raise ValueError("this scheme has no slices")
@@ -51,30 +55,16 @@ class Runner:
         return False
 
     def can_run(self, task: Task) -> bool:
-        if self.scheme.stateful:
-            return self.streams.get(task.share, Stream()).step == task.after
         return self.priors.newest >= task.after
 
     def run(self, task: Task) -> Result:
-        if self.scheme.stateful:
-            stream = self.streams.get(task.share, Stream())
-            worked = self.scheme.work(wire.opened(stream.state), wire.opened(task.payload), None)
-            tally = add(stream.tally, worked.tally)
-            self.streams[task.share] = Stream(task.step, worked.state, tally)
-        else:
-            worked = self.scheme.work(None, task.payload, self.priors.predicted(task.target))
-            tally = {}
-        return Result(
-            task.run,
-            task.epoch,
-            task.step,
-            task.job,
-            task.share,
-            self.name,
-            worked.result,
-            tally,
-            worked.rejected,
+        return self._result(
+            task, self.scheme.work(None, task.payload, self.priors.predicted(task.target)), {}
         )
+
+    def _result(self, task: Task, worked: Worked, tally: Tally) -> Result:
+        head = task.run, task.epoch, task.step, task.job, task.share
+        return Result(*head, self.name, worked.result, tally, worked.rejected)
 
     def follow(self, task: Task) -> None:
         """Keep a stream up to date with a task whose result nobody needs."""

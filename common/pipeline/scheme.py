@@ -7,7 +7,7 @@ records, because it crosses the network. Arrays that have crossed it are read-on
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from codedtrack.common.arrays import Bools, Ints, no_ints
 from codedtrack.common.counts import Tally
@@ -16,6 +16,11 @@ from codedtrack.common.rows import Rows
 from codedtrack.common.run import Run
 from codedtrack.common.tracking.belief import Belief
 from codedtrack.common.tracking.gate import Batch
+
+if TYPE_CHECKING:
+    from codedtrack.common.pipeline.coder import Coder
+    from codedtrack.common.pipeline.ledger import Ledger
+    from codedtrack.common.pipeline.runner import Runner
 
 
 class NeedsPrior(Exception):
@@ -70,6 +75,14 @@ class Decoded:
     informed: bool = True  # False if the results were too few to use, so that the belief is the prediction
 
 
+@dataclass(frozen=True)
+class Stages:
+    coder: "type[Coder]"
+    runner: "type[Runner]"
+    ledger: "type[Ledger]"
+    dispatcher: Literal["tasks", "streams", "slices"]  # which of the encoder's gives the tasks to workers
+
+
 class Scheme(ABC):
     # A stateful scheme's shares are streams. Each worker that holds one gets all of its tasks in order
     # and keeps a state, and a result stands for all tasks so far. A stream ends at the first step
@@ -84,10 +97,15 @@ class Scheme(ABC):
         self.run = run
         self.model: AnyModel = run.model
 
+    def stages(self) -> Stages:
+        """What runs it at the encoder, the workers and the monitor."""
+        from codedtrack.common.pipeline import stages  # They import this module.
+
+        return stages.STREAMS if self.stateful else stages.TASKS
+
     @property
     def placement(self) -> str:
-        """Which of the encoder's dispatchers gives its tasks to workers."""
-        return "streams" if self.stateful else "tasks"
+        return self.stages().dispatcher
 
     @abstractmethod
     def encode(self, step: Step) -> Encoded:

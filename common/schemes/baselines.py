@@ -37,16 +37,18 @@ class Uncoded(Scheme):
     exact = False
 
     def encode(self, step: Step) -> Encoded:
-        batch = batch_of(step)
+        batch = self.model.reduced(batch_of(step))
         _, observer = np.unique(batch.rows.reporter, return_inverse=True)
         share = observer % step.workers
         tasks = {number: batch.take(share == number) for number in np.unique(share).tolist()}
-        return Encoded(tasks, operations=observer_operations(batch.rows))
+        return Encoded(tasks, None if tasks else batch, operations=observer_operations(batch.rows))
 
     def work(self, state: None, task: Batch, prior: Belief | None) -> Worked:
         return Worked(apply(self.model, prior_of(prior), task))
 
-    def decode(self, prior: Belief, notes: None, results: Mapping[int, Belief], memory: None) -> Decoded:
+    def decode(self, prior: Belief, notes: Any, results: Mapping[int, Belief], memory: None) -> Decoded:
+        if not results:  # The step has only controls, which are its notes.
+            return Decoded(self.model.admit(prior, notes))
         beliefs = [results[share] for share in sorted(results)]
         return Decoded(beliefs[0] if len(beliefs) == 1 else self.model.average(beliefs))
 

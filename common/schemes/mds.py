@@ -18,7 +18,7 @@ from codedtrack.common.arrays import Floats, expect
 from codedtrack.common.estimation import kalman
 from codedtrack.common.estimation.coded import CodedObservation, coded_update
 from codedtrack.common.estimation.kalman import Gaussian
-from codedtrack.common.models.base import Problem
+from codedtrack.common.models.linear_form import Problem
 from codedtrack.common.pipeline.history import apply
 from codedtrack.common.pipeline.scheme import Decoded, Encoded, Scheme, Step, Worked, batch_of, prior_of
 from codedtrack.common.run import Run
@@ -67,14 +67,14 @@ class Mds(Scheme):
         return code.generator(self.run, size)
 
     def encode(self, step: Step) -> Encoded:
-        batch = batch_of(step)
+        batch = self.model.reduced(batch_of(step))
         centre, scale = self.model.expected(self.model.admit(step.prior, batch), batch)
         values = ((batch.rows.values - centre) / scale).ravel()
         plain = [values[cells] for cells in self.model.words(batch)]
         words = [self.generator(len(z)) @ z for z in plain]
         sizes = [len(z) for z in plain]
         shares = min(step.workers, max(map(len, words)))
-        notes = MdsNotes(batch.with_values(batch.rows.values * 0.0 + centre), scale, shares, sizes)
+        notes = MdsNotes(batch.with_values(batch.rows.values * 0.0 + centre), scale, max(shares, 1), sizes)
         tasks = {
             share: [notes, share, [word[code.rows_of(share, shares, len(word))] for word in words]]
             for share in range(shares)

@@ -89,7 +89,9 @@ class PaperMds(Scheme):
         self._uncoded = code.Recent(partial(_DenseStep, self.model))
 
     def encode(self, step: Step) -> Encoded:
-        batch = batch_of(step)
+        batch = self.model.reduced(batch_of(step))
+        if not len(batch.rows):
+            return Encoded({}, {"batch": batch, "shares": 1, "size": 0, "states": 0})  # Only controls.
         (cells,) = self.model.words(batch, joint=True)
         word = code.generator(self.run, len(cells)) @ batch.rows.values.ravel()[cells]
         shares = min(step.workers, len(word))
@@ -143,6 +145,8 @@ class PaperMds(Scheme):
         memory: dict[str, Floats] | None,
     ) -> Decoded:
         batch = notes["batch"]
+        if not len(batch.rows):
+            return Decoded(self.model.admit(prior, batch), memory)
         shares = sorted(results)
         uncoded = self._uncoded(prior, batch)
         problem = uncoded.problem

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from codedtrack.common.arrays import Bools, no_texts
-from codedtrack.common.models.fleet import FleetModel
+from codedtrack.common.models.base import needed
 from codedtrack.common.native import precompile
 from codedtrack.common.pipeline.history import History, advance
 from codedtrack.common.pipeline.scheme import Decoded, Encoded, Scheme, Step, Worked
@@ -27,7 +27,7 @@ from codedtrack.common.schemes.shards.dealer import Deal, StreamTask, deal, disp
 from codedtrack.common.schemes.shards.shard import Shard, ShardFilter
 from codedtrack.common.tracking.belief import Belief
 from codedtrack.common.tracking.collisions import load_search
-from codedtrack.common.tracking.fleet_belief import FleetBelief
+from codedtrack.common.tracking.fleet_belief import FleetBelief, as_fleet
 
 
 class Replication(Scheme):
@@ -44,9 +44,9 @@ class Replication(Scheme):
 
     def encode(self, step: Step) -> Encoded:
         run = self.run
-        model = self.run.model
+        model = self.model.tracks
         operations = min(run.copies, step.workers) * observer_operations(step.rows)
-        if self._stays_whole or not (run.shard_size and isinstance(model, FleetModel)):
+        if self._stays_whole or not run.shard_size or model is None:
             task = StreamTask(step.number, step.rows, start=step.prior if step.memory is None else None)
             return Encoded({0: task}, {"streams": 1, "exact": True}, run.copies, True, operations=operations)
         # Until a further `lag` has passed, a late row could bring back a vehicle that its filter forgot.
@@ -61,8 +61,8 @@ class Replication(Scheme):
         if memory is None and self._shards_ahead:
             # Small fleets never need it, and loading it in the first step would miss the deadline.
             importlib.import_module("codedtrack.common.schemes.shards.graph")
-        if isinstance(memory, Deal) and isinstance(self.model, FleetModel):
-            return look_ahead(memory, Limits.of(self.model, self.run.shard_size))
+        if isinstance(memory, Deal):
+            return look_ahead(memory, Limits.of(needed(self.model.tracks), self.run.shard_size))
         return memory
 
     def dispensable(self, memory: Any, rows: Rows) -> Bools | None:
@@ -87,9 +87,7 @@ class Replication(Scheme):
 
     @cached_property
     def _shards(self) -> ShardFilter:
-        if not isinstance(self.model, FleetModel):
-            raise TypeError("only a fleet has shards")
-        return ShardFilter(self.run, self.model)
+        return ShardFilter(self.run, needed(self.model.tracks))
 
     def _history(self, state: History | Shard | None, task: StreamTask) -> History:
         if isinstance(state, Shard):
@@ -106,15 +104,16 @@ class Replication(Scheme):
         done = advance(self.run, self._history(state, task), task.step, rows, counted, *changes)
         rejected = np.flatnonzero(done.rejected) if task.origin is None else task.origin[done.rejected]
         result = done.history.belief
-        if self._stays_whole and isinstance(result, FleetBelief):
-            result = replace(result, groups=[])
+        if self._stays_whole and self.model.tracks is not None:
+            result = replace(as_fleet(result), groups=[])
         return Worked(result, done.history, done.tally, rejected[rejected >= 0])
 
     def decode(self, prior: Belief, notes: Any, results: Mapping[int, Any], memory: None) -> Decoded:
         ordered = [results[share] for share in sorted(results)]
         parts = [result for result in ordered if not isinstance(result, ShardView)]
-        if not isinstance(prior, FleetBelief):
+        if self.model.tracks is None:
             return Decoded(parts[0])
+        prior = as_fleet(prior)
         views = [result for result in ordered if isinstance(result, ShardView) and len(result.core)]
         if len(results) < notes["streams"]:
             parts, views = _with_predictions(prior, parts, views)

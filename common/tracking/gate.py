@@ -26,6 +26,8 @@ class Batch:
     rows: Rows
     anchors: Floats  # (len(rows.ids), 2) where a vehicle starts if the filter lacks it
     restart: Bools  # (len(rows.ids),) start it afresh even if the filter has it
+    # (c,) if a model's controls and offsets have been taken out of the rows: the controls, or NaN where they hold.
+    controls: Floats | None = None
 
     def check(self) -> None:
         expect("anchors", self.anchors, len(self.rows.ids), 2)

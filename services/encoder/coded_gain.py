@@ -54,6 +54,6 @@ class ChainTracking(Tracking):
 def tracking_for(
     scheme: Scheme, epoch: int, settings: EncoderSettings, handover: Handover | None
 ) -> Tracking:
-    if scheme.placement == "slices":
+    if scheme.stages().dispatcher == "slices":
         return ChainTracking(scheme, epoch, settings, handover)
     return Tracking(scheme, epoch, settings.pacing.finish, handover, settings.coding)

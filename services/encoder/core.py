@@ -205,7 +205,7 @@ class EncoderCore(Core):
         """The feed of a new run, if these rows are the first that need the cooperative model."""
         run = tracking.run
         rows = message.rows
-        if rows is None or not (is_cooperative(sensors := rows.sensors) and run.model.gauges(run.gauging)):
+        if rows is None or not (is_cooperative(sensors := rows.sensors) and run.height_yaw):
             return None
         feed = replace(run.feed, sensors=tuple(dict.fromkeys((*run.feed.sensors, *sensors, POSITION))))
         try:
@@ -347,7 +347,7 @@ class EncoderCore(Core):
             out += tracking.advance(live, now)
             if tracking.outgrown and tracking.dispatcher.is_idle():
                 self._outgrow(tracking.run, tracking.outgrown, now)
-            news = (tracking.wants if tracking.coder.scheme.stateful else None, tracking.last)
+            news = (None if tracking.coder.judges else tracking.wants, tracking.last)
             if news != self._told:
                 self._told = news
                 self._pulse.hurry()

@@ -39,7 +39,11 @@ class Dispatcher(ABC):
 
     def awaits_monitor(self, now: float) -> bool:
         """Whether the monitor has gone, and it alone has the filter, so that what is sent may be lost."""
-        return not self.scheme.stateful and math.isfinite(self._heard) and not self.monitor_is_up(now)
+        return (
+            self.scheme.stages().ledger.feeds_back
+            and math.isfinite(self._heard)
+            and not self.monitor_is_up(now)
+        )
 
     def expired(self, now: float) -> int:
         """The last step for which the monitor wants nothing more, even if it restarts."""

@@ -33,7 +33,7 @@ _MAX_REFERENCES = 50_000
 # Sealing a backlog in slices keeps the heartbeats going meanwhile.
 _STEPS_PER_TICK = 4
 _PLAN_STANDS = 1.5  # seconds
-# By `Scheme.placement`.
+# By `Stages.dispatcher`.
 _DISPATCHERS: dict[str, type[Dispatcher]] = {"tasks": TaskDispatcher, "streams": StreamDispatcher}
 
 
@@ -89,11 +89,11 @@ class Tracking:
             self._sealed = Sealed(later.step, Rows.join([self._sealed.rows, later.rows]))
         self.run = scheme.run
         self.coder = Coder(scheme, handover.epoch, belief)
-        self.dispatcher = _DISPATCHERS[scheme.placement](scheme)
+        self.dispatcher = _DISPATCHERS[scheme.stages().dispatcher](scheme)
         self._growth = self.outgrown = self.wants = self.keepsake = None
 
     def _stages(self, scheme: Scheme, epoch: int, belief: Belief | None) -> tuple[Coder, Dispatcher]:
-        return Coder(scheme, epoch, belief), _DISPATCHERS[scheme.placement](scheme)
+        return Coder(scheme, epoch, belief), _DISPATCHERS[scheme.stages().dispatcher](scheme)
 
     def hear(self, message: Observations, now: float, doubt: Doubt = "none", excused: bool = False) -> bool:
         """False if the message is a repeat. `doubt` and `excused` are as in `DeviceClocks.correct`."""
@@ -185,7 +185,7 @@ class Tracking:
         self._lull = self._pace.moment(sealed.step + LULL)
         for key, value in coded.tally.items():
             self.intake.counts[key] += value
-        if not self.coder.scheme.stateful:  # A stream's later results stand for those that were lost.
+        if self.coder.judges:  # A stream's later results stand for those that were lost.
             self.intake.overdue.note_planned(sealed.rows, coded.rejected)
         plan = self._plan(sealed, coded, now)
         self._last_plan = self._pace.pick((now + _PLAN_STANDS, plan), None)

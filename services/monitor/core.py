@@ -120,7 +120,7 @@ class MonitorCore(Core):
             publisher.last = pulse.last
             if pulse.sources is not None:
                 publisher.roll.hear(pulse.sources, pulse.more_sources)
-            if pulse.wants is not None and publisher.ledger.scheme.stateful:
+            if pulse.wants is not None and not publisher.ledger.feeds_back:
                 self._repeat.hurry()
 
     def _has_room(self, publisher: Publisher, step: int, now: float) -> bool:
@@ -264,7 +264,7 @@ class MonitorCore(Core):
             publisher.note_decoding(ready - now, lateness)
         self._answers.published(step, self._pulse.workers)
         out += [(DISK, publisher.cursor()), (BROADCAST, estimate)]
-        if not publisher.ledger.scheme.stateful or self._pulse.wants is not None:
+        if publisher.ledger.feeds_back or self._pulse.wants is not None:
             self._repeat.hurry()
         if not publisher.timetable.stays_open:
             publisher.tidy(now)
@@ -288,7 +288,7 @@ class MonitorCore(Core):
             if publisher and publisher.timetable.lasting:
                 handover = publisher.handover()
             out.append((BROADCAST, handover))
-        wanted = publisher and (not publisher.ledger.scheme.stateful or self._pulse.wants is not None)
+        wanted = publisher and (publisher.ledger.feeds_back or self._pulse.wants is not None)
         repeat = self._repeat.due(now)
         if repeat and wanted and publisher and publisher.prior:
             out.append((BROADCAST, publisher.prior))

@@ -13,14 +13,13 @@ from codedtrack.common.counts import GIVEN_UP, Counts, Tally, add
 from codedtrack.common.estimate import Estimate, Points
 from codedtrack.common.limits import MAX_OBSERVERS
 from codedtrack.common.net.messages import MAX_COUNTS, Handover, Prior, Progress
-from codedtrack.common.pipeline.ledger import Link, Outcome
+from codedtrack.common.pipeline.ledger import Ledger, Link, Outcome
 from codedtrack.common.pipeline.summary import summary_of
 from codedtrack.common.rows import Reference
 from codedtrack.common.run import Run
 from codedtrack.common.schemes import Scheme
-from codedtrack.common.schemes.gain.stages import ledger_for
 from codedtrack.common.tracking import scoring
-from codedtrack.common.tracking.fleet_belief import FleetBelief
+from codedtrack.common.tracking.fleet_belief import FleetBelief, as_fleet
 from codedtrack.common.tracking.output import Output
 from codedtrack.services.monitor.checkpoint import Checkpoint, Cursor
 from codedtrack.services.monitor.device_health import DeviceHealth
@@ -47,7 +46,7 @@ def published(
 class Publisher:
     def __init__(self, scheme: Scheme, saved: Checkpoint | None = None) -> None:
         self.run = scheme.run
-        self.ledger = ledger_for(scheme, saved.link if saved else None)
+        self.ledger = Ledger(scheme, saved.link if saved else None)
         self.published = saved.cursor.step if saved else -1
         self.steps = Counter(saved.cursor.steps if saved else {})
         self.encoder_counts: Tally = dict(saved.counts) if saved else {}
@@ -69,7 +68,7 @@ class Publisher:
 
     def _rebase(self, scheme: Scheme, base: Link) -> None:
         self.run = scheme.run
-        self.ledger = ledger_for(scheme, base)
+        self.ledger = Ledger(scheme, base)
         self.timetable = type(self.timetable)(self.ledger)
         self.prior = None
 
@@ -123,10 +122,7 @@ class Publisher:
 
     def note_decoding(self, seconds: float, lateness: float = 0.0) -> None:
         """How long the last estimate took to make, and how long after `deadline` that began."""
-        ledger = self.ledger
-        oldest_lacking = ledger.settled(self.published) + 1
-        is_behind = oldest_lacking < self.published and oldest_lacking <= ledger.last_planned
-        self._lead.note(seconds, lateness, is_behind and ledger.scheme.stateful)
+        self._lead.note(seconds, lateness, self.ledger.is_behind(self.published))
 
     def _fixes(self, step: int) -> Points | None:
         entry = self.ledger.entries.get(step)
@@ -156,11 +152,11 @@ class Publisher:
         estimate = self.gauges.added_to(estimate, self._output.gnss_variance)
         if self._unscored:
             self._unscored = {at: kept for at, kept in self._unscored.items() if at > step - _SCORED_LATE}
-        if reference is None and isinstance(outcome.belief, FleetBelief) and len(outcome.belief.loose):
-            self._unscored[step] = replace(outcome.belief, groups=[], pairs=None)
+        if reference is None and self.run.model.tracks and len((fleet := as_fleet(outcome.belief)).loose):
+            self._unscored[step] = replace(fleet, groups=[], pairs=None)
         self.published = step
         self.exact &= outcome.exact
-        if not self.ledger.scheme.stateful or outcome.status == "complete":
+        if self.ledger.feeds_back or outcome.status == "complete":
             is_complete = outcome.status == "complete"
             counts = self._resumable(step) if is_complete and traits(self.run.scheme).dense else {}
             self.prior = Prior(self.run.id, outcome.belief, is_complete, counts)
@@ -206,11 +202,8 @@ class Publisher:
             ledger.close(self.published)
             return
         ledger.close(min(run.pace.overdue(now), self.next - 1))
-        settled = ledger.settled(self.published)
-        if ledger.scheme.stateful and settled > ledger.closed:
-            ledger.close(settled)
-            self.prior = Prior(run.id, ledger.base.belief, True)
-        ledger.link(settled)
+        self.prior = ledger.close_settled(self.published) or self.prior
+        ledger.link(ledger.settled(self.published))
 
     def deadline(self) -> float:
         return math.inf if self.finished else self.run.pace.moment(self.next + 1) - self._lead.seconds

@@ -21,7 +21,6 @@ from codedtrack.common.net.messages import (
 from codedtrack.common.pipeline.runner import Runner, Stream
 from codedtrack.common.roles.core import ENCODER, MONITOR, Core, Outgoing
 from codedtrack.common.roles.timers import Every
-from codedtrack.common.schemes.gain.stages import runner_for
 from codedtrack.services.worker.hedging import Hedging
 
 log = logging.getLogger(__name__)
@@ -105,7 +104,7 @@ class WorkerCore(Core):
         before = self._runner and self._runner.scheme.run
         if before and (start.epoch, start.run.made) <= (self._epoch, before.made):
             return
-        self._runner = runner_for(schemes.load(start.run, self._trusted), self.name)
+        self._runner = Runner(schemes.load(start.run, self._trusted), self.name)
         self._runner.scheme.warm_up()
         self._epoch = start.epoch
         self._forget_tasks()

@@ -65,6 +65,10 @@ class CooperativeModel(Model[CooperativeBelief]):
     """Every row stays in its step's batch, and is judged again whenever the step is done again. So the
     result depends on which rows a step has, and not on when they came."""
 
+    if_gated = (
+        "check the ids, the anchors' places, the units and --angles; if they are right, raise the sigmas"
+    )
+
     dt: float = 0.1
     forget: float = 30.0
     gate: float = 1.0  # the probability with which a sound value passes

@@ -1,19 +1,19 @@
 """The paper's fleet model, for vehicles that come and go and report at any time."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from codedtrack.common.arrays import Floats, Ints, Texts, locate
-from codedtrack.common.estimation import kalman
-from codedtrack.common.estimation.kalman import Gaussian
+from codedtrack.common.errors import InputError
 from codedtrack.common.estimation.two_state import Covariance, held_acceleration
-from codedtrack.common.models.base import Model, Problem
+from codedtrack.common.limits import MAX_GAIN_STATES
+from codedtrack.common.models.base import Model
 from codedtrack.common.models.fleet.equations import Equations
 from codedtrack.common.models.fleet.filter import predict, update
 from codedtrack.common.models.fleet.gate import judge
+from codedtrack.common.models.fleet.linear_form import FleetForm
 from codedtrack.common.models.fleet.output import FleetOutput
 from codedtrack.common.models.fleet.tracklets import widened
 from codedtrack.common.models.height_yaw import HeightYawSettings, RateFilter, part_off
@@ -34,7 +34,11 @@ _MAX_VALUE = 1e12
 class FleetModel(Model[FleetBelief]):
     """The defaults are the paper's."""
 
-    codable = True
+    if_gated = (
+        "{suspects}. If the log was read rightly, raise "
+        "--sigma-accel or --sigma-drift, or else --sigma-gnss with --gnss-bias auto"
+    )
+    if_unused = "no vehicle has a position: the logs need x and y, or lat and lon, for at least one"
 
     dt: float = 0.1
     sigma_accel: float = 0.3
@@ -138,60 +142,22 @@ class FleetModel(Model[FleetBelief]):
             return FleetBelief.join([belief, widened(fresh, batch.rows, self.dt)])
         return belief
 
-    def _equations(self, belief: FleetBelief, batch: Batch) -> Equations:
-        return Equations.of(belief, batch.rows, self.dt, self.sigma_accel)
-
     def update(self, admitted: FleetBelief, batch: Batch) -> FleetBelief:
         if not len(batch.rows):
             return admitted
-        return update(admitted, self._equations(admitted, batch))
+        return update(admitted, Equations.of(admitted, batch.rows, self.dt, self.sigma_accel))
 
-    def expected(self, admitted: FleetBelief, batch: Batch) -> tuple[Floats, Floats]:
-        equations = self._equations(admitted, batch)
-        # One scale for both axes, so that they can still share a covariance once coded.
-        S = equations.spread(admitted)[::2]
-        spread = np.sqrt(np.maximum(S[:, 0], S[:, -1]))
-        return equations.expected(admitted.mean).reshape(4, -1).T.copy(), spread.T.repeat(2, axis=1)
+    @property
+    def linear_form(self) -> FleetForm:
+        return FleetForm(self.dt, self.sigma_accel)
 
-    def words(self, batch: Batch, joint: bool = False) -> list[Ints]:
-        x = np.isfinite(batch.rows.values).reshape(-1, 2).T
-        # Flattened, the values alternate between x and y.
-        axes = [2 * x[0].nonzero()[0], 2 * x[1].nonzero()[0] + 1]
-        return [np.concatenate(axes)] if joint else axes
-
-    def problems(self, admitted: FleetBelief, batch: Batch, joint: bool = False) -> list[Problem]:
-        """Each axis's state is all positions, then all velocities; the joint one is x's, then y's."""
-        n = len(admitted.ids)
-        equations = self._equations(admitted, batch)
-        words = self.words(batch)
-        everyone = np.arange(n)
-        roots = [kalman.root_of(cov) for cov in admitted.joint_cov(everyone)]
-        mean = admitted.mean.swapaxes(0, 1).reshape(2 * n, 2)
-        x = equations.dense(everyone, n, 0)
-        y = x if equations.symmetric else equations.dense(everyone, n, 1)
-        if joint:
-            prior = Gaussian(mean.T.reshape(-1, 1), _diagonal(roots[0], roots[-1]))
-            cells = np.concatenate(words)[:, None]
-            return [Problem(prior, _diagonal(x[0], y[0]), np.append(x[1], y[1]), cells, (0,))]
-        if len(roots) == 1 and x is y:
-            return [Problem(Gaussian(mean, roots[0]), *x, np.column_stack(words), (0, 1))]
-        return [
-            Problem(Gaussian(mean[:, [axis]], root), *matrices, words[axis][:, None], (axis,))
-            for axis, root, matrices in ((0, roots[0], x), (1, roots[-1], y))
-        ]
-
-    def rebuild(self, admitted: FleetBelief, posteriors: Sequence[Gaussian]) -> FleetBelief:
-        size = 2 * len(admitted.ids)
-        mean = np.concatenate([posterior.mean.T.ravel() for posterior in posteriors]).reshape(2, 2, -1).T
-        covs = [posterior.cov for posterior in posteriors]
-        if len(covs[0]) > size:
-            covs = [covs[0][:size, :size], covs[0][size:, size:]]
-        return admitted.as_one_group(np.ascontiguousarray(mean), np.array(covs))
-
-    def average(self, beliefs: Sequence[FleetBelief]) -> FleetBelief:
-        everyone = np.arange(len(beliefs[0].ids))
-        cov = np.mean(np.broadcast_arrays(*(belief.joint_cov(everyone) for belief in beliefs)), axis=0)
-        return beliefs[0].as_one_group(np.mean([belief.mean for belief in beliefs], axis=0), cov)
+    def fixed_form(self, feed: Feed, is_gated: bool) -> "FleetModel":
+        if 2 * feed.vehicles > MAX_GAIN_STATES:
+            raise InputError(
+                f"--scheme gain takes at most {MAX_GAIN_STATES // 2} vehicles, and this has {feed.vehicles}. "
+                "Use --scheme replication."
+            )
+        return self
 
     def describe(self, belief: FleetBelief) -> tuple[Texts, Floats, Floats]:
         return belief.ids, belief.mean.reshape(-1, 4), with_axes(*belief.own.transpose(1, 2, 0))
@@ -207,10 +173,3 @@ class FleetModel(Model[FleetBelief]):
     def silent_for(self, belief: FleetBelief) -> Floats:
         """Seconds since the last step that measured each vehicle."""
         return (belief.step - belief.seen).astype(np.float64) * self.dt
-
-
-def _diagonal(a: Floats, b: Floats) -> Floats:
-    both = np.zeros((len(a) + len(b), a.shape[1] + b.shape[1]))
-    both[: len(a), : a.shape[1]] = a
-    both[len(a) :, a.shape[1] :] = b
-    return both

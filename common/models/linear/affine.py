@@ -8,10 +8,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from codedtrack.common.arrays import Floats, expect
+from codedtrack.common.errors import InputError
 from codedtrack.common.estimation.kalman import Gaussian
-from codedtrack.common.models.driven import DrivenBelief, DrivenModel
+from codedtrack.common.models.base import AnyModel
+from codedtrack.common.models.driven import CONTROLS, DrivenBelief, DrivenModel
+from codedtrack.common.models.linear.form import StateForm
 from codedtrack.common.models.linear.model import LinearModel
 from codedtrack.common.models.states import LinearBelief, Linearised, Reporter, belief_at
+from codedtrack.common.rows import Feed, Rows
+from codedtrack.common.tracking.gate import Batch
 from codedtrack.common.wire import record
 
 if TYPE_CHECKING:
@@ -87,3 +92,59 @@ class AffineModel(DrivenModel):
     def transition(self, before: LinearBelief, updated: DrivenBelief) -> tuple[Floats, Floats, Floats]:
         mean, F, Q_root = self.linear.transition(before, updated)
         return mean + self._drift(1, updated.controls), F, Q_root
+
+    def _offsets_of(self, rows: Rows) -> Floats:
+        table = np.zeros((len(rows.ids), self.width))
+        for at, name in enumerate(rows.ids.tolist()):
+            table[at, : self.offsets.shape[1]] = self._offsets.get(name, 0.0)
+        return table[rows.reporter]
+
+    def without_known_terms(self, batch: Batch) -> Batch:
+        """The controls leave the rows, and go uncoded to every worker. The offsets are subtracted."""
+        controls = self.held(np.full(len(self.controls), np.nan), batch.rows)
+        if self.controls:
+            batch = batch.take(batch.rows.reporters != CONTROLS)
+        return replace(batch.with_values(batch.rows.values - self._offsets_of(batch.rows)), controls=controls)
+
+    def _with_known_terms(self, batch: Batch) -> Batch:
+        if batch.controls is None:
+            return batch
+        rows = replace(batch.rows, values=batch.rows.values + self._offsets_of(batch.rows))
+        if self.controls:
+            values = np.pad(batch.controls, (0, self.width - len(self.controls)), constant_values=np.nan)[
+                None
+            ]
+            known = Rows.of_states(batch.step, np.array([CONTROLS]), values)
+            rows = Rows.join([rows, replace(known, sigmas=np.ones(values.shape))])
+        return replace(batch, rows=rows, controls=None)
+
+    def admit(self, predicted: DrivenBelief, batch: Batch) -> DrivenBelief:
+        return super().admit(predicted, self._with_known_terms(batch))
+
+    def update(self, admitted: DrivenBelief, batch: Batch) -> DrivenBelief:
+        return super().update(admitted, self._with_known_terms(batch))
+
+    @property
+    def linear_form(self) -> "AffineForm":
+        return AffineForm(self)
+
+    def fixed_form(self, feed: Feed, is_gated: bool) -> AnyModel:
+        from codedtrack.common.models.linear.sparse import sparse_of
+
+        return sparse_of(self).fixed_form(feed, is_gated)
+
+
+class AffineForm(StateForm[DrivenBelief]):
+    has_known_terms = True
+
+    def __init__(self, model: AffineModel) -> None:
+        super().__init__(model.linear)
+        self._model = model
+
+    def reduced(self, batch: Batch) -> Batch:
+        return self._model.without_known_terms(batch)
+
+    def _equations(self, admitted: DrivenBelief, batch: Batch) -> Linearised:
+        if batch.controls is None:
+            raise InputError("with controls or offsets, a scheme must code `model.reduced(batch)`")
+        return super()._equations(admitted, batch)

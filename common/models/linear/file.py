@@ -3,19 +3,21 @@
 import json
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from codedtrack.common import wire
 from codedtrack.common.arrays import Floats
 from codedtrack.common.errors import InputError
-from codedtrack.common.limits import MAX_MODEL_VALUES, MAX_STATES
+from codedtrack.common.estimation.sparse import Sparse, csr
+from codedtrack.common.limits import MAX_MODEL_VALUES, MAX_MOTION_ENTRIES, MAX_STATES
 from codedtrack.common.models.base import AnyModel, Model
 from codedtrack.common.models.driven import CONTROLS
 from codedtrack.common.models.linear.affine import AffineModel
-from codedtrack.common.models.linear.matrices import Checker, TooBig, shape_of
+from codedtrack.common.models.linear.matrices import Checker, dense, shape_of
 from codedtrack.common.models.linear.model import LinearModel, LinearSensor
 from codedtrack.common.settings import refuse_unknown
 from codedtrack.common.text import parse_toml, read_text
@@ -29,6 +31,13 @@ _KEYS = ("version", "F", "Q", "x0", "P0", "states", "prior", "observers", *_OBSE
 _PRIORS = ("before_first_step", "at_first_step")
 
 
+class _KnownTerms(NamedTuple):
+    controls: list[str]
+    B: Floats
+    state_offset: Floats
+    offsets: list[Floats]  # by sensor
+
+
 class ModelReader(Checker):
     def observer_name(self, fields: Any, number: int) -> str:
         if not isinstance(fields, Mapping):
@@ -38,22 +47,25 @@ class ModelReader(Checker):
         return name
 
     def observer(self, fields: Any, number: int, d: int, first_column: int) -> LinearSensor:
+        """Its H and R may still be sparse."""
         name = self.observer_name(fields, number)
         of = f"of observer {name!r}"
         columns = self.names(f"columns {of}", fields["columns"]) if "columns" in fields else None
-        given = H = self.finite(f"H {of}", self.numbers(f"H {of}", fields.get("H")))
-        if H.ndim == 0 and (d == 1 or len(columns or ()) == d):
-            H = H * np.eye(d)
+        given = H = self.finite(f"H {of}", self.matrix(f"H {of}", fields.get("H")))
+        if H.shape in ((), (1, 1))[: 1 + (d > MAX_STATES)] and (d == 1 or len(columns or ()) == d):
+            H = self.square(f"H {of}", H, d, "state")
         elif H.ndim == 1 or (d > 1 and H.shape == (d, 1) and len(columns or "z") == 1):
             H = H.reshape(-1, 1) if d == 1 else H.reshape(1, -1)
-        columns = columns or [f"z{first_column + at}" for at in range(len(np.atleast_2d(H)))]
+        columns = columns or [f"z{first_column + at}" for at in range(H.shape[0] if H.ndim else 1)]
         if H.shape != (len(columns), d):
             cause = f"must be {len(columns)} × {d}, a row per column of the log and a column per state"
             raise self.refuse(f"H {of}", f"{cause}, but is {shape_of(given) or 'one number'}")
-        R = self.covariance(f"R {of}", self.numbers(f"R {of}", fields.get("R")), len(H), "column of the log")
+        R = self.covariance(
+            f"R {of}", self.matrix(f"R {of}", fields.get("R")), len(columns), "column of the log"
+        )
         sigmas = fields.get("sigma_columns")
         return LinearSensor(
-            name, columns, H, R, self.names(f"sigma_columns {of}", sigmas, len(H)) if sigmas else []
+            name, columns, H, R, self.names(f"sigma_columns {of}", sigmas, len(columns)) if sigmas else []
         )
 
     def listed(self, fields: Mapping[str, Any]) -> Sequence[Any]:
@@ -72,9 +84,9 @@ class ModelReader(Checker):
         values = 0
         for number, each in enumerate(self.listed(fields)):
             found.append(self.observer(each, number, d, values))
-            if (values := values + len(found[-1].columns)) > MAX_MODEL_VALUES:
-                raise self.too_big(
-                    "observers", f"have more than the limit of {MAX_MODEL_VALUES} values per step"
+            if (values := values + len(found[-1].columns)) > self.most_values:
+                raise self.refuse(
+                    "observers", f"have more than the limit of {self.most_values} values per step"
                 )
         self.distinct("observers", [observer.name for observer in found])
         return found
@@ -94,38 +106,55 @@ class ModelReader(Checker):
         self.distinct("controls", controls)
         return controls, B
 
-    def with_known_terms(self, linear: LinearModel, fields: Mapping[str, Any]) -> LinearModel | AffineModel:
-        d = len(linear.states)
+    def _known_terms(self, fields: Mapping[str, Any], d: int, sensors: list[LinearSensor]) -> _KnownTerms:
         controls, B = self.inputs(fields, d)
+        self.distinct("observers", [CONTROLS] * bool(controls) + [sensor.name for sensor in sensors])
+        offsets = [
+            self.vector(
+                f"offset of observer {s.name!r}", given.get("offset", 0), len(s.columns), "column of the log"
+            )
+            for s, given in zip(sensors, self.listed(fields), strict=True)
+        ]
         state_offset = self.vector("state_offset", fields.get("state_offset", 0), d, "state")
-        offsets = np.zeros((len(linear.observers), linear.width))
-        for row, sensor, given in zip(offsets, linear.observers, self.listed(fields), strict=True):
-            name = f"offset of observer {sensor.name!r}"
-            size = len(sensor.columns)
-            row[:size] = self.vector(name, given.get("offset", 0), size, "column of the log")
-        if not (controls or state_offset.any() or offsets.any()):
+        return _KnownTerms(controls, B, state_offset, offsets)
+
+    def with_known_terms(self, linear: LinearModel, fields: Mapping[str, Any]) -> LinearModel | AffineModel:
+        known = self._known_terms(fields, len(linear.states), linear.observers)
+        offsets = np.array([np.pad(offset, (0, linear.width - len(offset))) for offset in known.offsets])
+        if not (known.controls or known.state_offset.any() or offsets.any()):
             return linear
-        if controls:
-            self.distinct("observers", [CONTROLS, *(sensor.name for sensor in linear.observers)])
-        return AffineModel(linear, B, state_offset, offsets, linear.states, controls)
+        return AffineModel(linear, known.B, known.state_offset, offsets, linear.states, known.controls)
+
+    def _sparse_model(self, linear: LinearModel, fields: Mapping[str, Any]) -> AnyModel:
+        """Of a model whose matrices are too large to be dense."""
+        from codedtrack.common.models.linear import sparse
+
+        F = csr(linear.F)
+        if F.nnz > MAX_MOTION_ENTRIES:
+            cause = f"has {F.nnz} entries that are not 0, and the limit is {MAX_MOTION_ENTRIES}"
+            raise self.refuse("F", f"{cause}: every role holds F, so it must be sparse")
+        known = self._known_terms(fields, len(linear.states), linear.observers)
+        model = sparse.of_linear(linear, known.offsets)
+        return replace(model, B=Sparse.of(known.B), state_offset=known.state_offset, controls=known.controls)
 
     def is_at_first_step(self, fields: Mapping[str, Any]) -> bool:
         if (prior := str(fields.get("prior", _PRIORS[0])).strip().lower()) not in _PRIORS:
             raise self.refuse("prior", f"must be {' or '.join(_PRIORS)}, not {fields['prior']!r}")
         return prior == "at_first_step"
 
-    def model(self, fields: Any) -> LinearModel | AffineModel:
+    def model(self, fields: Any) -> AnyModel:
         if not isinstance(fields, Mapping):
             raise self.refuse("the model", "must be a table with F, Q, x0, P0 and observers")
         refuse_unknown(fields, _KEYS, self._where)
         if fields.get("version", FORMAT_VERSION) != FORMAT_VERSION:
             raise self.refuse("version", f"is {fields['version']!r}, and this release reads {FORMAT_VERSION}")
-        F, Q, x0, P0 = (self.finite(k, self.numbers(k, fields.get(k))) for k in ("F", "Q", "x0", "P0"))
+        F, Q, x0, P0 = (self.finite(k, self.matrix(k, fields.get(k))) for k in ("F", "Q", "x0", "P0"))
         if F.ndim == 2 and F.shape[0] != F.shape[1]:
             raise self.refuse("F", f"must be square, but is {shape_of(F)}")
-        d = len(F) if F.ndim == 2 else max(x0.size, *Q.shape, *P0.shape, 1)
-        if d > MAX_STATES:
-            raise self.too_big("F", f"has {d} states, and the limit is {MAX_STATES}")
+        given = max([*x0.shape, *Q.shape, *P0.shape, 1])
+        d = F.shape[0] if F.ndim == 2 and (F.shape[0] > 1 or given <= MAX_STATES) else given
+        if d > self.most_states:
+            raise self.refuse("F", f"has {d} states, and the limit is {self.most_states}")
         states = self.states(fields.get("states", [f"x{i}" for i in range(d)]), d)
         linear = LinearModel(
             self.square("F", F, d, "state", diagonal=False),
@@ -136,7 +165,10 @@ class ModelReader(Checker):
             self.observers(fields, d),
             self.is_at_first_step(fields),
         )
-        return self.with_known_terms(linear, fields)
+        if d > MAX_STATES or sum(len(sensor.columns) for sensor in linear.observers) > MAX_MODEL_VALUES:
+            return self._sparse_model(linear, fields)
+        sensors = [replace(sensor, H=dense(sensor.H), R=dense(sensor.R)) for sensor in linear.observers]
+        return self.with_known_terms(replace(linear, observers=sensors), fields)
 
 
 def _parse(path: Path) -> Any:
@@ -161,23 +193,13 @@ def _parse(path: Path) -> Any:
         raise InputError(f"{path}: not valid JSON: {error}") from None
 
 
-def _read(where: str, folder: Path, fields: Any) -> AnyModel:
-    try:
-        return ModelReader(where, folder).model(fields)
-    except TooBig:
-        pass
-    from codedtrack.common.models.linear.sparse_file import SparseReader  # It builds on this module.
-
-    return SparseReader(where, folder).sparse_model(fields)
-
-
 def load_model(source: str | Path | Mapping[str, Any] | AnyModel) -> AnyModel:
     """A checked model from a JSON or TOML file, or from a mapping with the same keys."""
     if isinstance(source, Model):
         return source
     if isinstance(source, Mapping):
-        return _read("model", Path(), source)
+        return ModelReader("model").model(source)
     path = Path(source)
     if path.suffix == CHECKED_SUFFIX:
         return load_model(wire.loads(path.read_bytes()))
-    return _read(str(path), path.parent, _parse(path))
+    return ModelReader(str(path), path.parent).model(_parse(path))

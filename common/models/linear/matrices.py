@@ -2,29 +2,70 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import scipy
 
 from codedtrack.common.arrays import Floats
 from codedtrack.common.errors import InputError
-from codedtrack.common.limits import MAX_ID_LENGTH, MAX_MODEL_VALUES, MAX_STATES, UNUSED_VARIANCE
+from codedtrack.common.estimation import sparse
+from codedtrack.common.limits import (
+    MAX_GAIN_STATES,
+    MAX_GAIN_VALUES,
+    MAX_ID_LENGTH,
+    MAX_STATES,
+    UNUSED_VARIANCE,
+)
 
 # Forgives a covariance printed to eight digits or so.
 TOLERANCE = 1e-7
 
 
-def shape_of(array: Floats) -> str:
+# A small matrix is dense. One that is given sparse, or has over MAX_STATES rows when square, is a Csr.
+Matrix: TypeAlias = Any
+
+
+def shape_of(array: Matrix) -> str:
     return " × ".join(map(str, array.shape)) if array.ndim != 1 else f"a list of {len(array)}"
 
 
-class TooBig(InputError):
-    """For the checker that says so. Another may have higher limits."""
+def dense(matrix: Matrix) -> Floats:
+    return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
+
+
+def _diagonal(values: Floats) -> Matrix:
+    return np.diag(values) if len(values) <= MAX_STATES else sparse.diagonal(values)
+
+
+def _scaled(matrix: Matrix, scale: Floats) -> Matrix:
+    """diag(scale)·matrix·diag(scale), where 0 clears even an infinite entry."""
+    if isinstance(matrix, np.ndarray):
+        return np.where(np.outer(scale != 0, scale != 0), matrix, 0.0) * scale * scale[:, None]
+    return sparse.csr(sparse.diagonal(scale) @ matrix @ sparse.diagonal(scale))
+
+
+def _is_semidefinite(correlation: Matrix) -> bool:
+    size = correlation.shape[0]
+    if isinstance(correlation, np.ndarray):
+        return bool(np.linalg.eigvalsh(correlation)[0] >= -TOLERANCE * size)
+    if sparse.dominating(correlation).max() <= 2:  # No row's other entries outweigh its diagonal.
+        return True
+    shifted = sparse.csr(correlation + sparse.diagonal(np.full(size, TOLERANCE * size)))
+    try:
+        if shifted.nnz > size * size / 20:
+            np.linalg.cholesky(shifted.toarray())
+            return True
+        # Without pivoting, this is Cholesky's elimination, of which SciPy has no sparse form.
+        factors = scipy.sparse.linalg.splu(shifted.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+    except (np.linalg.LinAlgError, RuntimeError):
+        return False
+    return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())
 
 
 class Checker:
-    most_states = MAX_STATES
-    most_values = MAX_MODEL_VALUES
+    most_states = MAX_GAIN_STATES
+    most_values = MAX_GAIN_VALUES
 
     def __init__(self, where: str, folder: Path = Path()) -> None:
         """Errors begin with `where`, and paths of matrices count from `folder`."""
@@ -34,8 +75,7 @@ class Checker:
     def refuse(self, name: str, cause: str) -> InputError:
         return InputError(f"{self._where}: {name} {cause}")
 
-    def too_big(self, name: str, cause: str) -> TooBig:
-        return TooBig(f"{self._where}: {name} {cause}")
+    too_big = refuse
 
     def _from_file(self, name: str, path: Path) -> Any:
         try:
@@ -58,14 +98,31 @@ class Checker:
         if isinstance(value, str | Path) and Path(value).suffix.lower() in (".npy", ".npz"):
             value = self._from_file(name, self._folder / value)
         if max(getattr(value, "shape", ()), default=0) > self.most_values:
-            raise self.too_big(
+            raise self.refuse(
                 name, f"is too big: the limits are {self.most_states} states, {self.most_values} values"
             )
         return value
 
+    def _sparse(self, name: str, given: Any) -> Matrix:
+        try:
+            if hasattr(given, "check_format"):
+                given.check_format()  # SciPy trusts the indices in a file, and crashes on wrong ones.
+            made = sparse.csr(given.reshape(-1, given.shape[-1])) if given.dtype.kind in "fiu" else None
+        except ValueError:
+            made = None
+        if made is None or np.isnan(made.data).any() or not all(made.shape):
+            raise self.refuse(name, "must be a matrix with a number in every place")
+        # A row or a column may stand for a list.
+        return dense(made).reshape(given.shape) if 1 in made.shape else made
+
     def numbers(self, name: str, value: Any) -> Floats:
+        return dense(self.matrix(name, value))
+
+    def matrix(self, name: str, value: Any) -> Matrix:
+        """As it was given: a number, a list, or a dense or sparse matrix."""
         value = self.loaded(name, value)
-        value = value.toarray() if hasattr(value, "toarray") else value
+        if hasattr(value, "tocsr"):
+            return self._sparse(name, value)
         try:
             plain = value if isinstance(value, np.ndarray) else np.array(value, object)
             if plain.dtype.kind in "bc" or (
@@ -80,42 +137,38 @@ class Checker:
             raise self.refuse(name, "must be a matrix with a number in every place")
         return array
 
-    def finite(self, name: str, array: Floats) -> Floats:
-        if not (np.abs(array) < UNUSED_VARIANCE).all():
+    def finite(self, name: str, array: Matrix) -> Matrix:
+        if not (np.abs(array if isinstance(array, np.ndarray) else array.data) < UNUSED_VARIANCE).all():
             raise self.refuse(name, "must be finite and below 1e300; for an unknown state, 1e18 will do")
         return array
 
-    def square(self, name: str, array: Floats, size: int, per: str, diagonal: bool = True) -> Floats:
+    def square(self, name: str, array: Matrix, size: int, per: str, diagonal: bool = True) -> Matrix:
         """A number is that many times the identity, and a list is the diagonal."""
-        if array.ndim == 0 or array.shape == (1,):
-            return np.diag(np.full(size, array.item()))
-        if diagonal and array.shape in ((size,), (1, size), (size, 1)):
-            return np.diag(array.ravel())
+        is_number = array.shape in ((), (1,)) or (array.shape == (1, 1) and size > MAX_STATES)
+        if is_number or (diagonal and array.shape in ((size,), (1, size), (size, 1))):
+            return _diagonal(np.broadcast_to(dense(array).ravel(), size))
         if array.shape != (size, size):
             raise self.refuse(name, f"must be {size} × {size}, one row per {per}, but is {shape_of(array)}")
-        return array
+        return dense(array) if size <= MAX_STATES else sparse.csr(array)
 
-    def covariance(self, name: str, array: Floats, size: int, per: str) -> Floats:
-        cov = self.square(name, array, size, per).copy()
+    def covariance(self, name: str, array: Matrix, size: int, per: str) -> Matrix:
+        cov = self.square(name, array, size, per)
         variance = cov.diagonal().copy()
         if (variance < 0).any():
             at = int(variance.argmin())
             raise self.refuse(name, f"has a negative variance, {variance[at]:g}, at [{at}][{at}]")
         unused = variance >= UNUSED_VARIANCE
-        cov[unused] = cov[:, unused] = 0.0
-        scale = np.sqrt(np.where((variance > 0) & ~unused, variance, 1.0))
-        correlation = self.finite(name, cov) / scale / scale[:, None]
-        asymmetry = np.abs(correlation - correlation.T)
+        cov = self.finite(name, _scaled(cov, np.where(unused, 0.0, 1.0)))
+        correlation = _scaled(cov, 1 / np.sqrt(np.where((variance > 0) & ~unused, variance, 1.0)))
+        asymmetry = abs(correlation - correlation.T)
         if asymmetry.max() > TOLERANCE:
-            i, j = np.unravel_index(asymmetry.argmax(), cov.shape)
+            i, j = divmod(int(asymmetry.argmax()), size)
             raise self.refuse(
                 name, f"is not symmetric: [{i}][{j}] is {cov[i, j]:g} but [{j}][{i}] is {cov[j, i]:g}"
             )
-        if cov[variance == 0].any() or np.linalg.eigvalsh(correlation)[0] < -TOLERANCE * size:
+        if abs(cov[np.flatnonzero(variance == 0)]).sum() or not _is_semidefinite(correlation):
             raise self.refuse(name, "is not positive semidefinite: it implies a negative variance")
-        cov = cov / 2 + cov.T / 2
-        np.fill_diagonal(cov, np.where(unused, np.inf, variance))
-        return cov
+        return cov / 2 + cov.T / 2 + _diagonal(np.where(unused, np.inf, 0.0))
 
     def names(self, name: str, value: Any, count: int | None = None) -> list[str]:
         value = [value] if isinstance(value, str) else value
@@ -141,7 +194,7 @@ class Checker:
 
     def vector(self, name: str, value: Any, size: int, per: str) -> Floats:
         """A number stands for every place."""
-        array = self.finite(name, self.numbers(name, value))
+        array: Floats = self.finite(name, self.numbers(name, value))
         if array.ndim and array.shape not in ((size,), (size, 1), (1, size)):
             raise self.refuse(name, f"must have {size} values, one per {per}, but is {shape_of(array)}")
         return np.broadcast_to(array.ravel(), size).copy()

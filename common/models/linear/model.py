@@ -1,18 +1,19 @@
 """The general linear model: x' = F·x + q, and z = H·x + r for each observer."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from codedtrack.common.arrays import Floats, Ints, expect
+from codedtrack.common.arrays import Floats, expect
 from codedtrack.common.estimation import kalman
 from codedtrack.common.estimation.kalman import Gaussian
 from codedtrack.common.limits import MAX_ID_LENGTH
-from codedtrack.common.models.base import Problem
+from codedtrack.common.models.base import AnyModel
+from codedtrack.common.models.linear.form import StateForm
 from codedtrack.common.models.states import LinearBelief, Linearised, StateModel, belief_at
+from codedtrack.common.rows import Feed
 from codedtrack.common.tracking.gate import Batch
 from codedtrack.common.wire import record
 
@@ -46,8 +47,6 @@ class LinearSensor:
 @dataclass(frozen=True)
 class LinearModel(StateModel[LinearBelief]):
     """Build one with `codedtrack.load_model`, which checks it."""
-
-    codable = True
 
     F: Floats
     Q: Floats
@@ -132,30 +131,11 @@ class LinearModel(StateModel[LinearBelief]):
     def update(self, admitted: LinearBelief, batch: Batch) -> LinearBelief:
         return self._corrected(admitted, batch.rows)
 
-    def expected(self, admitted: LinearBelief, batch: Batch) -> tuple[Floats, Floats]:
-        rows = batch.rows
-        H = self._all_rows(admitted.mean, rows).H
-        present = np.isfinite(rows.values)
-        centre, spread = np.zeros(present.shape), np.ones(present.shape)
-        centre[present] = H @ admitted.mean
-        sigma = rows.sigmas[present]
-        full = np.hypot(np.linalg.norm(H @ admitted.root, axis=1), sigma)
-        # A diffuse prior would scale a value down into the rounding error of those coded with it.
-        cap = 1e3 * np.maximum(np.abs(rows.values - centre)[present], sigma)
-        scale = np.maximum(np.minimum(full, np.where(cap > 0, cap, 1.0)), 1e-6 * cap)
-        spread[present] = np.where(scale > 0, scale, 1.0)
-        return centre, spread
+    @property
+    def linear_form(self) -> StateForm[LinearBelief]:
+        return StateForm(self)
 
-    def words(self, batch: Batch, joint: bool = False) -> list[Ints]:
-        return [np.flatnonzero(np.isfinite(batch.rows.values))]
+    def fixed_form(self, feed: Feed, is_gated: bool) -> AnyModel:
+        from codedtrack.common.models.linear.sparse import sparse_of
 
-    def problems(self, admitted: LinearBelief, batch: Batch, joint: bool = False) -> list[Problem]:
-        equations = self._all_rows(admitted.mean, batch.rows)
-        return [Problem(admitted.gaussian, equations.H, equations.noise, self.words(batch)[0][:, None], (0,))]
-
-    def rebuild(self, admitted: LinearBelief, posteriors: Sequence[Gaussian]) -> LinearBelief:
-        return belief_at(admitted.step, posteriors[0])
-
-    def average(self, beliefs: Sequence[LinearBelief]) -> LinearBelief:
-        root = np.hstack([belief.root for belief in beliefs]) / np.sqrt(len(beliefs))
-        return LinearBelief(beliefs[0].step, np.mean([belief.mean for belief in beliefs], axis=0), root)
+        return sparse_of(self).fixed_form(feed, is_gated)

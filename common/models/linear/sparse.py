@@ -1,7 +1,7 @@
 """A linear model in sparse matrices, for `--scheme gain`. Nothing here is as large as a covariance."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -13,12 +13,12 @@ from codedtrack.common.arrays import Floats, Texts, expect
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimation.sparse import Csr, Sparse, csr
 from codedtrack.common.limits import MAX_ID_LENGTH, UNUSED_VARIANCE
-from codedtrack.common.models.base import GAIN_ONLY, AnyModel
+from codedtrack.common.models.base import FIXED_ONLY, GAIN_ONLY, AnyModel
 from codedtrack.common.models.driven import CONTROLS, PlainReporter
 from codedtrack.common.models.linear.affine import AffineModel
 from codedtrack.common.models.linear.model import LinearModel
 from codedtrack.common.models.states import NamedModel, Reporter
-from codedtrack.common.rows import Rows
+from codedtrack.common.rows import Feed, Rows
 from codedtrack.common.tracking.belief import Belief
 from codedtrack.common.tracking.gate import Batch, Verdict
 from codedtrack.common.tracking.management import Tracks
@@ -131,6 +131,14 @@ class SparseModel(NamedModel[MarginalBelief]):
         """The last belief that was predicted from, and how far: in an outage, each step asks for one more."""
         return []
 
+    def fixed_form(self, feed: Feed, is_gated: bool) -> "SparseModel":
+        sparse_of(self)  # It refuses an R that changes.
+        if is_gated:
+            raise InputError(
+                "--scheme gain has a gate only for fleets, so leave out --gate, or use replication"
+            )
+        return replace(self, matrices=None)
+
     def drift(self, controls: Floats) -> Floats:
         return self.state_offset + self.B.matrix @ controls if len(controls) else self.state_offset
 
@@ -203,7 +211,7 @@ def assemble(
     )
 
 
-def _of_linear(model: LinearModel, offsets: Floats) -> SparseModel:
+def of_linear(model: LinearModel, offsets: Iterable[Floats]) -> SparseModel:
     parts = [
         Observing(o.name, o.columns, csr(o.H), csr(o.R), offset[: len(o.columns)], o.sigma_columns)
         for o, offset in zip(model.observers, offsets, strict=True)
@@ -215,12 +223,12 @@ def _of_linear(model: LinearModel, offsets: Floats) -> SparseModel:
 def sparse_of(model: AnyModel) -> SparseModel:
     """Any linear model as a sparse one. Refuses one whose matrices are not fixed."""
     if isinstance(model, LinearModel):
-        model = _of_linear(model, np.zeros((len(model.observers), model.width)))
+        model = of_linear(model, np.zeros((len(model.observers), model.width)))
     elif isinstance(model, AffineModel):
-        known = replace(_of_linear(model.linear, model.offsets), B=Sparse.of(model.B), dt=model.dt)
+        known = replace(of_linear(model.linear, model.offsets), B=Sparse.of(model.B), dt=model.dt)
         model = replace(known, state_offset=model.state_offset, controls=model.controls)
     if not isinstance(model, SparseModel):
-        raise InputError(f"--scheme gain needs a linear model, whose F, Q, H and R never change. {INSTEAD}")
+        raise InputError(FIXED_ONLY)
     if changing := [sensor.name for sensor in model.sensors if sensor.sigma_columns]:
         raise InputError(
             f"--scheme gain needs an R that never changes, and observer {changing[0]!r} has sigma_columns. "

@@ -2,12 +2,12 @@
 
 from codedtrack.common.counts import GIVEN_UP
 from codedtrack.common.models.base import AnyModel
-from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.models.linear.sparse import sparse_of
 from codedtrack.common.net.messages import Job, Task
 from codedtrack.common.options import Coding
-from codedtrack.common.pipeline.coder import Coded, Coder
+from codedtrack.common.pipeline.coder import Coded
 from codedtrack.common.pipeline.priors import Priors
+from codedtrack.common.pipeline.streams import StreamCoder
 from codedtrack.common.rows import Rows
 from codedtrack.common.run import Run
 from codedtrack.common.schemes import Encoded, Scheme
@@ -33,13 +33,18 @@ class Basis(Priors):
             self.newest = belief.step
 
 
-class ChainCoder(Coder):
+class ChainCoder(StreamCoder):
     """A step has one task for ANY_SHARE, of which each worker gets a copy; or none."""
 
     priors: Basis
 
     def __init__(
-        self, scheme: Scheme, epoch: int, inherited: Belief | None, coding: Coding, model: AnyModel | None
+        self,
+        scheme: Scheme,
+        epoch: int = 0,
+        inherited: Belief | None = None,
+        coding: Coding | None = None,
+        model: AnyModel | None = None,
     ) -> None:
         """`model` is a general model as it was loaded, since the run has only its outline."""
         super().__init__(scheme, epoch)
@@ -47,9 +52,10 @@ class ChainCoder(Coder):
         self.priors = Basis(run)
         self._takes_over = inherited is not None
         self._open_rows = 0
+        coding = coding or Coding()
         self.chain: Chain = (
-            FleetChain(run, coding, run.model, None if inherited is None else as_fleet(inherited))
-            if isinstance(run.model, FleetModel)
+            FleetChain(run, coding, fleet, None if inherited is None else as_fleet(inherited))
+            if (fleet := run.model.tracks) is not None
             else GeneralChain(run, coding, sparse_of(model or run.model))
         )
 

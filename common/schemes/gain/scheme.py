@@ -7,7 +7,7 @@ import numpy as np
 
 from codedtrack.common.arrays import Bools, Floats, Ints, Texts, expect, no_ints, no_texts
 from codedtrack.common.models.linear.sparse import MarginalBelief, SparseModel
-from codedtrack.common.pipeline.scheme import Decoded, Encoded, Scheme, Step, Worked
+from codedtrack.common.pipeline.scheme import Decoded, Encoded, Scheme, Stages, Step, Worked
 from codedtrack.common.run import Run
 from codedtrack.common.schemes.gain import code, low_rank
 from codedtrack.common.schemes.gain.low_rank import LowRankBelief, PendingUpdate
@@ -46,9 +46,10 @@ class Gain(Scheme):
     stateful = True
     decodes_from_prior = False
 
-    @property
-    def placement(self) -> str:
-        return "slices"
+    def stages(self) -> Stages:
+        from codedtrack.common.schemes.gain.stages import STAGES  # They import this module.
+
+        return STAGES
 
     def encode(self, step: Step) -> Encoded:
         raise TypeError("a Chain encodes the gain's steps")
@@ -110,4 +111,4 @@ class FleetGain(Gain):
 
 
 def for_run(run: Run) -> Gain:
-    return Gain(run) if isinstance(run.model, SparseModel) else FleetGain(run)
+    return Gain(run) if run.model.tracks is None else FleetGain(run)

@@ -8,11 +8,14 @@ import numpy as np
 
 from codedtrack.common.arrays import Floats
 from codedtrack.common.net.messages import Job, Piece, Prior, Result, Task
-from codedtrack.common.pipeline.ledger import BadResult, Entry, Ledger, Link, Outcome, rows_after
+from codedtrack.common.pipeline.ledger import BadResult, Entry, Link, Outcome, rows_after
 from codedtrack.common.pipeline.runner import Runner
+from codedtrack.common.pipeline.scheme import Stages
+from codedtrack.common.pipeline.streams import StreamLedger
 from codedtrack.common.roles.core import Awaited
 from codedtrack.common.schemes import Scheme
 from codedtrack.common.schemes.gain import code
+from codedtrack.common.schemes.gain.coder import ChainCoder
 from codedtrack.common.schemes.gain.scheme import Gain
 
 _MOST_SLICES = 4  # Two are needed at once, and the word to drop others may still be on its way.
@@ -25,7 +28,6 @@ class SliceRunner(Runner):
 
     def __init__(self, scheme: Scheme, name: str) -> None:
         super().__init__(scheme, name)
-        self.stateful = False
         self._slices: dict[int, Floats] = {}
         self._filled: dict[int, int] = {}  # rows so far
 
@@ -63,7 +65,7 @@ class SliceRunner(Runner):
         return Result(task.run, task.epoch, task.step, task.job, task.share, self.name, product)
 
 
-class ChainLedger(Ledger):
+class ChainLedger(StreamLedger):
     """Takes any share, since slices may be dealt again while a step is open. Each link stands alone."""
 
     scheme: Gain
@@ -74,7 +76,7 @@ class ChainLedger(Ledger):
         self._blocks = 0  # the results that the last complete step needed
         importlib.import_module("scipy.sparse")  # Too slow to load within a step.
 
-    def _count_streams(self, link: Link, entry: Entry) -> Link:
+    def _count(self, link: Link, step: int, entry: Entry) -> Link:
         return link  # Workers leave nothing out, so `_decode` has counted all.
 
     def _is_finished(self, job: Job, results: dict[int, Result]) -> bool:
@@ -131,14 +133,4 @@ class ChainLedger(Ledger):
         return Prior(self.run.id, basis, True)
 
 
-# By `Scheme.placement`, where the usual ones will not do.
-_RUNNERS: dict[str, type[SliceRunner]] = {"slices": SliceRunner}
-_LEDGERS: dict[str, type[Ledger]] = {"slices": ChainLedger}
-
-
-def runner_for(scheme: Scheme, name: str) -> Runner:
-    return _RUNNERS.get(scheme.placement, Runner)(scheme, name)
-
-
-def ledger_for(scheme: Scheme, base: Link | None = None) -> Ledger:
-    return _LEDGERS.get(scheme.placement, Ledger)(scheme, base)
+STAGES = Stages(ChainCoder, SliceRunner, ChainLedger, "slices")

@@ -16,6 +16,7 @@ from codedtrack.common.io import readers, writers
 from codedtrack.common.io.atomic import Drafts, write_json
 from codedtrack.common.io.readers.notes import silenced
 from codedtrack.common.io.writers.files import Files
+from codedtrack.common.models.base import AnyModel
 from codedtrack.common.options import Coding, Filtering, Safety, Workers
 from codedtrack.common.roles.runtime import cores
 from codedtrack.common.rows import POSITION
@@ -57,29 +58,6 @@ class Request:
     sensing: Sensing = field(default_factory=Sensing)
 
 
-@dataclass(frozen=True)
-class _Subject:
-    """What differs, outside the filter, between a fleet's run and a general model's."""
-
-    has_map: bool
-    if_gated: str  # what to do when the gate rejects too much; {suspects} is what may have been misread
-    if_unused: str | None  # why a log of which nothing was used is refused
-
-
-_FLEET = _Subject(
-    True,
-    "{suspects}. If the log was read rightly, raise "
-    "--sigma-accel or --sigma-drift, or else --sigma-gnss with --gnss-bias auto",
-    "no vehicle has a position: the logs need x and y, or lat and lon, for at least one",
-)
-_COOPERATIVE = _Subject(
-    True,
-    "check the ids, the anchors' places, the units and --angles; if they are right, raise the sigmas",
-    None,  # Its notices say why each vehicle is not placed.
-)
-_GENERAL = _Subject(False, "check the model's Q and R", None)
-
-
 def default_workers() -> int:
     return min(cores(), 8)
 
@@ -109,9 +87,9 @@ def _settings(job: Request, workers: int) -> EncoderSettings:
     return EncoderSettings(filtering, coding, safety, Pacing(workers, True, tracking.seed, bare), sensing)
 
 
-def _refuse_clashes(job: Request, subject: _Subject) -> None:
+def _refuse_clashes(job: Request, has_map: bool) -> None:
     tracking = job.tracking
-    if not subject.has_map and (job.files.fixes or job.files.warnings or tracking.truth):
+    if not has_map and (job.files.fixes or job.files.warnings or tracking.truth):
         raise InputError("--fixes, --warnings and --truth are for fleets, not for --model")
     if tracking.report and Path(tracking.report).suffix.lower() not in (".png", ".html"):
         raise InputError(f"--report {tracking.report}: name a .png or an .html file")
@@ -119,7 +97,7 @@ def _refuse_clashes(job: Request, subject: _Subject) -> None:
         raise InputError("--smooth needs the whole log at once, so it cannot go with --realtime")
 
 
-def _choose_way(
+def _choose_backend(
     job: Request, settings: EncoderSettings, files: Files, filtered: str | None
 ) -> backends.Backend:
     """The one place that decides how a log is run."""
@@ -192,19 +170,19 @@ def _ideal(
     if logs.recording.feed.vehicles > MAX_IDEAL_VEHICLES:
         return None
     central = replace(settings, coding=Coding("central"), safety=Safety(horizon=0.0), pacing=Pacing(1, True))
-    way = backends.ThroughCores(central, Files())
-    found = way.track(logs, lambda _, share: progress("ideal filter", share))["rmse_p90"]
+    backend = backends.ThroughCores(central, Files())
+    found = backend.track(logs, lambda _, share: progress("ideal filter", share))["rmse_p90"]
     return found
 
 
-def _doubt(counts: dict[str, int], subject: _Subject, recording: readers.Recording) -> None:
+def _doubt(counts: dict[str, int], model: AnyModel, recording: readers.Recording) -> None:
     sensors = recording.feed.sensors  # Heights and yaws count as used, though they place nothing.
-    if subject.if_unused and (not counts["used"] or (sensors and POSITION not in sensors)):
-        raise InputError(subject.if_unused)
+    if model.if_unused and (not counts["used"] or (sensors and POSITION not in sensors)):
+        raise InputError(model.if_unused)
     rejected = counts.get("rejected", 0)
     if rejected > max(5, 0.1 * (judged := rejected + counts["used"])):
         what = f"the gate rejected {rejected:,} of {judged:,} observations, too many to be outliers"
-        log.warning("%s: %s", what, subject.if_gated.format(suspects=vetting.suspects(recording)))
+        log.warning("%s: %s", what, model.if_gated.format(suspects=vetting.suspects(recording)))
 
 
 def run(job: Request, progress: Progress = lambda what, share: None) -> dict[str, Any]:
@@ -212,8 +190,8 @@ def run(job: Request, progress: Progress = lambda what, share: None) -> dict[str
     began = time.monotonic()
     tracking = job.tracking
     settings = _settings(job, job.workers.workers or default_workers())
-    subject = _FLEET if settings.filtering.model is None else _GENERAL
-    _refuse_clashes(job, subject)
+    has_map = settings.filtering.model is None
+    _refuse_clashes(job, has_map)
     output = job.files.output or "-"
     format = writers.output_format(output, job.files.output_format)
     writers.check_width(format, len(getattr(settings.filtering.model, "states", ())))
@@ -224,18 +202,17 @@ def run(job: Request, progress: Progress = lambda what, share: None) -> dict[str
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="codedtrack-")))
         wanted = (output, job.files.fixes, job.files.warnings, tracking.summary, tracking.report)
         estimates, fixes, warnings, summary_file, picture = (name and str(drafts.of(name)) for name in wanted)
-        fixes = fixes or (str(folder / "fixes.csv") if picture and subject.has_map else None)
+        fixes = fixes or (str(folder / "fixes.csv") if picture and has_map else None)
         filtered = str(folder / "filtered.parquet") if picture and tracking.smooth else None
         files = replace(job.files, output=estimates, output_format=format, fixes=fixes, warnings=warnings)
-        way = _choose_way(job, settings, files, filtered)
+        backend = _choose_backend(job, settings, files, filtered)
         if job.coding.scheme is not None:
             _schemes().set_up(settings.filtering, settings.coding, progress)
-        way.begin(folder, stack)
+        backend.begin(folder, stack)
         logs = _read(job, settings, folder, progress)
-        writers.check_format(format, logs.run.feed.origin is not None, subject.has_map)
-        summary = way.track(logs, progress) | {"smoothed": tracking.smooth}
-        subject = _COOPERATIVE if summary["model"] == "cooperative" else subject
-        _doubt(summary["observations"], subject, logs.recording)
+        writers.check_format(format, logs.run.feed.origin is not None, has_map)
+        summary = backend.track(logs, progress) | {"smoothed": tracking.smooth}
+        _doubt(summary["observations"], logs.run.model, logs.recording)
         for note in unused_settings.notes(job, logs.run, logs.recording, summary):
             log.warning("%s", note)
         summary["ideal_rmse_p90"] = _ideal(logs, settings, summary, progress)
