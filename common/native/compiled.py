@@ -4,8 +4,8 @@ Numba compiles a loop once. Its machine code is kept on disk and later loaded by
 starting Numba would take longer than filtering a million rows. Both forms give the same bits.
 
 A loop takes `int`, `float`, `Reals`, `Singles` and `Wholes`, returns nothing, and allocates nothing. It may
-call the functions that its module defines or imports by name from this project. It must not divide by
-zero: Python would raise, and machine code would not.
+call this project's functions, and pass them tuples and NamedTuples. It must not divide by zero: Python would
+raise, and machine code would not. If machine code cannot be had, the loop runs as Python.
 """
 
 import ctypes
@@ -14,24 +14,24 @@ import inspect
 import logging
 import math
 import os
-import platform
 import secrets
-import sys
-from collections.abc import Callable
-from contextlib import suppress
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from types import FunctionType
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from codedtrack.common.native.fingerprint import Source, compilers, digest
+
 log = logging.getLogger(__name__)
 
-_FORMAT = b"codedtrack machine code 1"
 # Rounds of a typical loop that Python does in the time that loading its code takes, and compiling it.
 _WORTH_LOADING, _WORTH_COMPILING = 5_000, 300_000
+_FIRST_FAILURE = threading.Lock()  # taken for good by the one that is told of
 
 
 class Reals(Protocol):
@@ -73,30 +73,44 @@ class Loop:
         self._kinds = [each.annotation for each in inspect.signature(function).parameters.values()]
         self._machine: Callable[..., None] | None = None
         self._owner: object = None  # of the memory that the code is in
+        self._has_failed = False
 
     @property
     def _name(self) -> str:
-        return f"{self._function.__name__}-{self._fingerprint()}.code"
+        return f"{self._function.__name__}-{digest(Source(self._function).fingerprint, compilers())}.code"
 
     @property
     def is_stored(self) -> bool:
         return _stored(self._name) is not None
 
     def _adopt(self, owner: object, address: int) -> None:
+        if not address:
+            raise LookupError("the compiled function was not found")
         self._owner = owner
         self._machine = ctypes.CFUNCTYPE(None, *(_C_TYPES[kind] for kind in self._kinds))(address)
 
+    @contextmanager
+    def _or_python(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:  # Numba, LLVM and the system each have their own types.
+            self._has_failed = True
+            log.debug("%s has no machine code", self._function.__name__, exc_info=True)
+            _warn_once(error)
+
     def load(self) -> bool:
         """Switch to machine code that was compiled earlier. False if there is none."""
-        if self._machine is None and (stored := _stored(self._name)) is not None:
-            self._adopt(*_load(stored))
+        if self._machine is None and not self._has_failed:
+            with self._or_python():
+                if (stored := _stored(self._name)) is not None:
+                    self._adopt(*_load(stored))
         return self._machine is not None
 
     def prepare(self, rounds: int) -> None:
         """Switch to machine code if it repays its cost over this many rounds."""
-        if rounds >= _WORTH_LOADING and not self.load() and rounds >= _WORTH_COMPILING:
-            _announce()
-            self._adopt(*self._compile(self._name))
+        if rounds >= _WORTH_LOADING and not (self.load() or self._has_failed) and rounds >= _WORTH_COMPILING:
+            with self._or_python():
+                self._adopt(*self._compile(self._name))
 
     def __call__(self, *arguments: Argument) -> None:
         machine = self._machine  # Another thread may load it meanwhile.
@@ -110,32 +124,12 @@ class Loop:
                 passed.append(argument.ctypes.data if machine else argument.reshape(-1).data)
         (machine or self._function)(*passed)
 
-    def _helpers(self) -> list[FunctionType]:
-        """Itself and what it may call."""
-        package = self._function.__module__.partition(".")[0]
-        found: list[Any] = [self._function]
-        for caller in found:
-            for name in caller.__code__.co_names:
-                value = caller.__globals__.get(name)
-                if isinstance(value, FunctionType) and value.__module__.startswith(package):
-                    found += [] if value in found else [value]
-        return found
-
-    def _fingerprint(self) -> str:
-        """Of all that the machine code depends on: the platform, the instructions and their constants."""
-        parts: list[object] = [_FORMAT, sys.platform, platform.machine(), sys.version, self._kinds]
-        for function in self._helpers():
-            code = function.__code__
-            used = [function.__globals__.get(name) for name in code.co_names]
-            parts += [code.co_code, code.co_consts, code.co_names]
-            parts += [value for value in used if isinstance(value, int | float)]
-        return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
-
     def _compile(self, name: str) -> tuple[object, int]:
         import numba
         from llvmlite import binding
 
-        for helper in self._helpers()[1:]:
+        _announce()
+        for helper in Source(self._function).functions[1:]:
             if not getattr(helper, "is_jitable", False):
                 numba.extending.register_jitable(error_model="numpy")(helper)
                 helper.is_jitable = True  # type: ignore[attr-defined]
@@ -165,6 +159,12 @@ def _announce() -> None:
     log.info("compiling for long logs, which takes a few seconds, once")
 
 
+def _warn_once(error: Exception) -> None:
+    if _FIRST_FAILURE.acquire(blocking=False):
+        cause = str(error).strip().partition("\n")[0] or type(error).__name__
+        log.warning("machine code cannot be used (%s), so the same work is done more slowly in Python", cause)
+
+
 def _is_at_hand(symbol: str) -> bool:
     """Whether any Python process has it: LLVM's own, or a function of C's maths library."""
     is_maths = hasattr(math, symbol) and os.name == "posix" and hasattr(ctypes.CDLL(None), symbol)
@@ -190,6 +190,7 @@ def _optimise(module: Any) -> None:
 def _load(stored: bytes) -> tuple[object, int]:
     from llvmlite import binding
 
+    binding.check_jit_execution()  # Where the system forbids it, LLVM would end the process.
     symbol, _, code = stored.partition(b"\n")
     engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _target())
     engine.add_object_file(binding.ObjectFileRef.from_data(code))

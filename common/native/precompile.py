@@ -10,6 +10,7 @@ import os
 import subprocess
 import sys
 import threading
+from contextlib import suppress
 from functools import cache
 
 from codedtrack.common.roles import runtime
@@ -33,9 +34,13 @@ def _compile_apart(module: str) -> None:
     environment = os.environ | {runtime.SUPERVISED: "1", "PYTHONSAFEPATH": "1"}
     command = [sys.executable, "-m", __name__, module]
     quiet = subprocess.DEVNULL
-    with subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, env=environment
-    ) as child:
+    # If no process can be started, the loops are compiled where they are needed.
+    with (
+        suppress(OSError),
+        subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, env=environment
+        ) as child,
+    ):
         child.wait()
 
 
