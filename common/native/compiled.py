@@ -1,7 +1,8 @@
 """Loops over flat arrays that run as plain Python on small inputs, and as machine code on large ones.
 
 Numba compiles a loop once. Its machine code is kept on disk and later loaded by llvmlite alone, since
-starting Numba would take longer than filtering a million rows. Both forms give the same bits.
+starting Numba would take longer than filtering a million rows. Both forms give the same bits. An install
+that has neither, as the image, loads the shared libraries that `link` made of the loops.
 
 A loop takes `int`, `float`, `Reals`, `Singles` and `Wholes`, returns nothing, and allocates nothing. It may
 call this project's functions, and pass them tuples and NamedTuples. It must not divide by zero: Python would
@@ -20,7 +21,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
+from weakref import WeakSet
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +33,8 @@ log = logging.getLogger(__name__)
 
 # Rounds of a typical loop that Python does in the time that loading its code takes, and compiling it.
 _WORTH_LOADING, _WORTH_COMPILING = 5_000, 300_000
+_LIBRARIES = Path(__file__).with_name("linked")
+_SYMBOL = "codedtrack_loop"
 _FIRST_FAILURE = threading.Lock()  # taken for good by the one that is told of
 
 
@@ -68,12 +72,27 @@ _C_TYPES: dict[type, Any] = {
 
 
 class Loop:
+    alive: ClassVar["WeakSet[Loop]"] = WeakSet()
+
     def __init__(self, function: Callable[..., None]) -> None:
         self._function = function
         self._kinds = [each.annotation for each in inspect.signature(function).parameters.values()]
         self._machine: Callable[..., None] | None = None
         self._owner: object = None  # of the memory that the code is in
         self._has_failed = False
+        self.alive.add(self)
+
+    def __str__(self) -> str:
+        return f"{self._function.__module__}.{self._function.__name__}"
+
+    @property
+    def library(self) -> Path:
+        """It needs no compiler, so their versions are no part of its name."""
+        return _LIBRARIES / f"{self._function.__name__}-{Source(self._function).fingerprint}.so"
+
+    @property
+    def _is_linked(self) -> bool:
+        return _LIBRARIES.is_dir() and self.library.exists()
 
     @property
     def _name(self) -> str:
@@ -81,9 +100,9 @@ class Loop:
 
     @property
     def is_stored(self) -> bool:
-        return _stored(self._name) is not None
+        return self._is_linked or _stored(self._name) is not None
 
-    def _adopt(self, owner: object, address: int) -> None:
+    def _adopt(self, owner: object, address: int | None) -> None:
         if not address:
             raise LookupError("the compiled function was not found")
         self._owner = owner
@@ -102,7 +121,10 @@ class Loop:
         """Switch to machine code that was compiled earlier. False if there is none."""
         if self._machine is None and not self._has_failed:
             with self._or_python():
-                if (stored := _stored(self._name)) is not None:
+                if self._is_linked:
+                    library = ctypes.CDLL(str(self.library))
+                    self._adopt(library, ctypes.cast(library[_SYMBOL], ctypes.c_void_p).value)
+                elif (stored := _stored(self._name)) is not None:
                     self._adopt(*_load(stored))
         return self._machine is not None
 
@@ -124,7 +146,8 @@ class Loop:
                 passed.append(argument.ctypes.data if machine else argument.reshape(-1).data)
         (machine or self._function)(*passed)
 
-    def _compile(self, name: str) -> tuple[object, int]:
+    def _translate(self) -> tuple[Any, Any]:
+        """Numba's function, and an LLVM module in which it is `_SYMBOL`."""
         import numba
         from llvmlite import binding
 
@@ -144,14 +167,25 @@ class Loop:
         signature = numba.types.void(*(types[kind] for kind in self._kinds))
         compiled = numba.cfunc(signature, error_model="numpy")(self._function)
         module = binding.parse_assembly(compiled.inspect_llvm())
+        module.get_function(compiled.native_name).name = _SYMBOL
         for function in module.functions:
-            if not function.is_declaration and function.name != compiled.native_name:
+            if not function.is_declaration and function.name != _SYMBOL:
                 function.linkage = "internal"
         _optimise(module)
-        # Code that needs Numba's own library, as for raising an error, cannot be loaded without it.
-        if all(_is_at_hand(each.name) for each in module.functions if each.is_declaration):
-            _store(name, compiled.native_name.encode() + b"\n" + _target().emit_object(module))
+        return compiled, module
+
+    def _compile(self, name: str) -> tuple[object, int]:
+        compiled, module = self._translate()
+        if not _lacking(module):
+            _store(name, _target(jit=True).emit_object(module))
         return compiled, compiled.address
+
+    def object_code(self) -> bytes:
+        """For a linker to make `library` of."""
+        _, module = self._translate()
+        if lacking := _lacking(module):
+            raise ValueError(f"{self} cannot run without Numba, since it needs {', '.join(lacking)}")
+        return bytes(_target(reloc="pic", codemodel="small").emit_object(module))
 
 
 @cache
@@ -171,31 +205,37 @@ def _is_at_hand(symbol: str) -> bool:
     return symbol.startswith("llvm.") or is_maths
 
 
-def _target() -> Any:
+def _lacking(module: Any) -> list[str]:
+    """What it needs of Numba's own library, as for raising an error. It cannot be loaded without that."""
+    return [each.name for each in module.functions if each.is_declaration and not _is_at_hand(each.name)]
+
+
+def _target(**options: object) -> Any:
     """For any processor of this family, so that machines can share a home folder."""
     from llvmlite import binding
 
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    return binding.Target.from_triple(binding.get_process_triple()).create_target_machine(jit=True)
+    return binding.Target.from_triple(binding.get_process_triple()).create_target_machine(**options)
 
 
 def _optimise(module: Any) -> None:
     from llvmlite import binding
 
-    builder = binding.create_pass_builder(_target(), binding.create_pipeline_tuning_options(speed_level=2))
+    builder = binding.create_pass_builder(
+        _target(jit=True), binding.create_pipeline_tuning_options(speed_level=2)
+    )
     builder.getModulePassManager().run(module, builder)
 
 
-def _load(stored: bytes) -> tuple[object, int]:
+def _load(code: bytes) -> tuple[object, int]:
     from llvmlite import binding
 
     binding.check_jit_execution()  # Where the system forbids it, LLVM would end the process.
-    symbol, _, code = stored.partition(b"\n")
-    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _target())
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _target(jit=True))
     engine.add_object_file(binding.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    return engine, engine.get_function_address(symbol.decode())
+    return engine, engine.get_function_address(_SYMBOL)
 
 
 def _folders() -> list[Path]:

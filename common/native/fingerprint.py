@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-_FORMAT = "codedtrack machine code 2"
+_FORMAT = "codedtrack machine code 3"
 
 
 def digest(*parts: object) -> str:
