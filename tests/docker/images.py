@@ -57,6 +57,7 @@ def build_image(base):
     """The base with the locked wheels. The host downloads them, since only its pip may have a way out."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
     needs = project["project"]["dependencies"] + project["build-system"]["requires"]
+    needs += re.findall(r"^ARG LINKER=(\S+)", (ROOT / "Dockerfile").read_text(), re.MULTILINE)
     lock = ROOT / "requirements.lock"
     key = hashlib.sha256(repr((_inspect(base, "{{.Id}}"), needs, lock.read_text())).encode()).hexdigest()
     if _inspect(WHEELS, "{{.Config.Labels.key}}") == key:
