@@ -22,7 +22,7 @@ def folder(tmp_path):
 
 def test_the_manual_prints_the_example_and_it_is_short():
     code = (ROOT / "examples/radar.py").read_text()
-    assert code.partition("\n\n")[2] in (ROOT / "docs/models.md").read_text()
+    assert code.partition("\n\n")[2] in (ROOT / "docs/guides/models.md").read_text()
     assert len(code.splitlines()) < 25
 
 

@@ -1,4 +1,4 @@
-"""docs/protocol.md matches the code, its client works, and real processes shrug off bad frames."""
+"""The protocol's pages match the code, their client works, and real processes shrug off bad frames."""
 
 import dataclasses
 import random
@@ -19,8 +19,13 @@ from codedtrack.common.limits import MAX_OBSERVATION_BYTES
 from codedtrack.common.net import messages, transport
 from codedtrack.common.net.subscriber import Subscriber
 
-PAGE = (ROOT / "docs/protocol.md").read_text()
-SECTIONS = dict(re.findall(r"^### `(\w+)`\n(.*?)(?=^#)", PAGE, re.DOTALL | re.MULTILINE))
+PAGE = (ROOT / "docs/reference/protocol.md").read_text()
+INTERNAL = (ROOT / "common/net/README.md").read_text()
+# Each record's fields. A client's have a section, with fields before each colon; the rest have one item.
+SECTIONS = {
+    name: " ".join(re.findall(r"^- (.*?):", text, re.MULTILINE))
+    for name, text in re.findall(r"^### `(\w+)`\n(.*?)(?=^#|\Z)", PAGE, re.DOTALL | re.MULTILINE)
+} | dict(re.findall(r"^- \*\*`(\w+)`\*\*:(.*(?:\n  .*)*)", INTERNAL, re.MULTILINE))
 RECORDS = {name: cls for name, cls in wire._RECORDS.items() if cls.__module__.startswith("codedtrack.")}
 PUBLIC = {module.__name__ for module in (estimate, messages, rows, run)}
 
@@ -28,17 +33,16 @@ PUBLIC = {module.__name__ for module in (estimate, messages, rows, run)}
 def test_the_page_has_this_version_and_names_every_record():
     assert PAGE.startswith(f"# Wire protocol, version {wire.PROTOCOL_VERSION}\n")
     assert SECTIONS.keys() == {name for name, cls in RECORDS.items() if cls.__module__ in PUBLIC}
-    others = re.findall(r"`(\w+)`", PAGE.partition("### Other records")[2])
+    others = re.findall(r"`(\w+)`", INTERNAL.partition("## Other records")[2])
     assert set(others) == RECORDS.keys() - SECTIONS.keys()
 
 
 @pytest.mark.parametrize("name", SECTIONS)
 def test_the_page_names_every_field_and_marks_the_optional_ones(name):
-    cells = " ".join(re.findall(r"^\| (.*?) \|", SECTIONS[name], re.MULTILINE))
     required = (dataclasses.MISSING, dataclasses.MISSING)
     fields = dataclasses.fields(RECORDS[name])
     marks = {field.name: "?" * ((field.default, field.default_factory) != required) for field in fields}
-    assert dict(re.findall(r"`(\w+)`(\??)", cells)) == marks
+    assert dict(re.findall(r"`(\w+)`(\??)", SECTIONS[name])) == marks
 
 
 def test_the_client_on_the_page_works_before_and_after_a_flood_of_bad_frames(roles):

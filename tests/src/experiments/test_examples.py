@@ -18,6 +18,7 @@ def test_an_example_scheme_tracks_a_log_on_a_real_cluster_as_the_central_filter_
 
 
 def test_the_manual_shows_the_examples_as_they_are():
-    shown = re.findall(r"```python\n(.*?)```", (ROOT / "docs/schemes.md").read_text("utf-8"), re.DOTALL)
+    page = (ROOT / "docs/guides/schemes.md").read_text("utf-8")
+    shown = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     source = (ROOT / "examples/my_scheme.py").read_text("utf-8")
     assert shown and all(block in source for block in shown)
