@@ -26,13 +26,10 @@ RUN pip --python /opt/venv/bin/python install --quiet --no-compile \
         --requirement /requirements.txt --constraint /requirements.lock
 
 FROM dependencies AS trimmed
-# No command loads these. A model or a scheme of your own might: then name fewer.
-ARG UNUSED_SCIPY="cluster datasets differentiate fft fftpack integrate interpolate io ndimage odr optimize signal stats"
-# Nor are the compilers loaded, or test suites, sources, Arrow's network code, its library's two further
-# copies, Pillow's AVIF, and the compiled twins of fontTools' modules.
+# Nothing loads the compilers, test suites, sources, Arrow's network code, its library's two further copies,
+# Pillow's AVIF, or the compiled twins of fontTools' modules. SciPy stays whole, for users' own models.
 RUN cd /opt/venv/lib/python*/site-packages \
     && rm -r numba numba-* llvmlite llvmlite-* /opt/venv/bin/numba \
-    && for part in $UNUSED_SCIPY; do rm -r scipy/$part; done \
     && find . -type d -name tests -prune -exec rm -r {} + \
     && find . -type f -regex '.*\.\(a\|c\|cpp\|h\|pxd\|pxi\|pyi\|pyx\)' -delete \
     && rm -rf pyarrow/include pyarrow/src pyarrow/*flight* pyarrow/*s3* \

@@ -6,6 +6,7 @@ are rebuilt, and each field is checked against its annotation.
 
 import dataclasses
 import os
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -16,8 +17,8 @@ import msgpack
 import msgspec
 import numpy as np
 
-from codedtrack.common.arrays import Bools, Floats, Ints, Texts
-from codedtrack.common.limits import MAX_ID_LENGTH, MAX_MESSAGE_BYTES
+from codedtrack.common.arrays import Bools, Floats, Ints, Texts, same
+from codedtrack.common.limits import MAX_GAIN_STATES, MAX_ID_LENGTH, MAX_MESSAGE_BYTES, MAX_VEHICLES
 
 PROTOCOL_VERSION = 1
 LOCAL = {"sent": False}  # the metadata of a field that stays in its process; it needs a default
@@ -40,6 +41,9 @@ _SENT_DTYPES = {name: np.dtype(name) for name in _DTYPES.values()}
 # The same names come step after step, and are slow to check and convert, so the latest are remembered.
 _NAMES: dict[tuple[str, ...], Texts] = {}
 _MAX_NAME_LISTS, _MAX_NAME_BYTES = 256, 32 * 1024
+_LONG = 500
+_Names = tuple[list[str], Texts]
+_LONG_NAMES: deque[_Names] = deque(maxlen=16)
 _LAST_NAMES: list[tuple[Texts | None, bytes]] = [(None, b"")]  # the last long list sent, and its bytes
 _STAND_IN = os.urandom(16)
 _PACKED_STAND_IN = msgpack.packb(_STAND_IN)
@@ -87,7 +91,7 @@ def _fields(value: Any) -> dict[str, Any]:
 def _flatten(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         if (kind := value.dtype.kind) == "U":
-            return {"$": "texts", "items": value.tolist()}
+            return {"$": "texts", "items": _items(value)}
         dtype = _DTYPES[kind]
         data = np.ascontiguousarray(value, _SENT_DTYPES[dtype]).data
         return {"$": "array", "dtype": dtype, "shape": value.shape, "data": data}
@@ -101,8 +105,19 @@ def _flatten(value: Any) -> Any:
 def _texts(items: Any) -> Texts:
     if not isinstance(items, list):
         raise ValueError("expected a list of strings")
+    if len(items) >= _LONG:
+        return _long(lambda known, _: known == items, lambda: (items, _checked(items)))[1]
     with suppress(KeyError, TypeError):
         return _NAMES[tuple(items)]
+    texts = _checked(items)
+    if texts.nbytes <= _MAX_NAME_BYTES:
+        if len(_NAMES) >= _MAX_NAME_LISTS:
+            _NAMES.clear()
+        _NAMES[tuple(items)] = texts
+    return texts
+
+
+def _checked(items: list[Any]) -> Texts:
     if not set(map(type, items)) <= {str}:
         raise ValueError("expected a list of strings")
     # One long item would widen every cell of the array.
@@ -110,11 +125,30 @@ def _texts(items: Any) -> Texts:
         raise ValueError(f"a name is longer than {MAX_ID_LENGTH} characters")
     texts = np.array(items, f"U{width or 1}")
     texts.flags.writeable = False
-    if texts.nbytes <= _MAX_NAME_BYTES:
-        if len(_NAMES) >= _MAX_NAME_LISTS:
-            _NAMES.clear()
-        _NAMES[tuple(items)] = texts
     return texts
+
+
+def _frozen(texts: Texts) -> Texts:
+    copy = texts.copy()
+    copy.flags.writeable = False
+    return copy
+
+
+def _items(texts: Texts) -> list[str]:
+    if texts.ndim != 1 or len(texts) < _LONG:
+        items: list[str] = texts.tolist()
+        return items
+    return _long(lambda _, known: same(known, texts), lambda: (texts.tolist(), _frozen(texts)))[0]
+
+
+def _long(is_it: Callable[[list[str], Texts], bool], make: Callable[[], _Names]) -> _Names:
+    """A long list of names in both of its forms. Comparing it with the latest is quicker than hashing it."""
+    for known in tuple(_LONG_NAMES):  # Another thread may add one meanwhile.
+        if is_it(*known):
+            return known
+    if len((made := make())[0]) <= max(MAX_GAIN_STATES, MAX_VEHICLES):
+        _LONG_NAMES.appendleft(made)
+    return made
 
 
 def _array(fields: dict[str, Any]) -> np.ndarray:

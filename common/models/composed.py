@@ -16,7 +16,7 @@ from codedtrack.common.estimation.motion import Motion
 from codedtrack.common.estimation.sensor import Sensor
 from codedtrack.common.limits import MAX_ID_LENGTH, MAX_MODEL_VALUES, MAX_STATES
 from codedtrack.common.models.driven import CONTROLS, DrivenBelief, DrivenModel, PlainReporter
-from codedtrack.common.models.linear.matrices import Checker
+from codedtrack.common.models.linear.matrices import Checker, dense
 from codedtrack.common.models.states import LinearBelief, Linearised, Reporter, belief_at
 from codedtrack.common.settings import refuse_unknown
 from codedtrack.common.wire import record
@@ -95,7 +95,7 @@ def _covariance(method: Callable[..., ArrayLike], size: int, *arguments: object)
     if result.shape not in ((), (size,), (size, size)):
         raise CodedTrackError(f"{name} must give 1 or {size} variances or their matrix, not {result.shape}")
     if result.ndim == 2:
-        return Checker(name).covariance("the result", result, size, "value")
+        return dense(Checker(name).covariance("the result", result, size, "value"))
     if (result < 0).any():
         raise CodedTrackError(f"{name} gave a negative variance")
     return np.broadcast_to(result, size)

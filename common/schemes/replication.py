@@ -52,7 +52,7 @@ class Replication(Scheme):
         # Until a further `lag` has passed, a late row could bring back a vehicle that its filter forgot.
         memory, tasks, lost = deal(step, Limits.of(model, run.shard_size), model.memory + run.lag)
         costs = {share: stream.cost for share, stream in memory.seating.streams.items()}
-        notes = {"streams": len(tasks), "exact": memory.exact}
+        notes = {"streams": len(tasks), "exact": memory.exact, "relinking": memory.is_relinking}
         left_out = {"between_shards": lost} if lost else {}
         shards = frozenset(share for share, task in tasks.items() if task.core is not None)
         return Encoded(tasks, notes, run.copies, memory, costs, left_out, operations, shards)
@@ -115,6 +115,8 @@ class Replication(Scheme):
             return Decoded(parts[0])
         prior = as_fleet(prior)
         views = [result for result in ordered if isinstance(result, ShardView) and len(result.core)]
+        if not notes.get("relinking", True):
+            views = [replace(view, margin=None) for view in views]
         if len(results) < notes["streams"]:
             parts, views = _with_predictions(prior, parts, views)
         parts += [blend(views)] if views else []

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from codedtrack.common.arrays import Bools
 from codedtrack.common.catalogue import traits
+from codedtrack.common.last_seen import LastSeen
 from codedtrack.common.limits import MAX_OPEN_STEPS, MAX_VEHICLES
 from codedtrack.common.rows import Rows
 from codedtrack.common.run import MAX_DENSE_VEHICLES, Run
@@ -68,7 +69,7 @@ class LiveAdmission(Admission):
     def __init__(self, run: Run, without: Without, first: int = 0) -> None:
         super().__init__(run, without, first)
         self._seen: dict[int, NDArray[np.uint64]] = {}  # fingerprints, by step
-        self._vehicles: dict[str, int] = {}  # each one's last step
+        self._vehicles = LastSeen()  # in steps
         self._most_vehicles = MAX_DENSE_VEHICLES if traits(run.scheme).dense else MAX_VEHICLES
 
     def present(self, now: float, coming: int) -> float:
@@ -95,15 +96,15 @@ class LiveAdmission(Admission):
     def within_limits(self, rows: Rows, step: int) -> Rows:
         if (memory := self._run.model.memory) is None:
             return rows
-        names = rows.ids.tolist()
-        if len(self._vehicles) + len(names) > self._most_vehicles:
-            self._vehicles = {name: seen for name, seen in self._vehicles.items() if step - seen <= memory}
-            new = np.array([name not in self._vehicles for name in names], bool)
+        names = rows.ids
+        if len(self._vehicles) + len(names) > self._most_vehicles and not self._vehicles.holds_all(names):
+            self._vehicles.forget_before(step - memory)
+            new = np.array([name not in self._vehicles for name in names.tolist()], bool)
             room = self._most_vehicles - len(self._vehicles)
             refused = np.append(new & (np.cumsum(new) > room), False)
             rows = self._without(rows, refused[rows.reporter] | refused[rows.target], "over_limit")
-            names = rows.ids[~refused[:-1]].tolist()
-        self._vehicles.update(dict.fromkeys(names, step))
+            names = names[~refused[:-1]]
+        self._vehicles.note(names, step)
         return rows
 
     def close(self, step: int) -> None:

@@ -8,10 +8,7 @@ from typing import Any
 
 from codedtrack.common import schemes, wire
 from codedtrack.common.catalogue import traits
-from codedtrack.common.counts import Counts, add
 from codedtrack.common.errors import InputError
-from codedtrack.common.estimate import SourceStatus
-from codedtrack.common.limits import MAX_LINKED_VEHICLES, MAX_LISTED_SOURCES
 from codedtrack.common.net.messages import (
     Assignment,
     Handover,
@@ -24,12 +21,11 @@ from codedtrack.common.net.messages import (
     Start,
 )
 from codedtrack.common.roles.core import HEARTBEAT, MONITOR, Core, Outgoing
-from codedtrack.common.roles.timers import Complaints, Every
-from codedtrack.common.rows import POSITION, Feed, is_cooperative
-from codedtrack.common.run import Run, choice_of_model, plan_run
-from codedtrack.common.stamps import is_unix
-from codedtrack.services.encoder import clocks
+from codedtrack.common.roles.timers import Every
+from codedtrack.common.rows import Feed
+from codedtrack.common.run import Run, choice_of_model
 from codedtrack.services.encoder.coded_gain import tracking_for
+from codedtrack.services.encoder.planning import Planner, carried_over
 from codedtrack.services.encoder.roster import Roster
 from codedtrack.services.encoder.settings import EncoderSettings
 from codedtrack.services.encoder.tracking import Tracking
@@ -38,7 +34,6 @@ log = logging.getLogger(__name__)
 
 # Seconds of silence until a worker is missing. A replay has no deadline to save, and a busy machine.
 _MISSING_LIVE, _MISSING_REPLAY = 0.6, 1.5
-_OLD_START = 0.5  # seconds
 _MAX_REASONS = 64  # observers name their own
 _STALL = 1.0  # seconds without a tick after which the rows that come have been waiting for us
 
@@ -47,13 +42,10 @@ class EncoderCore(Core):
     def __init__(self, settings: EncoderSettings, now: float) -> None:
         super().__init__(log)
         self._settings = settings
-        self._doubts = Complaints(log)
+        self._planner = Planner(settings)
         self._live = settings.pacing.replay is None
         self._rejoin(round(now * 1e6))
-        self._runs = 0
-        self._made = -math.inf
         self._unplaced = Counter[str]()  # rows that came before any run could start, by reason
-        self._strangers = clocks.Strangers()
         self._monitor_run: str | None = None
         self._error: str | None = None
         self._pulse = Every(HEARTBEAT)
@@ -84,35 +76,11 @@ class EncoderCore(Core):
         """Whether to read observations. Unread, they wait in the observers' queues."""
         return not self.joining and not (self.tracking and self.tracking.is_full())
 
-    def _run_for(self, feed: Feed, name: str, made: float) -> Run:
-        s = self._settings
-        run = plan_run(
-            s.filtering,
-            s.coding,
-            feed,
-            id=name,
-            live=self._live,
-            workers=s.pacing.replay or 1,
-            seed=s.pacing.code_seed,
-            made=made,
-            safety=s.safety,
-            sensing=s.sensing,
-        )
-        return replace(run, bare=s.pacing.bare and not (run.live or run.safety.horizon))
-
-    def _as_ours(self, run: Run, feed: Feed) -> Run:
-        """The same run as this encoder's settings would make it, on this feed."""
-        ours = self._run_for(feed, run.id, run.made)
-        if run.gnss_bias is None and self._settings.filtering.gnss_bias is None:
-            ours = replace(ours, gnss_bias=None)  # A run from before this setting goes on without it.
-        return ours
-
     def _track(self, run: Run, handover: Handover) -> Tracking:
         settings = self._settings
         scheme = schemes.load(run, settings.coding.scheme)
         self.tracking = tracking_for(scheme, self.epoch, settings, handover)
-        self._strangers = clocks.Strangers()
-        self._made = run.made
+        self._planner.follow(run)
         for timer in (self._introduce, self._pulse, self._list):
             timer.hurry()
         if self._settings.coding.scheme is None and run.model.codable and not traits(run.scheme).dense:
@@ -135,10 +103,10 @@ class EncoderCore(Core):
             self._introduce.hurry()
         elif (run := handover.run) is not None:
             # Ours crosses the wire too, which turns a setting of 1 into 1.0.
-            ours = wire.loads(wire.dumps(self._as_ours(run, run.feed)))
+            ours = wire.loads(wire.dumps(self._planner.as_ours(run, run.feed)))
             if wire.dumps(ours) == wire.dumps(run):
                 self._track(run, handover)
-                self._strangers = clocks.Strangers(taken_over=now)
+                self._planner.follow(run, taken_over=now)
             else:
                 log.warning(
                     "the monitor's run %s has other settings; the next observation starts a new one", run.id
@@ -146,7 +114,7 @@ class EncoderCore(Core):
 
     def _outgrow(self, run: Run, feed: Feed, now: float) -> None:
         """Join the monitor anew, as after a restart, but with the rows kept."""
-        self._becomes = self._as_ours(run, feed)
+        self._becomes = self._planner.as_ours(run, feed)
         self.epoch = max(self.epoch + 1, round(now * 1e6))
         self.joining = True
         self._pulse.hurry()
@@ -155,102 +123,29 @@ class EncoderCore(Core):
             *(self._becomes.scheme, feed.vehicles, feed.rows_per_step, run.scheme),
         )
 
-    def _legacy(self, feed: Feed) -> Handover:
-        """What a new run keeps of the present one, if that only began on a wrong guess at the clock.
-
-        To the user they are one, so the counts go on, and the devices that misled it are named.
-        """
-        tracking = self.tracking
-        if tracking is None or not (tracking.run.feed.provisional and is_unix(feed)):
-            return Handover(self.epoch)
-        offset = -clocks.skew(feed, tracking.run)
-        known = tracking.intake.sources.statuses()[0]
-        sources = {}
-        for name in sorted(tracking.devices.names)[:MAX_LISTED_SOURCES]:
-            left_out = known.get(name, SourceStatus()).left_out
-            sources[name] = SourceStatus("ahead" if offset > 0 else "behind", offset, left_out=left_out)
-        counts = Counts.of(tracking.intake.counts)
-        used = counts.used + counts.planned - counts.redeemed
-        unsealed = counts.read - used - counts.all_left_out
-        tally = add({"read": counts.read, "used": used, "before_start": unsealed}, counts.left_out)
-        return Handover(self.epoch, counts=tally, sources=sources)
-
-    def _begin(self, feed: Feed, now: float) -> Tracking:
-        self._runs += 1
+    def _begin(self, feed: Feed, first: Observations, now: float) -> None:
         try:
-            # The others keep the run that was made last, so it must look so even if the clock was set back.
-            run = self._run_for(feed, f"{self.epoch // 1000:x}-{self._runs}", max(now, self._made + 1e-3))
+            run = self._planner.new_run(feed, self.epoch, now)
         except InputError as error:
             self._error = str(error)
             raise
-        if now - run.pace.moment(0) > _OLD_START and not self._settings.pacing.finish:
-            # The observer began long ago. Start at its present step, not with a flood of overdue ones.
-            step = run.step_at(now)
-            run = replace(run, feed=replace(feed, start=run.time(step), wall=run.wall(step)))
-        tracking = self._track(run, self._legacy(feed))
+        tracking = self._track(run, carried_over(self.tracking, feed, self.epoch))
         for reason, count in self._unplaced.items():
             tracking.intake.count_unseen(reason, count)
         self._unplaced.clear()
-        return tracking
+        if self._live:
+            self._planner.strangers.hear(first, run, now)
 
-    def _has_frame(self, feed: Feed) -> bool:
-        """Odometry, ranges and heights do not say whether the run is in metres or in degrees."""
-        is_known = feed.linked or feed.origin or feed.rows_per_step or self._settings.sensing.anchors
-        if is_known or not feed.sensors or POSITION in feed.sensors:
-            return True
-        self._doubts.warn("frame", "no row has a position, and there are no --anchors: waiting for a fix")
-        return False
-
-    def _widened(self, tracking: Tracking, message: Observations) -> Feed | None:
-        """The feed of a new run, if these rows are the first that need the cooperative model."""
-        run = tracking.run
-        rows = message.rows
-        if rows is None or not (is_cooperative(sensors := rows.sensors) and run.height_yaw):
-            return None
-        feed = replace(run.feed, sensors=tuple(dict.fromkeys((*run.feed.sensors, *sensors, POSITION))))
-        try:
-            if max(len(tracking.devices.names), feed.vehicles) > MAX_LINKED_VEHICLES:
-                raise InputError(
-                    "the fleet is large, so that model would be slow. To use it, pass --cooperative"
-                )
-            self._run_for(feed, run.id, run.made)
-        except InputError as error:
-            self._doubts.warn("sensors", f"ranges, azimuths and odometry are left out: {error}")
-            return None
-        log.warning(
-            "starting a new run, since rows now have %s; --cooperative expects them", ", ".join(sensors)
-        )
-        return feed
-
-    def _run_of(self, message: Observations, now: float) -> Tracking | None:
-        """The run that this message belongs to, which it may start. None if it is too soon for that."""
-        tracking = self.tracking
-        if not self._live:
-            feed = None if tracking else clocks.feed_of(message, now)
-        elif tracking is None:
-            feed = clocks.live_feed(message, now)
-        else:
-            self._strangers.hear(message, tracking.run, now, tracking.observers.inherited(message.observer))
-            feed = self._strangers.successor(
-                message, tracking.run, now, not tracking.intake.counts.get("planned")
-            )
-            feed = feed or self._widened(tracking, message)
-        if feed is not None and self._has_frame(feed):
-            tracking = self._begin(feed, now)
-            if self._live:
-                self._strangers.hear(message, tracking.run, now)
-        return tracking
-
-    def _observe(self, message: Observations, now: float) -> None:
-        if (tracking := self._run_of(message, now)) is None:
+    def _take_in(self, message: Observations, now: float) -> None:
+        if (tracking := self.tracking) is None:
             for reason, count in (("before_start", len(message.rows or ())), *message.skipped.items()):
                 has_room = reason in self._unplaced or len(self._unplaced) < _MAX_REASONS
                 self._unplaced[reason if has_room else "other"] += count
             return
         if now - self._ticked > _STALL:
             self._excused = now + _STALL
-        doubt = self._strangers.doubt(message, tracking.run)
-        if not tracking.hear(self._strangers.align(message), now, doubt, excused=now < self._excused):
+        doubt = self._planner.strangers.doubt(message, tracking.run)
+        if not tracking.hear(self._planner.strangers.align(message), now, doubt, excused=now < self._excused):
             self.dropped["stale"] += 1
 
     def _receive(self, message: Any, now: float) -> None:
@@ -261,7 +156,9 @@ class EncoderCore(Core):
                 self._introduce.hurry()
                 self._pulse.hurry()
         elif isinstance(message, Observations):
-            self._observe(message, now)
+            if (feed := self._planner.feed_for(message, tracking, now)) is not None:
+                self._begin(feed, message, now)
+            self._take_in(message, now)
         elif isinstance(message, Handover):
             if self.joining and message.epoch == self.epoch:
                 self._join(message, now)

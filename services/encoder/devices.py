@@ -16,6 +16,7 @@ from typing import Literal
 import numpy as np
 
 from codedtrack.common.estimate import SourceStatus
+from codedtrack.common.last_seen import LastSeen
 from codedtrack.common.limits import MAX_VEHICLES
 from codedtrack.common.rows import Rows
 from codedtrack.common.stamps import NEAR, PUNCTUAL
@@ -134,7 +135,7 @@ class DeviceClocks:
     def __init__(self, sources: Sources, lag: float, inherited: Mapping[str, SourceStatus]) -> None:
         self._sources = sources
         self._lag = max(lag, PUNCTUAL)
-        self._punctual: dict[str, float] = {}  # when each was last heard on time
+        self._punctual = LastSeen()  # when each was last heard on time
         self._watched = {
             name: _DeviceClock(status.offset, is_stuck=status.clock == "stuck")
             for name, status in inherited.items()
@@ -148,7 +149,7 @@ class DeviceClocks:
 
     @property
     def names(self) -> set[str]:
-        return self._punctual.keys() | self._watched.keys()
+        return self._punctual.names() | self._watched.keys()
 
     def as_known(self, rows: Rows) -> Rows:
         """The rows less the offsets found so far, with nothing learnt from them."""
@@ -159,12 +160,14 @@ class DeviceClocks:
         """The rows with their devices' offsets taken off. With `excused`, the encoder may be what is late."""
         if doubt == "none":
             return rows
-        names = rows.ids.tolist()
         timed = np.isfinite(rows.time)
-        odd = np.array([name in self._watched for name in names], bool)
+        odd = np.zeros(len(rows.ids), bool)
+        if self._watched:
+            odd[:] = [name in self._watched for name in rows.ids.tolist()]
         odd[rows.reporter[timed & (np.abs(rows.time - arrival) > PUNCTUAL)]] = True
         looked_at = timed & odd[rows.reporter]
-        self._punctual.update(dict.fromkeys(rows.ids[rows.reporter[timed & ~looked_at]].tolist(), arrival))
+        on_time = timed & ~looked_at
+        self._punctual.note(rows.reporters if on_time.all() else rows.ids[rows.reporter[on_time]], arrival)
         self._make_room()
         if not looked_at.any():
             return rows
@@ -175,14 +178,16 @@ class DeviceClocks:
             by_device[device].append(at)
         time = rows.time.copy()
         for device, mine in by_device.items():
-            time[mine] = self._correct_one(names[device], rows, mine, arrival, doubt == "patient", excused)
+            time[mine] = self._correct_one(
+                str(rows.ids[device]), rows, mine, arrival, doubt == "patient", excused
+            )
         return replace(rows, time=time)
 
     def _correct_one(
         self, name: str, rows: Rows, mine: list[int], arrival: float, patient: bool, excused: bool
     ) -> list[float]:
         is_known = name in self._watched or name in self._punctual
-        clock = self._watched.pop(name, None) or _DeviceClock(newest=self._punctual.get(name, -math.inf))
+        clock = self._watched.pop(name, None) or _DeviceClock(newest=self._punctual.get(name))
         stamps = rows.time[mine].tolist()
         times: list[float] = []
         corrected = 0
@@ -205,11 +210,9 @@ class DeviceClocks:
         if clock.offset or abs(delay) > PUNCTUAL:
             self._watched[name] = clock
         else:
-            self._punctual[name] = arrival
+            self._punctual.note(np.array([name]), arrival)
         return times
 
     def _make_room(self) -> None:
-        if len(self._punctual) > 2 * MAX_VEHICLES:
-            self._punctual = dict(sorted(self._punctual.items(), key=lambda item: item[1])[-MAX_VEHICLES:])
         if len(self._watched) > 2 * MAX_VEHICLES:
             self._watched = dict(list(self._watched.items())[-MAX_VEHICLES:])  # The last heard.

@@ -13,6 +13,7 @@ import numpy as np
 
 from codedtrack.common.arrays import Bools, locate
 from codedtrack.common.catalogue import traits
+from codedtrack.common.last_seen import LastSeen
 from codedtrack.common.limits import MAX_BUFFERED_ROWS, MAX_VEHICLES
 from codedtrack.common.models.base import needed
 from codedtrack.common.models.fleet.single_target import SingleTarget
@@ -92,7 +93,7 @@ class LateFixes(OutOfSequence):
         self._unused: list[tuple[int, int]] = []
         self._has_news = False  # of unused steps
         self._followed: dict[str, _Followed] = {}
-        self._linked: dict[str, int] = {}  # the last step at which each was
+        self._linked = LastSeen()  # the last step at which each was
         self._inherited = None if inherited is None else as_fleet(inherited)
         self._behind = set(behind)
         self._step = -1 if inherited is None else inherited.step
@@ -102,7 +103,7 @@ class LateFixes(OutOfSequence):
         self._fading = max(self._model.memory // 2, 1)
         if (belief := self._inherited) is not None:
             for names in (belief.loose, *(belief.ids[group.members] for group in belief.groups)):
-                self._linked.update(dict.fromkeys(names.tolist(), self._step))
+                self._linked.note(names, self._step)
 
     @property
     def has_vehicles(self) -> bool:
@@ -113,13 +114,13 @@ class LateFixes(OutOfSequence):
         linked = np.zeros(len(rows.ids), bool)
         if (relative := rows.target >= 0).any():
             linked[rows.reporter[relative]] = linked[rows.target[relative]] = True
-            self._linked.update(dict.fromkeys(rows.ids[linked].tolist(), self._step))
+            self._linked.note(rows.ids[linked], self._step)
         return linked
 
     def _lone(self, rows: Rows) -> Bools:
         """The rows of vehicles that nothing has linked within --forget."""
         since = self._step - self._model.memory
-        lone = [self._linked.get(name, -math.inf) < since for name in rows.ids.tolist()]
+        lone = [self._linked.get(name) < since for name in rows.ids.tolist()]
         return np.array(lone, bool)[rows.reporter]
 
     def divert(self, rows: Rows, unwanted: Bools, reason: str) -> Bools:
@@ -171,7 +172,7 @@ class LateFixes(OutOfSequence):
         is_doubtful = len(rows) and (self._followed or rows.time.min() <= step - self._fading)
         if self._waiting or lost or is_doubtful:
             return self._condense(rows, lost)
-        self._remember(rows.take(~linked[rows.reporter]))
+        self._remember(rows.take(~linked[rows.reporter]) if linked.any() else rows)
         return rows
 
     def _forget(self) -> None:
@@ -183,8 +184,6 @@ class LateFixes(OutOfSequence):
         if self._followed:
             kept = [item for item in self._followed.items() if item[1].until >= self._step]
             self._followed = dict(kept[-MAX_VEHICLES:])
-        if len(self._linked) > 2 * MAX_VEHICLES:
-            self._linked = dict(sorted(self._linked.items(), key=lambda item: item[1])[-MAX_VEHICLES:])
         if self._inherited is not None and self._inherited.step < since:
             self._inherited = None
 

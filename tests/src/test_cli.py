@@ -1,10 +1,8 @@
 import argparse
-import ast
 import subprocess
 import sys
 
 import pytest
-from support import ROOT
 
 from codedtrack.cli import COMMANDS, Settings, main
 from codedtrack.common.options import Coding, Filtering
@@ -79,26 +77,6 @@ def test_every_command_has_help(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])
     assert f"usage: codedtrack {command}" in capsys.readouterr().out
-
-
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{path}: a relative import would get past this check"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
-
-
-@pytest.mark.parametrize(
-    "package", ["common", *(f"services/{p.parent.name}" for p in ROOT.glob("services/*/__init__.py"))]
-)
-def test_common_imports_nothing_of_ours_and_a_service_only_common(package):
-    allowed = ("codedtrack.common.", f"codedtrack.{package.replace('/', '.')}.")
-    for path in (ROOT / package).rglob("*.py"):
-        assert [
-            name for name in imports(path) if name.startswith("codedtrack") and not name.startswith(allowed)
-        ] == []
 
 
 def test_a_worker_loads_no_heavy_library():

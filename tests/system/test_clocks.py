@@ -395,6 +395,20 @@ def test_an_outlier_just_after_overdue_fixes_is_rejected(scheme):
     assert worst_error(fleet.world, phone, 13) < 50
 
 
+@SCHEMES
+@pytest.mark.parametrize("delay", [0, 8])
+def test_three_unrelated_outliers_are_rejected_on_a_prompt_link_and_on_a_slow_one(scheme, delay):
+    fleet, van = Fleet(scheme), Phone("van", link=lambda t: t + delay)
+    wild = {12: [2e4, 0], 13: [0, -2e4], 14: [-2e4, 0]}
+    true_fix = van.fix
+    van.fix = lambda t, *rest: (
+        codedtrack.fixes("van", wild[t], time=BEGIN + t) if t in wild else true_fix(t, *rest)
+    )
+    drive(fleet.world, Pipe(fleet.world, "o"), [van, *good_phones()], 28)
+    assert fleet.run(28).observations["rejected"] == 3
+    assert worst_error(fleet.world, van, 18) < 150
+
+
 def test_what_an_observer_left_out_before_the_run_began_keeps_its_reason():
     fleet = Fleet()
     observer = Program(fleet.world, "o")

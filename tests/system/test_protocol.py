@@ -40,7 +40,7 @@ def test_the_page_has_this_version_and_names_every_record():
 @pytest.mark.parametrize("name", SECTIONS)
 def test_the_page_names_every_field_and_marks_the_optional_ones(name):
     required = (dataclasses.MISSING, dataclasses.MISSING)
-    fields = dataclasses.fields(RECORDS[name])
+    fields = [field for field in dataclasses.fields(RECORDS[name]) if field.metadata != wire.LOCAL]
     marks = {field.name: "?" * ((field.default, field.default_factory) != required) for field in fields}
     assert dict(re.findall(r"`(\w+)`(\??)", SECTIONS[name])) == marks
 

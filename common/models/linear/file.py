@@ -12,7 +12,7 @@ import numpy as np
 from codedtrack.common import wire
 from codedtrack.common.arrays import Floats
 from codedtrack.common.errors import InputError
-from codedtrack.common.estimation.sparse import Sparse, csr
+from codedtrack.common.estimation.sparse import Sparse
 from codedtrack.common.limits import MAX_MODEL_VALUES, MAX_MOTION_ENTRIES, MAX_STATES
 from codedtrack.common.models.base import AnyModel, Model
 from codedtrack.common.models.driven import CONTROLS
@@ -129,10 +129,6 @@ class ModelReader(Checker):
         """Of a model whose matrices are too large to be dense."""
         from codedtrack.common.models.linear import sparse
 
-        F = csr(linear.F)
-        if F.nnz > MAX_MOTION_ENTRIES:
-            cause = f"has {F.nnz} entries that are not 0, and the limit is {MAX_MOTION_ENTRIES}"
-            raise self.refuse("F", f"{cause}: every role holds F, so it must be sparse")
         known = self._known_terms(fields, len(linear.states), linear.observers)
         model = sparse.of_linear(linear, known.offsets)
         return replace(model, B=Sparse.of(known.B), state_offset=known.state_offset, controls=known.controls)
@@ -155,6 +151,9 @@ class ModelReader(Checker):
         d = F.shape[0] if F.ndim == 2 and (F.shape[0] > 1 or given <= MAX_STATES) else given
         if d > self.most_states:
             raise self.refuse("F", f"has {d} states, and the limit is {self.most_states}")
+        if d > MAX_STATES and (entries := int((F != 0).sum())) > MAX_MOTION_ENTRIES:
+            cause = f"has {entries} entries that are not 0, and the limit is {MAX_MOTION_ENTRIES}"
+            raise self.refuse("F", f"{cause}: every role holds F, so it must be sparse")
         states = self.states(fields.get("states", [f"x{i}" for i in range(d)]), d)
         linear = LinearModel(
             self.square("F", F, d, "state", diagonal=False),

@@ -9,6 +9,7 @@ from codedtrack.common.arrays import Bools, Ints, Texts, expect, locate, no_ints
 from codedtrack.common.pipeline.scheme import NeedsPrior, Step
 from codedtrack.common.rows import TRACKLET, Rows, unsigning
 from codedtrack.common.schemes.shards.cut import Limits, visit
+from codedtrack.common.schemes.shards.deferred_update import LONGEST
 from codedtrack.common.schemes.shards.roster import Census, arrange, enrol, refresh
 from codedtrack.common.schemes.shards.seating import Membership, Routed, Seating
 from codedtrack.common.tracking.fleet_belief import FleetBelief, as_fleet
@@ -50,6 +51,13 @@ class Deal:
     step: int = -1  # the last one dealt
     dealt: dict[int, Membership] = field(default_factory=dict)  # the streams as the workers have them
     first: int = _NEVER  # the first step after a takeover
+    links: bytes | None = None  # who measured whom in the last step dealt
+    relinked: int = _NEVER  # the last step in which that changed
+
+    @property
+    def is_relinking(self) -> bool:
+        """Whether a covariance from the start of a stretch may have become too small."""
+        return self.step - self.relinked <= 2 * LONGEST
 
 
 def look_ahead(deal: Deal, limits: Limits) -> Deal:
@@ -105,7 +113,8 @@ def _rearranged(step: Step, before: Deal, limits: Limits, patience: int) -> tupl
         moved = np.full(len(enrolled.ids), _NEVER)
         moved[place[place >= 0]] = before.moved[place >= 0]
     relative = (rows.target >= 0).nonzero()[0]
-    roster = arrange(enrolled, step.number, at[rows.reporter[relative]], at[rows.target[relative]], limits)
+    first, second = at[rows.reporter[relative]], at[rows.target[relative]]
+    roster = arrange(enrolled, step.number, first, second, limits)
     movers = (enrolled.bin >= 0) & (enrolled.bin != roster.bin)
     exact = before.exact and not len(roster.cut.seats.share)
     if np.count_nonzero(movers):
@@ -115,7 +124,10 @@ def _rearranged(step: Step, before: Deal, limits: Limits, patience: int) -> tupl
         exact = exact and step.prior_is_complete
     if roster.bin is not before.roster.bin or roster.cut is not before.roster.cut:
         seating = Seating(roster)
-    return Deal(roster, seating, moved, exact, step.number, seating.streams, before.first), at, movers
+    links = first.tobytes() + second.tobytes()
+    relinked = before.relinked if before.links in (None, links) else step.number
+    now = Deal(roster, seating, moved, exact, step.number, seating.streams, before.first, links, relinked)
+    return now, at, movers
 
 
 def _routed(now: Deal, reporter: Ints, target: Ints, limits: Limits) -> tuple[Deal, dict[int, Routed], int]:

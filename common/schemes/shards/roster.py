@@ -14,8 +14,9 @@ from codedtrack.common.schemes.shards.cut import Cut, Limits, adopt, recut
 from codedtrack.common.schemes.shards.links import Links
 from codedtrack.common.tracking.fleet_belief import FleetBelief
 
-# What an unlinked vehicle adds to a bin's load, where a linked one adds 1.
-_SINGLE_LOAD = 0.25
+# What an unlinked vehicle adds to a bin's load, where a linked one adds 1. Each stream costs as much in messages
+# and calls as the arithmetic of some 2,000 of them, so beyond a few bins the bins grow instead, up to a point.
+_SINGLE_LOAD, _LEAST_SINGLE_LOAD, _FEW_BINS = 1 / 4, 1 / 16, 4
 
 
 @dataclass(frozen=True)
@@ -75,16 +76,17 @@ def enrol(roster: Census, step: int, ids: Texts, patience: int) -> tuple[Census,
     return replace(roster, seen=seen, heard=heard), at, place
 
 
-def _loads(group: Ints, exact: Bools) -> Floats:
+def _loads(group: Ints, exact: Bools, room: int) -> Floats:
     """The load of each group, by its name."""
     size = np.bincount(group[exact], minlength=len(group))
-    return np.where(size == 1, _SINGLE_LOAD, size)
+    spread = _FEW_BINS * room / (np.count_nonzero(size == 1) + 1)
+    return np.where(size == 1, min(max(spread, _LEAST_SINGLE_LOAD), _SINGLE_LOAD), size)
 
 
 def _binned(group: Ints, bin: Ints, exact: Bools, size: int, unused: int) -> Ints:
     """Each exact group whole in one bin, with as few vehicles moved as will do."""
     n = len(group)
-    load = _loads(group, exact)
+    load = _loads(group, exact, size)
     placed = exact & (bin >= 0)
     # bin·n + group names a pair, which // n and % n take apart again.
     pairs, counts = np.unique(bin[placed] * n + group[placed], return_counts=True)

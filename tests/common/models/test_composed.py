@@ -10,6 +10,7 @@ from codedtrack.common.estimation.differences import central_differences
 from codedtrack.common.models import composed
 from codedtrack.common.pipeline.history import CentralFilter
 from codedtrack.common.run import Run
+from codedtrack.common.schemes.mds import Mds
 from codedtrack.measurements import readings
 
 pytestmark = pytest.mark.usefixtures("examples")
@@ -117,7 +118,7 @@ def test_a_rows_own_sigma_keeps_the_correlation():
 CART = {"F": [[1, 1], [0, 1]], "Q": [0.01, 0.1], "H": [1, 0], "R": 4, "x0": [0, 1], "P0": 10}
 
 
-@pytest.mark.parametrize("scheme", ["central", "replication"])
+@pytest.mark.parametrize("scheme", ["central", "replication", "mds", "uncoded"])
 def test_a_linear_file_with_controls_and_offsets_agrees_with_filterpy(scheme):
     z, u = drive()
     kf, expected = KalmanFilter(2, 1), []
@@ -133,6 +134,40 @@ def test_a_linear_file_with_controls_and_offsets_agrees_with_filterpy(scheme):
     log = {"z0": z[:, 0], "push": u[:, 0]}
     table = codedtrack.track(log, model=model, scheme="central").to_pandas()
     np.testing.assert_allclose(table[["x0", "x1"]], expected, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("coding", "tolerance"),
+    [({"scheme": "mds"}, 1e-8), ({"scheme": "mds", "decoder": "paper"}, 1e-6), ({"scheme": "uncoded"}, 1e-8)],
+    ids=str,
+)
+def test_coded_schemes_take_controls_in_steps_with_and_without_a_measurement(coding, tolerance):
+    z, u = drive()
+    z[3:6], u[5:8] = np.nan, np.nan
+    # The paper's decoder needs as many values as states.
+    model = CART | {"H": np.eye(2), "R": [4, 4], "B": [0.5, 1], "controls": ["push"], "offset": [7, -7]}
+    found, expected = (
+        codedtrack.track({"z0": z[:, 0], "z1": z[:, 1], "push": u[:, 0]}, model=model, **options)
+        for options in (coding | {"workers": 3}, {"scheme": "central"})
+    )
+    np.testing.assert_allclose(
+        *(each.to_pandas()[["x0", "x1"]] for each in (found, expected)), atol=tolerance
+    )
+    assert found.summary["observations"] == expected.summary["observations"]
+
+
+def test_too_few_coded_results_are_decoded_around_the_steered_prediction():
+    model = codedtrack.load_model(CART | {"H": np.eye(2), "R": [4, 4], "B": [50, 100], "offset": [7, -7]})
+    scheme = Mds(Run("r", model, rate=1 / 2))
+    prior = model.predict(model.start(0), 0)
+    rows = model.clean(readings(model, [51 + 7, 101 - 7], u=[1]))[0]
+    batch = model.judge(prior, rows, 1.0, {}).batch
+    encoded = scheme.encode(codedtrack.Step(0, 4, rows, batch, prior))
+    results = {0: scheme.work(None, encoded.tasks[0], prior).result}
+    assert not scheme.enough(encoded.notes, encoded.tasks, results)
+    belief = scheme.decode(prior, encoded.notes, results, None).belief
+    np.testing.assert_allclose(belief.mean, [51, 101], atol=1e-9)
+    assert np.trace(belief.gaussian.cov) < np.trace(prior.gaussian.cov) and belief.controls.tolist() == [1]
 
 
 @pytest.mark.parametrize("prior", ["before_first_step", "at_first_step"])

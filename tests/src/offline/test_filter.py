@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from logs import awkward, drive, with_links
 from scipy.stats import chi2
+from support import cli
 
 import codedtrack
 from codedtrack.common.io.readers import recording
@@ -80,3 +81,19 @@ def test_the_gates_limits_are_scipys(probability):
     np.testing.assert_allclose(
         gate_limits(probability)[1:], chi2.isf(1 - probability, [1, 2, 3, 4]), rtol=1e-10
     )
+
+
+@pytest.mark.parametrize("fleet", ["--neighbours=0", "--neighbours=3", "--layout=convoy"])
+def test_a_whole_log_gets_the_monitors_collision_warnings_and_scores(fleet, tmp_path):
+    log, truth = tmp_path / "log.csv", tmp_path / "truth.csv"
+    cli("generate", fleet, "--vehicles=6", "--steps=60", "--output", log, "--truth", truth)
+    summaries, warnings = [], []
+    for scheme in (None, "central"):
+        options = {"warnings": tmp_path / "w.csv", "safety_distance": 25, "truth": truth, "scheme": scheme}
+        summaries.append(codedtrack.track(log, **options).summary)
+        warnings.append(pd.read_csv(tmp_path / "w.csv"))
+    assert [summary["ran"] for summary in summaries] == ["as a whole", "in process"]
+    assert len(warnings[0]) > 10
+    pd.testing.assert_frame_equal(*warnings, atol=1e-5)
+    for score in ("rmse_p90", "nees"):
+        assert summaries[0][score] == pytest.approx(summaries[1][score])

@@ -7,8 +7,8 @@ from plates import plate
 
 from codedtrack import InputError, Tracker, load_model
 from codedtrack.common import wire
+from codedtrack.common.models.linear import file, matrices
 from codedtrack.common.models.linear.sparse import sparse_of
-from codedtrack.common.models.linear.sparse_file import SparseReader
 
 D = 1089
 BIG = plate(33)
@@ -34,8 +34,11 @@ def changed(i, j, value, both=False):
     return matrix
 
 
-def test_both_readers_understand_the_same_shorthands():
-    assert wire.dumps(SparseReader("model").sparse_model(SMALL)) == wire.dumps(sparse_of(load_model(SMALL)))
+def test_shorthands_mean_the_same_in_a_model_that_is_too_large_to_be_dense(monkeypatch):
+    expected = sparse_of(load_model(SMALL))
+    for module in (file, matrices):
+        monkeypatch.setattr(module, "MAX_STATES", 0)
+    assert wire.dumps(load_model(SMALL)) == wire.dumps(expected)
 
 
 def test_five_thousand_states_stay_sparse(tmp_path):
