@@ -117,8 +117,12 @@ def probability(mean: Floats, cov: Floats, safety: Safety, model: Coasting) -> F
     hits = np.empty(len(mean))
     for start in range(0, len(mean), _CHUNK):
         (x, y), (dx, dy) = scaled[:, :, start : start + _CHUNK] @ _BASIS
-        back = np.clip(x * dx + y * dy, -(length := dx * dx + dy * dy), 0) / (length + np.float32(1e-30))
-        hits[start : start + _CHUNK] = ((x - back * dx) ** 2 + (y - back * dy) ** 2 < 1).sum(axis=1)
+        length = dx * dx + dy * dy
+        # `clip` with an array for a bound takes as long as all the rest.
+        back = np.minimum(np.maximum(x * dx + y * dy, -length), 0) / (length + np.float32(1e-30))
+        x -= back * dx
+        y -= back * dy
+        hits[start : start + _CHUNK] = np.count_nonzero(x * x + y * y < 1, axis=1)
     return hits / _POINTS
 
 

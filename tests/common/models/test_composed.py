@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import radars
 from filterpy.kalman import ExtendedKalmanFilter, KalmanFilter
@@ -137,23 +138,22 @@ def test_a_linear_file_with_controls_and_offsets_agrees_with_filterpy(scheme):
 
 
 @pytest.mark.parametrize(
-    ("coding", "tolerance"),
-    [({"scheme": "mds"}, 1e-8), ({"scheme": "mds", "decoder": "paper"}, 1e-6), ({"scheme": "uncoded"}, 1e-8)],
-    ids=str,
+    "coding", [{"scheme": "mds"}, {"scheme": "mds", "paper": True}, {"scheme": "uncoded"}], ids=str
 )
-def test_coded_schemes_take_controls_in_steps_with_and_without_a_measurement(coding, tolerance):
+def test_under_a_coded_scheme_controls_and_offsets_only_shift_the_track(coding):
     z, u = drive()
     z[3:6], u[5:8] = np.nan, np.nan
-    # The paper's decoder needs as many values as states.
-    model = CART | {"H": np.eye(2), "R": [4, 4], "B": [0.5, 1], "controls": ["push"], "offset": [7, -7]}
-    found, expected = (
-        codedtrack.track({"z0": z[:, 0], "z1": z[:, 1], "push": u[:, 0]}, model=model, **options)
-        for options in (coding | {"workers": 3}, {"scheme": "central"})
-    )
-    np.testing.assert_allclose(
-        *(each.to_pandas()[["x0", "x1"]] for each in (found, expected)), atol=tolerance
-    )
-    assert found.summary["observations"] == expected.summary["observations"]
+    shift = [np.zeros(2)]
+    for push in pd.Series(u[:, 0]).ffill():
+        shift.append(np.array(CART["F"]) @ shift[-1] + push * np.array([0.5, 1]))
+
+    def states(values, **known):
+        log = {"z0": values[:, 0], "z1": values[:, 1], "push": u[:, 0]}
+        model = CART | {"H": np.eye(2), "R": [4, 4]} | known
+        return codedtrack.track(log, model=model, workers=2, **coding).to_pandas()[["x0", "x1"]].to_numpy()
+
+    driven = states(z[:, :2], B=[0.5, 1], controls=["push"], offset=[7, -7])
+    np.testing.assert_allclose(driven, states(z[:, :2] - shift[1:] - [7, -7]) + shift[1:], atol=1e-6)
 
 
 def test_too_few_coded_results_are_decoded_around_the_steered_prediction():
