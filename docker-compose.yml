@@ -1,4 +1,4 @@
-# A simulated fleet tracked by six workers. docs/docker.md shows how to scale it, break it and feed it.
+# A simulated fleet tracked by six workers. docs/guides/compose.md shows how to scale it, break it and feed it.
 
 # A variable with no value here is taken from your shell or from .env.
 x-environment: &environment

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import os
 import subprocess
 import tempfile
 import time
@@ -9,11 +10,13 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import psutil
 from filterpy.kalman import KalmanFilter  # type: ignore[import-untyped]
 
+from benchmarks import released
 from benchmarks.processes import MIB, command, watch
 from benchmarks.tables import Target, show
 from codedtrack import Estimate, Tracker, load_model
@@ -29,6 +32,7 @@ from examples.heat_plate import plate, simulate
 
 _BLOCKS, _WORKERS = 4, 6
 _ROUNDS, _STEPS_PER_ROUND = 4, 60
+_REGRESSION = 1.15  # The same code differs by up to a tenth between two clusters.
 _STEP = 0.025  # seconds; time enough for every worker to do every step on two cores
 
 
@@ -185,6 +189,10 @@ def measure_cost(side: int = 64, folder: str | None = None) -> list[Target]:
             _Cluster.start(stack, loaded, gain_dir=folder, workers=workers, rate=rate)
             for workers, rate in ((1, 1), (_BLOCKS, 1), (_WORKERS, _BLOCKS / _WORKERS))
         ]
+        # Against the whole product, times depend on the machine. Against the release's processes they do not.
+        with mock.patch.dict(os.environ, stack.enter_context(released.environment(released.LATEST))):
+            before = _Cluster.start(stack, loaded, gain_dir=folder, workers=_WORKERS, rate=_BLOCKS / _WORKERS)
+        clusters.append(before)
         for cluster in clusters:
             assert [cluster.tracker.step(z) for z in values[:60]][-1].exact
         for part in np.split(values[60:], _ROUNDS):
@@ -202,11 +210,12 @@ def measure_cost(side: int = 64, folder: str | None = None) -> list[Target]:
                 *cluster.mebibytes("monitor"),
             ]
             for name, cluster in zip(
-                ("1, the whole product", "4, unprotected", "6 at rate 2/3"), clusters, strict=True
+                ("1, the whole product", "4, unprotected", "6 at rate 2/3", f"The same at {released.LATEST}"),
+                clusters,
+                strict=True,
             )
         ]
-        busiest, memory = max(coded.milliseconds("worker")), max(coded.mebibytes("worker"))
-        (single,), (single_memory,) = one.milliseconds("worker"), one.mebibytes("worker")
+        memory = max(coded.mebibytes("worker")) / one.mebibytes("worker")[0]
     filterpy = _filterpy_milliseconds(model, values[0])
     header = ["Workers", "Busiest worker, ms", "All workers", "Monitor", "Encoder", "A step, start to end"]
     show(f"The coded gain at {d:,} states", [*header, "Largest worker, MiB", "Monitor, MiB"], rows)
@@ -214,17 +223,19 @@ def measure_cost(side: int = 64, folder: str | None = None) -> list[Target]:
     show("The arithmetic alone, in one process", header, [[*_arithmetic(d), filterpy, set_up]])
     replicated = 3 * sum(plain.milliseconds("worker"))
     return [
-        Target("gain: busiest worker's time over the whole product's", busiest / single, most=0.35),
-        Target("gain: its memory over the whole product's", memory / single_memory, most=0.35),
+        *(
+            Target(
+                f"gain: the busiest {role}'s time over {released.LATEST}'s",
+                max(coded.milliseconds(role)) / max(before.milliseconds(role)),
+                most=_REGRESSION,
+            )
+            for role in ("worker", "monitor")
+        ),
+        Target("gain: a worker's memory over the whole product's", memory, most=0.35),
         Target(
             "gain: all workers' time over three copies'",
             sum(coded.milliseconds("worker")) / replicated,
             most=0.6,
-        ),
-        Target(
-            "gain: monitor's time over the whole product's",
-            coded.milliseconds("monitor")[0] / single,
-            most=0.2,
         ),
         Target(
             "gain: times as fast as FilterPy", filterpy / 1e3 / float(np.median(coded.latencies)), least=100

@@ -78,6 +78,26 @@ def measure_cost() -> list[Target]:
     ]
 
 
+def measure_unlinked() -> list[Target]:
+    """10,000 vehicles that measure no other, where messages cost far more than the arithmetic."""
+    fleet = ["--vehicles=10000", "--neighbours=0", "--layout=streets", "--dt=0.2", "--duration=20"]
+    command = ["demo", "--headless", *fleet, "--workers=2", "--rate=1/2", "--stragglers=0"]
+    with released.environment(released.LATEST) as environment:
+        turns = [watch(command, None, each) for each in (environment, None, None, environment)]
+    pairs = {released.LATEST: turns[::3], "Now": turns[1:3]}
+    costs = {name: np.mean([_cpu(run) for run in pair], axis=0) for name, pair in pairs.items()}
+    show(
+        "10,000 unlinked vehicles at 5 Hz: CPU ms per step",
+        ["", "Observer", "Encoder", "Both workers", "Monitor", "All, with the command", "Complete"],
+        (
+            [name, *costs[name], f"{min(_share(run, 'complete') for run in pairs[name]):.0%}"]
+            for name in pairs
+        ),
+    )
+    ratio = costs["Now"][-1] / costs[released.LATEST][-1]
+    return [Target(f"10,000 unlinked vehicles: CPU over {released.LATEST}'s", ratio, most=0.6)]
+
+
 def measure_standing_in() -> list[Target]:
     rows, worst = [], 0
     for name, mishap in (("Killed", Mishap(40)), ("Frozen", Mishap(43, killed=0, frozen=1))):

@@ -51,6 +51,7 @@ PARTS = {
     "gain-live": gain.measure_live_ring,
     "gain-pauses": gain_pauses.measure,
     "released": large_fleets.measure_cost,
+    "unlinked": large_fleets.measure_unlinked,
     "spares": large_fleets.measure_standing_in,
     "overload": large_fleets.measure_overload,
     "broker": broker.measure,

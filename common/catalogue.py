@@ -17,7 +17,7 @@ class Traits:
     closes_with: tuple[str, ...] = ()
     # It needs a model that never changes, and keeps it sparse. Only some of its estimates are exact.
     steady: bool = False
-    digests: bool = False  # whether it starts a vehicle afresh at a digest of overdue fixes
+    digests: bool = False  # whether it starts a vehicle afresh at a tracklet of late fixes
 
 
 SCHEMES = {

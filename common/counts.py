@@ -16,9 +16,9 @@ _SEPARATOR = ":"
 GIVEN_UP = f"planned{_SEPARATOR}lost"
 # The first step that the encoder has neither sealed nor given up, for one that takes over.
 UNSEALED = f"planned{_SEPARATOR}next"
-# Rows that stand for overdue fixes. The central filter never saw those, so no later estimate is exact.
+# Tracklets, which stand for late fixes. The central filter never saw those, so no later estimate is exact.
 DIGESTS = f"planned{_SEPARATOR}digests"
-# Planned rows that the monitor counts as lost, and that a digest has since brought in.
+# Planned rows that the monitor counts as lost, and that a tracklet has since brought in.
 REDEEMED = f"lost{_SEPARATOR}used"
 # Rows that were used, and that later ones showed to be outliers. Users see them as rejected.
 WITHDRAWN = f"used{_SEPARATOR}rejected"

@@ -1,4 +1,4 @@
-"""Sizes past which input is refused. docs/limits.md gives the reasons."""
+"""Sizes past which input is refused. docs/reference/limits.md gives the reasons."""
 
 MAX_STATES = 1_000
 MAX_MODEL_VALUES = 2_000

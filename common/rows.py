@@ -20,8 +20,8 @@ BESIDE = 2
 OF_TARGET = ("range", "azimuth")
 POSITION = "position"  # among a feed's sensors, if it has fixes too
 
-# What a row is. Observers' are all MEASURED. The encoder makes a TRACKLET of a vehicle's late fixes, and marks
-# a GNSS_HEIGHT, which shares its fix's bias.
+# What a row is. Observers' are all MEASURED. The encoder makes a TRACKLET of a vehicle's late fixes, and
+# marks a GNSS_HEIGHT, which shares its fix's bias.
 MEASURED, TRACKLET, GNSS_HEIGHT = range(3)
 # Protocol 1 has no field for that, and sends it as the sign of this column of the sigmas.
 _SIGNED = {TRACKLET: -1, GNSS_HEIGHT: 0}

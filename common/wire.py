@@ -1,4 +1,4 @@
-"""Records as msgpack. docs/protocol.md describes the format.
+"""Records as msgpack. docs/reference/protocol.md describes the format.
 
 Nothing received is executed: only registered dataclasses, plain values and arrays of a few dtypes
 are rebuilt, and each field is checked against its annotation.

@@ -1,4 +1,4 @@
-# Tracks your own log or model in place of the simulated fleet. See docs/docker.md.
+# Tracks your own log or model in place of the simulated fleet. See docs/guides/compose.md.
 
 x-reader: &reader
   # File names in the settings below are relative to this folder.

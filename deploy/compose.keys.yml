@@ -1,4 +1,4 @@
-# Encrypts every link, and gives each service only its own secret key. See docs/docker.md.
+# Encrypts every link, and gives each service only its own secret key. See docs/guides/compose.md.
 
 x-environment: &environment
   CODEDTRACK_KEYS: /run/secrets

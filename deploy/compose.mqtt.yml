@@ -1,4 +1,4 @@
-# Tracks what devices publish to Mosquitto, and publishes the estimates there. See docs/mqtt.md.
+# Tracks what devices publish to Mosquitto, and publishes the estimates there. See docs/guides/mqtt.md.
 
 x-credentials: &credentials
   CODEDTRACK_MQTT_USERNAME:

@@ -1,4 +1,4 @@
-# A Docker Swarm stack, with keys as secrets. See docs/deploy.md.
+# A Docker Swarm stack, with keys as secrets. See docs/guides/deploy.md.
 version: "3.8" # `docker stack` needs it before Docker 23.
 
 x-role: &role

@@ -1,1 +1,1 @@
-"""Mathematics only: Kalman updates, motions and sensors, projections and collisions."""
+"""Mathematics only: Kalman updates, motions and sensors, and projections."""

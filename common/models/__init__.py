@@ -1,1 +1,1 @@
-"""What is tracked: the fleet model and the general linear model."""
+"""What is tracked: plain and cooperative fleets, linear models, and users' own."""

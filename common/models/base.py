@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeAlias, TypeVar
 
-from codedtrack.common.arrays import Floats, Ints, Texts
+from codedtrack.common.arrays import Bools, Floats, Ints, Texts
 from codedtrack.common.errors import InputError
 from codedtrack.common.estimation.kalman import Gaussian
 from codedtrack.common.limits import MAX_MODEL_VALUES, MAX_STATES
@@ -42,8 +42,8 @@ class Model(ABC, Generic[B]):
 
     wire_name: ClassVar[str] = "model"
     needs_gain: ClassVar[bool] = False  # whether it is too large for any other scheme
-    # Advice if the gate rejects too much, where {suspects} is what may have been misread; and why a log of which
-    # nothing was used is refused, if it is.
+    # Advice if the gate rejects too much, where {suspects} is what may have been misread; and why a log
+    # of which nothing was used is refused, if it is.
     if_gated: ClassVar[str] = "check the model's Q and R"
     if_unused: ClassVar[str | None] = None
     dt: float = 1.0  # seconds per step
@@ -53,12 +53,18 @@ class Model(ABC, Generic[B]):
         """Steps of silence after which nothing is left to track; None if the state is always there."""
         return None
 
-    def step(self, belief: B, step: int, rows: Rows, gate: float, tracks: Tracks) -> tuple[B, Verdict | None]:
-        """One step of tracking, with clean and compact rows. There is a verdict if there are any."""
+    def step(
+        self, belief: B, step: int, rows: Rows, gate: float, tracks: Tracks, unused: Bools | None = None
+    ) -> tuple[B, Verdict | None]:
+        """One step of tracking, with clean and compact rows. There is a verdict if there are any.
+
+        The gate judges whole rows, but the filter does without the `unused` columns of their values.
+        """
         predicted = self.predict(belief, step)
         if not len(rows):
             return predicted, None
         verdict = self.judge(predicted, rows, gate, tracks)  # The gate, then track management
+        verdict = verdict if unused is None else verdict.without(unused)
         admitted = self.admit(predicted, verdict.batch)  # Track initiation
         return self.update(admitted, verdict.batch), verdict
 

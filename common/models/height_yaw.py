@@ -142,7 +142,7 @@ def _forward(
 
 
 def _backward(count: int, who: Wholes, after: Reals, later: Reals, hindsight: Reals, walk: float) -> None:
-    """For each row of `_forward`'s, the smoothed belief at the vehicle's next row. `later` has it by vehicle."""
+    """For each row of `_forward`'s, the smoothed belief at its vehicle's next. `later` has it by vehicle."""
     for row in range(count - 1, -1, -1):
         at = who[row] * HINDSIGHT
         for column in range(HINDSIGHT):

@@ -1,4 +1,4 @@
-"""What the services tell each other. docs/protocol.md says who sends what, and when.
+"""What the services tell each other. README.md says who sends what, and when.
 
 `epoch` names one life of the encoder; a later one has a larger number.
 """

@@ -1,1 +1,1 @@
-"""The three stages that run a scheme, shared by the services and the simulator."""
+"""Rows' preparation, what a scheme is, and the stages that run one in the services and the simulator."""

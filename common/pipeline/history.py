@@ -146,8 +146,8 @@ def advance(
     """Take the filter to a new step, with compact, clean rows of that step and of open earlier ones.
 
     Only `counted` rows enter the tally, since overlapping shards see some rows twice. A row older
-    than its `earliest` step counts in that one, corrected for the time between. The gate judges
-    whole rows, but the filter does without the `unused` columns of their values.
+    than its `earliest` step counts in that one, corrected for the time between. `unused` is as in
+    `Model.step`.
     """
     model: AnyModel = run.model
     strikes = history.strikes
@@ -171,16 +171,13 @@ def advance(
             belief = _replay(model, belief, moment)
         batches = moment.batches
         if (mine := news.get(moment.step)) is not None:
-            verdict = model.judge(belief, part_of(rows, mine), run.gate, strikes)
+            belief, verdict = model.step(belief, moment.step, part_of(rows, mine), run.gate, strikes, unused)
+            assert verdict is not None
             strikes = verdict.strikes
             rejected[mine] = verdict.left_out["rejected"]
             more = verdict.tally(None if counted is None else counted[mine])
             tally = add(tally, more) if tally else more
-            batch = verdict.batch
-            if unused is not None:
-                batch = batch.with_values(np.where(unused, np.nan, batch.rows.values))
-            belief = apply(model, belief, batch)
-            batches = [*batches, batch]
+            batches = [*batches, verdict.batch]
         if belief is not moment.belief or batches is not moment.batches:
             moments[at] = moment.holding(belief, batches)
     return Advanced(History(_pruned(moments, run.lag, len(moments) - start), strikes), tally, rejected)

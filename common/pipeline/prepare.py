@@ -1,4 +1,4 @@
-"""The stages that rows go through before any filter sees them: one list, for the encoder and for a whole log."""
+"""The stages that rows go through before any filter: one list, for the encoder and for a whole log."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping

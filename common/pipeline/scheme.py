@@ -1,4 +1,4 @@
-"""What a scheme is: three pure functions, encode, work and decode. docs/schemes.md has an example.
+"""What a scheme is: three pure functions, encode, work and decode. docs/guides/schemes.md has an example.
 
 Whatever they pass each other must be plain values, lists, dicts with text keys, NumPy arrays or
 records, because it crosses the network. Arrays that have crossed it are read-only.

@@ -86,7 +86,7 @@ class StreamLedger(Ledger):
         return False  # A later result makes up for it.
 
     def _steps(self, last: int) -> list[int]:
-        """Decoding the results that later ones stand for would slow the monitor just when workers are behind."""
+        """Decoding results that later ones stand for would slow the monitor just when workers are behind."""
         steps = super()._steps(last)
         finished = [step for step in steps if self.entries[step].done][-1:]
         later = steps[steps.index(finished[0]) + 1 :] if finished else steps

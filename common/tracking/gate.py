@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from typing import Self
 
 import numpy as np
 import scipy
@@ -26,7 +27,7 @@ class Batch:
     rows: Rows
     anchors: Floats  # (len(rows.ids), 2) where a vehicle starts if the filter lacks it
     restart: Bools  # (len(rows.ids),) start it afresh even if the filter has it
-    # (c,) if a model's controls and offsets have been taken out of the rows: the controls, or NaN where they hold.
+    # (c,) once controls and offsets have been taken out of the rows: the controls, or NaN where they hold.
     controls: Floats | None = None
 
     def check(self) -> None:
@@ -58,6 +59,9 @@ class Verdict:
     def passed(self) -> int:
         """How many rows are now the batch's to account for."""
         return len(self.batch.rows)
+
+    def without(self, columns: Bools) -> Self:
+        return replace(self, batch=self.batch.with_values(np.where(columns, np.nan, self.batch.rows.values)))
 
     def tally(self, counted: Bools | None = None) -> Tally:
         tally = {

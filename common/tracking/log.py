@@ -47,7 +47,7 @@ class Log(Protocol):
 
 
 class BatchEstimator(ABC):
-    """A model's filter and smoother for one log. Either gives every step once, in order, in bounded pieces."""
+    """A model's filter and smoother for one log. Either gives every step, in order, in bounded pieces."""
 
     output: Output[Any, Any]
     exact = True  # whether the whole model was solved, and not shards of it
@@ -70,7 +70,7 @@ class BatchEstimator(ABC):
 def forward_backward(
     forward: Iterable[Piece], backward: Callable[[Piece], Smoothed], folder: Path
 ) -> Iterator[Smoothed]:
-    """The smoothing driver: run the filter to its end, take its pieces last first, and give those in order."""
+    """The smoothing driver: run the filter, take its pieces last first, and give the results in order."""
     return reverse(map(backward, reverse(forward, folder)), folder)
 
 

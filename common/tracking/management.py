@@ -1,8 +1,8 @@
 """Track management: when rejected fixes mean that the filter is wrong, and a track must start again.
 
-A confirmed track gives way to three rejected fixes in a row that agree with each other. A tentative one has not
-stood that test: had its first fix been wild, good ones would be rejected while it sped away. So it starts again
-at a second fix that contradicts the first, or at a third that a slower vehicle explains.
+A confirmed track gives way to three rejected fixes in a row that agree with each other. A tentative one
+has not stood that test: had its first fix been wild, good ones would be rejected while it sped away. So it
+starts again at a second fix that contradicts the first, or at a third that a slower vehicle explains.
 
 This is the only such rule for fleets: prompt fixes, late ones, whole logs, heights and yaws all come here. It
 takes one track at a time, in plain floats, so that it also compiles to machine code.

@@ -1,7 +1,7 @@
 """The output stage: from beliefs to what users get, with its scores. A live step is a batch of one.
 
-Each model has an `Output`. It keeps of each step's belief a small *frame*, and turns any number of frames into a
-`Trajectory`, which the writers take and of which the monitor makes an `Estimate`.
+Each model has an `Output`. It keeps of each step's belief a small *frame*, and turns any number of frames
+into a `Trajectory`, which the writers take and of which the monitor makes an `Estimate`.
 """
 
 from abc import ABC, abstractmethod

@@ -1,4 +1,4 @@
-# See docs/deploy.md.
+# See docs/guides/deploy.md.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 images:

@@ -1,4 +1,4 @@
-"""The HTTP routes. docs/dashboard.md describes them."""
+"""The HTTP routes. docs/reference/http.md describes them."""
 
 from collections.abc import Callable, Collection
 from pathlib import Path

@@ -1,7 +1,7 @@
 """Out-of-sequence measurements: fixes that come after their step has closed.
 
 A vehicle that is linked to no other needs no open step: its fixes can be filtered here, in their own steps.
-What they say of the present goes on as one row, a tracklet, in place of all that the fleet's filter knew of it.
+What they say of the present goes on as one row, a tracklet, in place of all that the fleet's filter knew.
 """
 
 import math
@@ -35,13 +35,13 @@ class Fates:
     """Where to report what became of the rows that do not go on."""
 
     leave_out: Callable[[str, Counter[str]], None]  # a reason, and rows by vehicle
-    # A vehicle, the new rows in its tracklet, how many of those were overdue, and the lost rows that it holds.
+    # A vehicle, the new rows in its tracklet, how many of those were late, and the lost rows that it holds.
     digested: Callable[[str, int, int, int], None]
     withdraw: Callable[[int], None] = lambda count: None  # used rows that later ones showed to be outliers
 
 
 class OutOfSequence:
-    """For replays, and for models and schemes that take no tracklets: it saves nothing. Times are in steps."""
+    """For replays, and models and schemes that take no tracklets: it saves nothing. Times are in steps."""
 
     @property
     def has_vehicles(self) -> bool:
@@ -290,7 +290,7 @@ class LateFixes(OutOfSequence):
         return verdicts
 
     def _sum_up(self, vehicle: _Followed) -> list[float]:
-        """A tracklet's time, values and sigmas. It stays at the last fix if later ones can follow it there."""
+        """A tracklet's time, values and sigmas. It stays at the last fix if later ones can follow it."""
         step = self._step
         time = max(vehicle.filter.seen, vehicle.tracklet)
         if time <= max(step - min(self._run.lag - self._margin, self._fading), self._first - 1):

@@ -25,7 +25,7 @@ _HINTS = {
     "early": f"they are over a minute ahead of the run's clock; check the device's clock, or {_ARRIVAL}",
     "wrong_model": "they do not fit the run's model, or mix latitude and longitude with x and y",
     "unknown_observer": "the model has no observer of that name",
-    "over_limit": "there are too many rows or vehicles; see docs/limits.md",
+    "over_limit": "there are too many rows or vehicles; see docs/reference/limits.md",
     "lost": "no worker could take them within --lag",
     "lost_in_transit": "they were sent but never arrived",
 }

@@ -1,4 +1,4 @@
-"""What a monitor keeps on disk to go on after a restart. docs/faults.md gives the format.
+"""What a monitor keeps on disk to go on after a restart. docs/reference/formats.md gives the format.
 
 The checkpoint holds the filter, and is replaced atomically about once a second. The cursor holds the
 last step published, and is written with each estimate. No estimate waits for either, so both may be behind.

@@ -1,4 +1,4 @@
-"""A Kalman tracker that answers by its deadline while its workers stall or die. See docs/python.md."""
+"""A Kalman tracker that answers by its deadline while its workers stall or die. See docs/guides/python.md."""
 
 import importlib
 from typing import TYPE_CHECKING, Any

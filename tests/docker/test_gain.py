@@ -1,4 +1,4 @@
-"""The coded gain in containers, as docs/gain.md starts it."""
+"""The coded gain in containers, as docs/guides/gain.md starts it."""
 
 import pytest
 from images import run

@@ -1,4 +1,4 @@
-"""Devices' clocks and delays, as docs/clocks.md states them, by every way in. Times here are virtual."""
+"""Devices' clocks and delays, as docs/guides/live.md states them, by every way in. Times here are virtual."""
 
 import itertools
 import logging
@@ -317,7 +317,7 @@ def test_schedules_of_bad_clocks_sparse_feeds_and_restarts(seed):
     assert len({e.run for _, e in world.estimates if 3.5 < e.time - BEGIN < 26}) == 1
     charged = sum(sum(source.left_out.values()) for source in health.sources.values())
     charged += health.observations.get("before_start", 0)  # Bad phones' rows, from before any good one's.
-    # As docs/faults.md says, these are lost: rows with a wrong clock that a killed encoder held, and rows
+    # As the manual says, these are lost: rows with a wrong clock that a killed encoder held, and rows
     # dealt to replication's workers just as all of them went, if none is back within the lag.
     at_risk = {
         ENCODER: bad,

@@ -1,4 +1,4 @@
-"""Each fault and its cost, as docs/faults.md states them. Times here are virtual."""
+"""Each fault and its cost, as docs/guides/faults.md states them. Times here are virtual."""
 
 import random
 from dataclasses import replace

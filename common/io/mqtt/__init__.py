@@ -1,1 +1,1 @@
-"""An MQTT broker as a source of rows and a sink for estimates. docs/mqtt.md is the manual."""
+"""An MQTT broker as a source of rows and a sink for estimates. docs/guides/mqtt.md is the manual."""

@@ -1,4 +1,4 @@
-"""Users' logs, as they are really saved, turned into time-ordered Rows. docs/input.md is the manual.
+"""Users' logs, as they are really saved, turned into time-ordered Rows. See docs/reference/input.md.
 
 A format gives RawRows of cells (`formats/`), a converter makes Rows of them (`fleet`, `general`),
 and `spool` sorts those on disk. PyArrow loads only when a log is read: replaying needs only NumPy.

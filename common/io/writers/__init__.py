@@ -1,4 +1,4 @@
-"""Estimates as CSV, TSV, JSON Lines, GeoJSON, Parquet or SQLite. docs/output.md is the manual."""
+"""Estimates as CSV, TSV, JSON Lines, GeoJSON, Parquet or SQLite. docs/reference/output.md is the manual."""
 
 from pathlib import PurePath
 from typing import BinaryIO

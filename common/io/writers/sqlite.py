@@ -1,4 +1,4 @@
-"""Estimates in an SQLite database, which holds any number of runs. docs/history.md gives the schema."""
+"""Estimates in an SQLite database, which holds any number of runs. See docs/reference/formats.md."""
 
 import json
 import logging

@@ -1,1 +1,1 @@
-"""Vehicles that measure ranges, azimuths and their own odometry. docs/sensors.md describes the method."""
+"""Vehicles that measure ranges, azimuths and their own odometry. README.md describes the method."""

@@ -1,4 +1,4 @@
-"""A cooperative fleet's output: what a plain one's has, and height, yaw, calibration, and who is missing why."""
+"""A cooperative fleet's output: a plain one's, with height, yaw, calibration, and notices."""
 
 import math
 from collections.abc import Sequence

@@ -6,7 +6,7 @@ far its fixes lie from the track, s, which grows where signals are reflected. Ea
 
     (0.6·σ)² + (2·s)² + (0.1 m)²
 
-with σ and s averaged over the vehicle's recent fixes. A fix's height gets a multiple of that, in `height_yaw`.
+with σ and s averaged over the vehicle's recent fixes. A fix's height gets a multiple of that.
 
 A phone mixes fixes of 5 m with some of 1,500 m. Those hardly move the track, and so hardly count here.
 """

@@ -1,4 +1,4 @@
-"""A fleet's step as dense equations. Its two axes are separate problems, which mostly share their matrices."""
+"""A fleet's step as dense equations. Its two axes are separate problems, with mostly one matrix."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

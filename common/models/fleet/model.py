@@ -80,7 +80,7 @@ class FleetModel(Model[FleetBelief]):
         return np.flatnonzero((rows.target < 0) & np.isfinite(rows.values[:, 0] + rows.values[:, 1]))
 
     def can_postpone(self, batch: Batch) -> bool:
-        # As with out-of-sequence rows, linked vehicles keep their exactness instead. A tracklet is of one step.
+        # As with late fixes, linked vehicles keep their exactness instead. A tracklet is of one step.
         return not np.count_nonzero((batch.rows.target >= 0) | batch.rows.are(TRACKLET))
 
     def start(self, step: int) -> FleetBelief:

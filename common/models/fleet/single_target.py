@@ -1,4 +1,4 @@
-"""The track of one vehicle that is linked to no other, taken through its own steps whenever its fixes come."""
+"""The track of one vehicle that is linked to no other, taken through its steps whenever its fixes come."""
 
 import math
 from array import array
@@ -47,7 +47,7 @@ class SingleTarget:
         return x, y
 
     def take(self, step: int, table: Floats, sigmas: Floats) -> list[str | None]:
-        """Rows of one step, no earlier than the last, as `row_table` lays them out. Says why any is left out."""
+        """The `row_table` of one step, no earlier than the last. Says why any row is left out."""
         weights = [0.0] * (2 * len(table))
         rows = table.ravel().tolist(), sigmas.tolist(), 0, len(table)
         gate = self._limits, weights, [0.0] * filtering.SUMS

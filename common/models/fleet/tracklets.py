@@ -3,8 +3,8 @@
 The encoder makes them of fixes that come after their step has closed.
 
 A row has two sigmas, and a covariance three numbers. But p − τ·v and v are uncorrelated for τ = pv/vv, so a
-tracklet measures just those, as a row that is τ seconds old does. Its time must also name its step. So until it
-is judged, it is the share τ/(τ + _HALF_STEP) of a step early.
+tracklet measures just those, as a row that is τ seconds old does. Its time must also name its step. So until
+it is judged, it is the share τ/(τ + _HALF_STEP) of a step early.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Read and check a general model, from JSON, TOML or Python values. docs/models.md is the manual."""
+"""Read and check a general model, from JSON, TOML or Python values. See docs/reference/formats.md."""
 
 import json
 import re

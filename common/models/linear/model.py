@@ -102,6 +102,8 @@ class LinearModel(StateModel[LinearBelief]):
         return step - start - (self.at_first_step and start < 0 <= step)
 
     def predict(self, belief: LinearBelief, step: int) -> LinearBelief:
+        if step == belief.step:
+            return belief
         count = self.moves(belief.step, step)
         state = belief.gaussian
         F = self.F

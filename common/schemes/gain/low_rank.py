@@ -5,7 +5,7 @@ cost. E is the rest: the start, and whatever did not fit into U. The gain ignore
 followed, through random samples of it that pass through the same updates as the mean.
 
 `begin` gives the columns to multiply by the steady gain's matrix, and `finish` takes the product.
-docs/gain.md has the equations in one place.
+README.md has the equations in one place.
 """
 
 from dataclasses import dataclass, field, replace

@@ -1,4 +1,4 @@
-"""Steady gains on disk, one file for each model. docs/gain.md gives the format."""
+"""Steady gains on disk, one file for each model. docs/reference/formats.md gives the format."""
 
 import logging
 import os

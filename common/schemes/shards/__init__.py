@@ -1,1 +1,1 @@
-"""How `replication` spreads a fleet over streams. docs/scaling.md explains it."""
+"""How `replication` spreads a fleet over streams. README.md explains it."""

@@ -1,4 +1,4 @@
-"""The arithmetic of a held step, as loops to compile. `deferred_update.py` calls them and says what they are for.
+"""The arithmetic of a held step, as loops to compile. `deferred_update.py` says what they are for.
 
 A vehicle's mean is x, y, vx, vy. Both axes share the covariance P, of all n positions and then all
 velocities. Vehicle n is nobody, whom a fix subtracts.

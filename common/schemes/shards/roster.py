@@ -14,8 +14,8 @@ from codedtrack.common.schemes.shards.cut import Cut, Limits, adopt, recut
 from codedtrack.common.schemes.shards.links import Links
 from codedtrack.common.tracking.fleet_belief import FleetBelief
 
-# What an unlinked vehicle adds to a bin's load, where a linked one adds 1. Each stream costs as much in messages
-# and calls as the arithmetic of some 2,000 of them, so beyond a few bins the bins grow instead, up to a point.
+# What an unlinked vehicle adds to a bin's load, where a linked one adds 1. Each stream costs as much in
+# messages and calls as the arithmetic of thousands of them, so beyond a few bins they grow, up to a point.
 _SINGLE_LOAD, _LEAST_SINGLE_LOAD, _FEW_BINS = 1 / 4, 1 / 16, 4
 
 

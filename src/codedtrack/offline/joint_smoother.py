@@ -86,15 +86,14 @@ class _Recorded(Streams):
         belief, strikes = state or (model.start(0), {})
         core = None if task.core is None else task.rows.ids[task.core]
         turn = _Turn(task.step, no_texts() if task.leaving is None else task.leaving, task.joining, core)
-        belief = turn.predicted(model, belief)
+        rows = task.rows.compact()
+        belief, verdict = model.step(turn.predicted(model, belief), task.step, rows, self._gate, strikes)
         rejected = np.empty(0, np.int64)
-        if len(task.rows):
-            verdict = model.judge(belief, task.rows.compact(), self._gate, strikes)
+        if verdict is not None:
             strikes = verdict.strikes
             turn = replace(turn, batch=verdict.batch)
             rejected = np.flatnonzero(verdict.left_out["rejected"])
             rejected = rejected if task.origin is None else task.origin[rejected]
-        belief = turn.updated(model, belief)
         self.turns[share] = turn
         self.beliefs[share] = belief
         return Worked(turn.result(belief), (belief, strikes), {}, rejected[rejected >= 0])

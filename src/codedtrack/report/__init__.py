@@ -1,4 +1,4 @@
-"""A picture of a finished run, as a PNG or one HTML page. docs/report.md is the manual."""
+"""A picture of a finished run, as a PNG or one HTML page. docs/guides/logs.md is the manual."""
 
 import logging
 import os

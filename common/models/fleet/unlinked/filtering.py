@@ -1,4 +1,4 @@
-"""One step of one vehicle's track, for whole logs and for late fixes. A test holds it equal to `FleetModel`."""
+"""One step of one vehicle's track, for whole logs and late fixes. A test holds it equal to `FleetModel`."""
 
 import math
 
@@ -150,7 +150,7 @@ def step_track(
     weights: Reals,
     sums: Reals,
 ) -> int:
-    """From the prediction `x`, `y` and a step's rows to the vehicle's `state` after them. Returns the event."""
+    """From the prediction `x`, `y` and a step's rows to the vehicle's `state`. Returns the event."""
     event = GOES_ON if state[at + SEEN] >= step - memory else ABSENT
     measured = False
     if event == GOES_ON and stop > start:
