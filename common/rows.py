@@ -200,10 +200,9 @@ def unsigning(name: str, kind: int) -> Callable[[dict[str, Any]], None]:
         rows = fields.get(name)
         if isinstance(rows, Rows) and rows.sigmas.size:
             column = rows.sigmas[:, _SIGNED[kind]]
-            if (
-                np.count_nonzero(signed := np.signbit(column))
-                and (signed := signed & ~np.isnan(column)).any()
-            ):
+            # A GNSS height's sigma may be 0, and a tracklet's never is.
+            signed = np.signbit(column) & ~np.isnan(column) if kind == GNSS_HEIGHT else column < 0
+            if np.count_nonzero(signed):
                 fields[name] = replace(
                     rows, sigmas=np.abs(rows.sigmas), kind=np.where(signed, kind, MEASURED)
                 )

@@ -135,7 +135,7 @@ def _frozen(texts: Texts) -> Texts:
 
 
 def _items(texts: Texts) -> list[str]:
-    if texts.ndim != 1 or len(texts) < _LONG:
+    if texts.ndim != 1 or len(texts) < _LONG or texts.itemsize > 4 * MAX_ID_LENGTH:
         items: list[str] = texts.tolist()
         return items
     return _long(lambda _, known: same(known, texts), lambda: (texts.tolist(), _frozen(texts)))[0]

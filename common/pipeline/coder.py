@@ -10,7 +10,7 @@ from codedtrack.common.counts import Tally, add
 from codedtrack.common.net.messages import Job, Task
 from codedtrack.common.pipeline.history import by_step, part_of
 from codedtrack.common.pipeline.priors import Priors
-from codedtrack.common.pipeline.scheme import Encoded, NeedsPrior, Scheme, Step
+from codedtrack.common.pipeline.scheme import Encoded, NeedsPrior, Scheme, Step, stage_class
 from codedtrack.common.rows import Rows
 from codedtrack.common.tracking.belief import Belief
 from codedtrack.common.tracking.management import Tracks
@@ -32,9 +32,9 @@ class Coder:
     judges = True  # the rows itself, so that it needs every step's estimate
 
     def __new__(
-        cls, scheme: Scheme, epoch: int = 0, inherited: Belief | None = None, *_: Any, **__: Any
+        cls, scheme: Scheme | None = None, epoch: int = 0, inherited: Belief | None = None, *_: Any, **__: Any
     ) -> "Coder":
-        return object.__new__(scheme.stages().coder if cls is Coder else cls)
+        return object.__new__(cls if scheme is None else stage_class(cls, scheme.stages().coder))
 
     def __init__(self, scheme: Scheme, epoch: int = 0, inherited: Belief | None = None) -> None:
         """`inherited` is the estimate to go on from, when an earlier encoder began the run."""

@@ -12,7 +12,7 @@ from codedtrack.common.counts import DIGESTS, GIVEN_UP, Counts, Tally, add
 from codedtrack.common.estimate import Status
 from codedtrack.common.net.messages import Job, Plan, Prior, Result
 from codedtrack.common.pipeline.history import apply
-from codedtrack.common.pipeline.scheme import Scheme
+from codedtrack.common.pipeline.scheme import Scheme, stage_class
 from codedtrack.common.roles.core import Awaited
 from codedtrack.common.tracking.belief import Belief
 from codedtrack.common.tracking.gate import Batch
@@ -82,8 +82,8 @@ class Ledger:
 
     feeds_back = True  # every estimate to the encoder and the workers, and not only when asked
 
-    def __new__(cls, scheme: Scheme, base: Link | None = None) -> "Ledger":
-        return object.__new__(scheme.stages().ledger if cls is Ledger else cls)
+    def __new__(cls, scheme: Scheme | None = None, base: Link | None = None, *_: Any, **__: Any) -> "Ledger":
+        return object.__new__(cls if scheme is None else stage_class(cls, scheme.stages().ledger))
 
     def __init__(self, scheme: Scheme, base: Link | None = None) -> None:
         self.scheme = scheme

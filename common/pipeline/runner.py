@@ -8,7 +8,7 @@ from codedtrack.common import wire
 from codedtrack.common.counts import Tally, add
 from codedtrack.common.net.messages import Piece, Prior, Result, Snapshot, Task
 from codedtrack.common.pipeline.priors import Priors
-from codedtrack.common.pipeline.scheme import Scheme, Worked
+from codedtrack.common.pipeline.scheme import Scheme, Worked, stage_class
 
 
 @dataclass(frozen=True)
@@ -24,8 +24,10 @@ class Runner:
     listens = True  # to the monitor's broadcast
     stateful = False  # whether its tasks are those of streams
 
-    def __new__(cls, scheme: Scheme, name: str, priors: Priors | None = None) -> "Runner":
-        return object.__new__(scheme.stages().runner if cls is Runner else cls)
+    def __new__(
+        cls, scheme: Scheme | None = None, name: str = "", priors: Priors | None = None, *_: Any, **__: Any
+    ) -> "Runner":
+        return object.__new__(cls if scheme is None else stage_class(cls, scheme.stages().runner))
 
     def __init__(self, scheme: Scheme, name: str, priors: Priors | None = None) -> None:
         self.scheme, self.name = scheme, name

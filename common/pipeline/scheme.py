@@ -7,7 +7,7 @@ records, because it crosses the network. Arrays that have crossed it are read-on
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 from codedtrack.common.arrays import Bools, Ints, no_ints
 from codedtrack.common.counts import Tally
@@ -81,6 +81,16 @@ class Stages:
     runner: "type[Runner]"
     ledger: "type[Ledger]"
     dispatcher: Literal["tasks", "streams", "slices"]  # which of the encoder's gives the tasks to workers
+
+
+Stage = TypeVar("Stage")
+
+
+def stage_class(wanted: type[Stage], schemes_own: type[Stage]) -> type[Stage]:
+    """What to make when a stage's class is called with a scheme. A subclass keeps its own methods too."""
+    if issubclass(schemes_own, wanted):
+        return schemes_own
+    return wanted if issubclass(wanted, schemes_own) else type(wanted.__name__, (wanted, schemes_own), {})
 
 
 class Scheme(ABC):

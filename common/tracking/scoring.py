@@ -101,6 +101,7 @@ class Scores:
         self._series: dict[str, array[float]] = {}
         self._summary: dict[str, Any] = {}
         self._summed = self._added = 0
+        self._nees = np.zeros(2)  # a whole log's: the sum over all of its steps, and their number
 
     def add(self, values: dict[str, float]) -> None:
         self._added += 1
@@ -111,6 +112,8 @@ class Scores:
         """A trajectory's, where NaN means that a step has none."""
         for name, values in errors.items():
             self._trimmed(name).extend(values[np.isfinite(values)].tolist())
+        if "nees" in errors:
+            self._nees += np.nansum(errors["nees"]), np.isfinite(errors["nees"]).sum()
 
     def _trimmed(self, name: str) -> "array[float]":
         series = self._series.setdefault(name, array("d"))
@@ -128,7 +131,8 @@ class Scores:
         return self._summary
 
     def _sum_up(self) -> dict[str, Any]:
-        nees, latency, age = self._get("nees"), self._get("latency"), self._get("age")
+        latency, age = self._get("latency"), self._get("age")
+        nees = self._nees[:1] / self._nees[1] if self._nees[1] else self._get("nees")
         rmse = self._get("rmse")
         found: dict[str, Any] = {
             "rmse_p90": metrics.rmse_p90(rmse),

@@ -68,6 +68,7 @@ class _Followed:
     filter: SingleTarget
     until: int  # the step after which it is dropped
     tracklet: float = -math.inf  # the step of its last tracklet, which would undo any row up to there
+    time: float = -math.inf  # of the last row that it used
     last: tuple[float, bytes] | None = None  # the time and values of its last row
 
 
@@ -272,7 +273,7 @@ class LateFixes(OutOfSequence):
         verdicts: dict[int, str | None] = dict.fromkeys(mine)
         steps = defaultdict(list)
         for at, time in zip(mine, rows.time[mine].tolist(), strict=True):
-            if math.ceil(time) < vehicle.filter.step:
+            if time < max(vehicle.time, vehicle.filter.seen - 1 + 1e-9):
                 verdicts[at] = "late"
             elif vehicle.last == (last := (time, rows.values[at].tobytes())):
                 verdicts[at] = "duplicate"
@@ -287,6 +288,7 @@ class LateFixes(OutOfSequence):
             verdicts.update(
                 zip(places, vehicle.filter.take(step, table[span], taken.sigmas[span, 0]), strict=True)
             )
+        vehicle.time = max([vehicle.time, *rows.time[[at for at in mine if verdicts[at] is None]].tolist()])
         return verdicts
 
     def _sum_up(self, vehicle: _Followed) -> list[float]:

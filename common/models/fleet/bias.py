@@ -119,6 +119,8 @@ class Fading:
         """Turn the cells' `evidence` into their records."""
         state = self._state.of(cells.names)
         before, self._step = self._step, int(cells.steps[-1])
+        if before == self._step:  # Its fixes have been counted.
+            return state[cells.vehicle]
         if self._backward or len(cells.steps) > 1:
             FADE(len(cells), self._backward, cells.vehicle, arrives, decay(self._dt), state, table)
             return table

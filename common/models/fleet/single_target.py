@@ -21,7 +21,6 @@ class SingleTarget:
         self._limits = gate_limits(gate, 4).tolist()
         self._state = array("d", [0.0] * filtering.STATE)
         self._state[filtering.SEEN] = -math.inf
-        self.step = -math.inf  # the last that had rows
         self.withdrawn = 0  # fixes that it took, and that later ones showed to be outliers
 
     @property
@@ -29,7 +28,7 @@ class SingleTarget:
         """The last step that measured it, or minus infinity."""
         return self._state[filtering.SEEN]
 
-    def resume(self, axes: Sequence[two_state.Axis[float]], step: int, seen: int) -> None:
+    def resume(self, axes: Sequence[two_state.Axis[float]], step: float, seen: float) -> None:
         """Go on from a prediction for `step` that was last measured at `seen`: P ← F⁻¹·(P − Q)·F⁻ᵀ."""
         pp, pv, vv = self._model.process_noise(step - seen)
         for at, axis in zip((0, AXIS), axes, strict=True):
@@ -37,7 +36,7 @@ class SingleTarget:
             then = two_state.predict(bare, (seen - step) * self._model.dt, (0.0, 0.0, 0.0))
             store(self._state, at, (then[0], then[1], max(then[2], 0.0), then[3], max(then[4], 0.0)))
         filtering.store_track(self._state, 0, management.confirmed(0.0))
-        self._state[filtering.SEEN] = self.step = seen
+        self._state[filtering.SEEN] = seen
 
     def at(self, step: float) -> tuple[two_state.Axis[float], two_state.Axis[float]]:
         """The prediction of x and of y for a step no earlier than the last that measured it."""
@@ -47,7 +46,7 @@ class SingleTarget:
         return x, y
 
     def take(self, step: int, table: Floats, sigmas: Floats) -> list[str | None]:
-        """The `row_table` of one step, no earlier than the last. Says why any row is left out."""
+        """The `row_table` of one step, no earlier than `seen`. Says why any row is left out."""
         weights = [0.0] * (2 * len(table))
         rows = table.ravel().tolist(), sigmas.tolist(), 0, len(table)
         gate = self._limits, weights, [0.0] * filtering.SUMS
@@ -57,7 +56,6 @@ class SingleTarget:
         event = filtering.step_track(self._state, 0, step, x, y, *rows, model.dt, model.memory, *gate)
         if self.seen < step:  # Keep the state at the last step that measured it, where a tracklet belongs.
             self._state[:BELIEF] = before
-        self.step = step
         self.withdrawn += event == filtering.STARTS_OVER
         return [
             None if weight == 1 else "rejected" if weight == 0 else "unanchored" for weight in weights[::2]

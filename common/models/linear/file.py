@@ -52,7 +52,7 @@ class ModelReader(Checker):
         of = f"of observer {name!r}"
         columns = self.names(f"columns {of}", fields["columns"]) if "columns" in fields else None
         given = H = self.finite(f"H {of}", self.matrix(f"H {of}", fields.get("H")))
-        if H.shape in ((), (1, 1))[: 1 + (d > MAX_STATES)] and (d == 1 or len(columns or ()) == d):
+        if self._is_number(H) and (d == 1 or len(columns or ()) == d):
             H = self.square(f"H {of}", H, d, "state")
         elif H.ndim == 1 or (d > 1 and H.shape == (d, 1) and len(columns or "z") == 1):
             H = H.reshape(-1, 1) if d == 1 else H.reshape(1, -1)
@@ -133,6 +133,16 @@ class ModelReader(Checker):
         model = sparse.of_linear(linear, known.offsets)
         return replace(model, B=Sparse.of(known.B), state_offset=known.state_offset, controls=known.controls)
 
+    def _columns(self, fields: Mapping[str, Any]) -> int:
+        """How many the observers name, before any is checked."""
+        listed = fields.get("observers", [fields])
+        named = (
+            [each.get("columns") for each in listed if isinstance(each, Mapping)]
+            if isinstance(listed, list)
+            else []
+        )
+        return sum(len(columns) for columns in named if isinstance(columns, list))
+
     def is_at_first_step(self, fields: Mapping[str, Any]) -> bool:
         if (prior := str(fields.get("prior", _PRIORS[0])).strip().lower()) not in _PRIORS:
             raise self.refuse("prior", f"must be {' or '.join(_PRIORS)}, not {fields['prior']!r}")
@@ -154,6 +164,7 @@ class ModelReader(Checker):
         if d > MAX_STATES and (entries := int((F != 0).sum())) > MAX_MOTION_ENTRIES:
             cause = f"has {entries} entries that are not 0, and the limit is {MAX_MOTION_ENTRIES}"
             raise self.refuse("F", f"{cause}: every role holds F, so it must be sparse")
+        self.is_large |= d > MAX_STATES or self._columns(fields) > MAX_MODEL_VALUES
         states = self.states(fields.get("states", [f"x{i}" for i in range(d)]), d)
         linear = LinearModel(
             self.square("F", F, d, "state", diagonal=False),

@@ -66,6 +66,7 @@ def _is_semidefinite(correlation: Matrix) -> bool:
 class Checker:
     most_states = MAX_GAIN_STATES
     most_values = MAX_GAIN_VALUES
+    is_large = False  # whether the model is too large to be dense, as far as is known
 
     def __init__(self, where: str, folder: Path = Path()) -> None:
         """Errors begin with `where`, and paths of matrices count from `folder`."""
@@ -142,10 +143,17 @@ class Checker:
             raise self.refuse(name, "must be finite and below 1e300; for an unknown state, 1e18 will do")
         return array
 
+    def _is_number(self, array: Matrix) -> bool:
+        """A large model's matrices are sparse, and so cannot be plain numbers."""
+        return not array.shape or (self.is_large and array.shape in ((1,), (1, 1)))
+
     def square(self, name: str, array: Matrix, size: int, per: str, diagonal: bool = True) -> Matrix:
         """A number is that many times the identity, and a list is the diagonal."""
-        is_number = array.shape in ((), (1,)) or (array.shape == (1, 1) and size > MAX_STATES)
-        if is_number or (diagonal and array.shape in ((size,), (1, size), (size, 1))):
+        if (
+            array.shape == (1,)
+            or self._is_number(array)
+            or (diagonal and array.shape in ((size,), (1, size), (size, 1)))
+        ):
             return _diagonal(np.broadcast_to(dense(array).ravel(), size))
         if array.shape != (size, size):
             raise self.refuse(name, f"must be {size} × {size}, one row per {per}, but is {shape_of(array)}")

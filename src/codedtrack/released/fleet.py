@@ -13,6 +13,7 @@ from codedtrack.common.models.fleet import FleetModel
 from codedtrack.common.models.fleet.equations import Equations
 from codedtrack.common.models.fleet.gate import are_outliers
 from codedtrack.common.models.fleet.single_target import SingleTarget
+from codedtrack.common.models.fleet.unlinked.filtering import store_track
 from codedtrack.common.models.fleet.unlinked.inputs import row_table
 from codedtrack.common.rows import TRACKLET, Rows
 from codedtrack.common.tracking import management
@@ -55,7 +56,9 @@ class LoneFilter:
     def __post_init__(self) -> None:
         self._target = SingleTarget(replace(self.model, forget=1e14), self.gate)
         if self.axes:
-            self.resume(self.axes, math.ceil(self.time), math.ceil(self.time))
+            self._target.resume(self.axes, self.time, self.time)
+            unknown = management.confirmed(self.strikes)._replace(x=math.nan)  # It agrees with any fix.
+            store_track(self._target._state, 0, unknown)
 
     def resume(self, axes: Sequence[Axis], step: int, seen: int) -> None:
         self._target.resume(axes, step, seen)

@@ -17,7 +17,9 @@ class TooBig(InputError):
 
 class SparseReader(ModelReader):
     def sparse_model(self, fields: Mapping[str, Any]) -> SparseModel:
-        model = ModelReader(self._where, self._folder).model(fields)
+        reader = ModelReader(self._where, self._folder)
+        reader.is_large = True
+        model = reader.model(fields)
         return model if isinstance(model, SparseModel) else sparse_of(model)
 
     def matrix(self, name: str, value: object) -> Csr:

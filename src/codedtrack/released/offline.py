@@ -44,13 +44,19 @@ class Method(Protocol):
 class _Scored:
     """A `Write` that keeps the scores of what passes."""
 
-    def __init__(self, write: Write) -> None:
+    def __init__(self, write: Write, truth: scoring.Truth | None = None) -> None:
         self._write = write
+        self._truth = truth  # for trajectories that come without their errors
         self.scores = scoring.Scores()
         self.steps = 0
 
     def __call__(self, trajectory: Trajectory) -> None:
-        self.scores.extend(trajectory.errors)
+        errors = trajectory.errors
+        if not errors and self._truth and trajectory.sizes is not None and trajectory.vehicle is not None:
+            steps = trajectory.steps[trajectory.step_of_row]
+            true = self._truth.states(steps, trajectory.names, trajectory.vehicle)
+            errors = scoring.by_step(trajectory.sizes, (trajectory.mean - true)[:, :2].T)
+        self.scores.extend(errors)
         self.steps += len(trajectory.steps)
         self._write(trajectory)
 
@@ -90,7 +96,7 @@ def with_gauges(log: WholeLog, write: Write, smoothed: bool, stack: ExitStack) -
 def summarised(
     track: Callable[[WholeLog, Write], Findings], log: WholeLog, write: Write, smoothed: bool = False
 ) -> dict[str, Any]:
-    found = track(log, scored := _Scored(with_height_yaw(log, write, smoothed)))
+    found = track(log, scored := _Scored(with_height_yaw(log, write, smoothed), log.read_truth()))
     output = log.run.model.output(log.output_settings)
     summary = driver.summary(log, output, scored.steps, scored.scores, found.tally, found.exact)
     return summary | {"nees": found.nees, **found.summary}

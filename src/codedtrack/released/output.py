@@ -79,7 +79,8 @@ class LiveBias:
     def variance(self, estimate: Estimate) -> Floats:
         if estimate.step > self._step:
             self._step = estimate.step
-            seen = estimate.step - np.rint(np.asarray(estimate.silent_for) / estimate.dt).astype(np.int64)
+            silent_for = np.zeros(len(estimate.names)) if estimate.silent_for is None else estimate.silent_for
+            seen = estimate.step - np.rint(silent_for / estimate.dt).astype(np.int64)
             own = np.stack([estimate.cov[:, [p, p, p + 2], [p, p + 2, p + 2]] for p in (0, 1)], axis=2)
             belief = FleetBelief(estimate.step, estimate.names, seen, estimate.mean.reshape(-1, 2, 2), own)
             start = estimate.time - estimate.step * estimate.dt

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from fleets import make_run
+from fleets import cleaned, make_run, rows_of
 
 import codedtrack
 from codedtrack.common.counts import WITHDRAWN
@@ -92,6 +92,27 @@ def test_prompt_fixes_late_ones_and_a_whole_log_get_the_same_verdicts(seed, tmp_
     assert expected[0].total() > 10
     assert late(run, log) == expected
     assert whole(log, tmp_path) == expected
+
+
+@pytest.mark.parametrize(
+    ("messages", "left_out"),
+    [
+        ([[1, 2, 3, 4, 5], [(12, 9e3)], [6, 7, 8]], {"rejected": 1}),
+        ([[(6, np.nan)], [1, 2, 3]], {"unanchored": 1}),
+        ([[5.2, 5.4, 5.6], [5.2, 5.4, 5.6]], {"late": 2, "duplicate": 1}),
+    ],
+    ids=["after an outlier", "after a speed", "sent twice"],
+)
+def test_late_fixes_are_used_once_whatever_unused_row_came_before(messages, left_out):
+    run, counts = make_run(lag=3, gate=DEFAULT_GATE, **MODEL), Counter()
+    fates = Fates(lambda reason, by_vehicle: counts.update({reason: by_vehicle.total()}), lambda *_: None)
+    fixes = LateFixes(run, fates, lambda rows: rows)
+    for step, message in enumerate(messages, 20):
+        reports = [each if isinstance(each, tuple) else (each, 0.0) for each in message]
+        rows = cleaned(run, rows_of(*((time, "van", None, (x, x, 0, 0)) for time, x in reports)))
+        fixes.divert(rows, np.ones(len(rows), bool), "late")
+        fixes.revise(rows.take(slice(0)), step, run.wall(step))
+    assert counts == left_out
 
 
 def heights(wild, **options):

@@ -41,6 +41,15 @@ def test_shorthands_mean_the_same_in_a_model_that_is_too_large_to_be_dense(monke
     assert wire.dumps(load_model(SMALL)) == wire.dumps(expected)
 
 
+def test_in_a_large_model_a_matrix_of_one_number_stands_for_that_number():
+    columns = [f"c{at}" for at in range(D)]
+    given, plain = (
+        load_model({"F": 1, "x0": [0] * D, "P0": 1, "columns": columns} | numbers)
+        for numbers in ({"Q": [[2]], "H": [1], "R": [[4]]}, {"Q": 2, "H": 1, "R": 4})
+    )
+    assert wire.dumps(given) == wire.dumps(plain)
+
+
 def test_five_thousand_states_stay_sparse(tmp_path):
     model = plate(71)
     for name in "FQH":
