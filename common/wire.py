@@ -9,9 +9,9 @@ import os
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from types import UnionType
-from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
+from typing import Any, NamedTuple, NoReturn, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import msgpack
 import msgspec
@@ -42,13 +42,22 @@ _SENT_DTYPES = {name: np.dtype(name) for name in _DTYPES.values()}
 _NAMES: dict[tuple[str, ...], Texts] = {}
 _MAX_NAME_LISTS, _MAX_NAME_BYTES = 256, 32 * 1024
 _LONG = 500
-_Names = tuple[list[str], Texts]
-_LONG_NAMES: deque[_Names] = deque(maxlen=16)
-_LAST_NAMES: list[tuple[Texts | None, bytes]] = [(None, b"")]  # the last long list sent, and its bytes
+_LONG_NAMES: "deque[_Names]" = deque(maxlen=16)
+# msgpack copies its buffer as it grows, and again at the end. So it gets a stand-in for whatever is large,
+# which no text or array can hold by chance, and the real bytes are copied once.
 _STAND_IN = os.urandom(16)
 _PACKED_STAND_IN = msgpack.packb(_STAND_IN)
+_LARGE = 2**13  # bytes
+_Piece = bytes | memoryview
 
 T = TypeVar("T")
+
+
+class _Names(NamedTuple):
+    """A long list of names, in the forms that are quick to compare."""
+
+    packed: bytes
+    texts: Texts
 
 
 class WireError(ValueError):
@@ -88,13 +97,23 @@ def _fields(value: Any) -> dict[str, Any]:
     return fields | value.to_wire() if hasattr(value, "to_wire") else fields
 
 
-def _flatten(value: Any) -> Any:
+def _binary(large: list[list[_Piece]], data: _Piece, size: int) -> _Piece:
+    if size < _LARGE:
+        return data
+    large.append([b"\xc5" + size.to_bytes(2) if size < 2**16 else b"\xc6" + size.to_bytes(4), data])
+    return _STAND_IN
+
+
+def _flatten(large: list[list[_Piece]], value: Any) -> Any:
+    """What msgpack takes in its place. The bytes that each stand-in stands for are added to `large`."""
     if isinstance(value, np.ndarray):
         if (kind := value.dtype.kind) == "U":
-            return {"$": "texts", "items": _items(value)}
+            return {"$": "texts", "items": _items(large, value)}
         dtype = _DTYPES[kind]
         data = np.ascontiguousarray(value, _SENT_DTYPES[dtype]).data
-        return {"$": "array", "dtype": dtype, "shape": value.shape, "data": data}
+        return {"$": "array", "dtype": dtype, "shape": value.shape, "data": _binary(large, data, data.nbytes)}
+    if isinstance(value, Packed):
+        return {"$": "packed", "data": _binary(large, value.data, len(value.data))}
     if isinstance(value, np.generic):
         return value.item()
     if hasattr(value, "wire_name"):
@@ -106,7 +125,8 @@ def _texts(items: Any) -> Texts:
     if not isinstance(items, list):
         raise ValueError("expected a list of strings")
     if len(items) >= _LONG:
-        return _long(lambda known, _: known == items, lambda: (items, _checked(items)))[1]
+        packed = msgpack.packb(items, default=_not_text)
+        return _long(lambda known: known.packed == packed, lambda: _Names(packed, _checked(items))).texts
     with suppress(KeyError, TypeError):
         return _NAMES[tuple(items)]
     texts = _checked(items)
@@ -115,6 +135,10 @@ def _texts(items: Any) -> Texts:
             _NAMES.clear()
         _NAMES[tuple(items)] = texts
     return texts
+
+
+def _not_text(_: object) -> NoReturn:
+    raise ValueError("expected a list of strings")
 
 
 def _checked(items: list[Any]) -> Texts:
@@ -134,19 +158,24 @@ def _frozen(texts: Texts) -> Texts:
     return copy
 
 
-def _items(texts: Texts) -> list[str]:
+def _items(large: list[list[_Piece]], texts: Texts) -> list[str] | bytes:
     if texts.ndim != 1 or len(texts) < _LONG or texts.itemsize > 4 * MAX_ID_LENGTH:
         items: list[str] = texts.tolist()
         return items
-    return _long(lambda _, known: same(known, texts), lambda: (texts.tolist(), _frozen(texts)))[0]
+    names = _long(
+        lambda known: known.texts[0] == texts[0] and same(known.texts, texts),
+        lambda: _Names(msgpack.packb(texts.tolist()), _frozen(texts)),
+    )
+    large.append([names.packed])
+    return _STAND_IN
 
 
-def _long(is_it: Callable[[list[str], Texts], bool], make: Callable[[], _Names]) -> _Names:
-    """A long list of names in both of its forms. Comparing it with the latest is quicker than hashing it."""
+def _long(is_it: Callable[[_Names], bool], make: Callable[[], _Names]) -> _Names:
+    """Comparing a long list with the latest is quicker than hashing it."""
     for known in tuple(_LONG_NAMES):  # Another thread may add one meanwhile.
-        if is_it(*known):
+        if is_it(known):
             return known
-    if len((made := make())[0]) <= max(MAX_GAIN_STATES, MAX_VEHICLES):
+    if len((made := make()).texts) <= max(MAX_GAIN_STATES, MAX_VEHICLES):
         _LONG_NAMES.appendleft(made)
     return made
 
@@ -302,8 +331,13 @@ def _load_counting(data: bytes | memoryview) -> Any:
 
 def dumps(value: Any) -> bytes:
     """Plain values, arrays and records as bytes."""
-    data: bytes = msgpack.packb(value, default=_flatten)
-    return data
+    large: list[list[_Piece]] = []
+    data: bytes = msgpack.packb(value, default=partial(_flatten, large))
+    if not large:
+        return data
+    first, *others = data.split(_PACKED_STAND_IN)
+    rest = (piece for pieces, after in zip(large, others, strict=True) for piece in (*pieces, after))
+    return b"".join([first, *rest])
 
 
 def loads(data: bytes | memoryview) -> Any:
@@ -337,27 +371,8 @@ def _topic(name: str) -> bytes:
     return b"\x93" + dumps(name)
 
 
-def _with_long_names(kind: str, fields: dict[str, Any]) -> bytes:
-    """Thousands of states have the same names in every estimate, so those are packed only once."""
-    names = fields["names"]
-    known, packed = _LAST_NAMES[0]
-    if known is not names:
-        packed = dumps(names)
-        _LAST_NAMES[0] = (names, packed)
-    # The other fields are packed in one call, around a stand-in that no text or array can hold by chance.
-    others = dumps([kind, PROTOCOL_VERSION, fields | {"names": _STAND_IN}])
-    at = others.index(_PACKED_STAND_IN)
-    view = memoryview(others)
-    return b"".join([view[:at], packed, view[at + len(_PACKED_STAND_IN) :]])
-
-
 def pack(message: Any) -> bytes:
-    fields = _fields(message)
-    names = fields.get("names")
-    if isinstance(names, np.ndarray) and names.nbytes > _MAX_NAME_BYTES and not names.flags.writeable:
-        data = _with_long_names(message.wire_name, fields)
-    else:
-        data = dumps([message.wire_name, PROTOCOL_VERSION, fields])
+    data = dumps([message.wire_name, PROTOCOL_VERSION, _fields(message)])
     if len(data) > MAX_MESSAGE_BYTES:
         raise WireError("oversize", f"a {message.wire_name} message of {len(data)} bytes")
     return data

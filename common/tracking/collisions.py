@@ -36,7 +36,7 @@ _POINTS = 127
 _CELLS = (np.outer(np.arange(_POINTS), [1, 30, 11, 76]) + np.array([0, 42, 25, 18])) % _POINTS
 _LATTICE = np.vectorize(NormalDist().inv_cdf)((_CELLS.T + 0.5) / _POINTS)
 _BASIS = np.array([[np.ones(_POINTS), *_LATTICE[axis::2]] for axis in (0, 1)], np.float32)
-_CHUNK = 128  # pairs whose sample paths stay in the processor's cache
+_CHUNK = 256  # pairs whose sample paths stay in the processor's cache
 
 
 class Coasting(Protocol):
@@ -226,9 +226,8 @@ def _neighbours(mean: Floats, horizon: float, reach: float) -> tuple[Ints, Ints]
     n = len(mean)
     middle, speed, radius = _midway(mean, horizon, reach)
     if _is_sparse(middle, radius.max()):
-        found = scipy.spatial.KDTree(middle, balanced_tree=False).query_pairs(
-            radius.max(), output_type="ndarray"
-        )
+        tree = scipy.spatial.KDTree(middle, compact_nodes=False, balanced_tree=False)
+        found = tree.query_pairs(radius.max(), output_type="ndarray")
         return np.divmod(np.sort(found[:, 0] * n + found[:, 1]), n)
     # Searched apart, so that one jet does not widen the search of every car.
     fast = radius > 3 * np.median(radius)

@@ -21,6 +21,7 @@ from codedtrack.common.net.messages import (
 from codedtrack.common.pipeline.runner import Runner, Stream
 from codedtrack.common.roles.core import ENCODER, MONITOR, Core, Outgoing
 from codedtrack.common.roles.timers import Every
+from codedtrack.common.run import Run
 from codedtrack.services.worker.hedging import Hedging
 
 log = logging.getLogger(__name__)
@@ -95,10 +96,13 @@ class WorkerCore(Core):
             streams=streams,
             dropped=dict(+self.dropped),
             slices=self._runner.holdings() if self._runner else [],
-            # A worker with no first copy answers for its spare ones, or it would look as if it had failed.
-            rests=bool(run and self.lull.applies(run) and 0 in self._ranks.values()),
+            rests=bool(run and self._may_keep_quiet(run)),
             swamped=self._swamped,
         )
+
+    def _may_keep_quiet(self, run: Run) -> bool:
+        """A worker with no first copy answers for its spare ones, or it would look as if it had failed."""
+        return self.lull.applies(run) and 0 in self._ranks.values()
 
     def _start(self, start: Start) -> None:
         before = self._runner and self._runner.scheme.run
@@ -195,7 +199,8 @@ class WorkerCore(Core):
 
     def _answer(self, runner: Runner, task: Task) -> Outgoing:
         is_backlog = task.step in self._queues.get(task.share, {})
-        if is_backlog and task.step <= self.lull.complete:
+        is_spare = runner.stateful and self._rank(task) > 0 and self._may_keep_quiet(runner.scheme.run)
+        if (is_backlog or is_spare) and task.step <= self.lull.complete:
             runner.follow(task)
             return []
         return [(MONITOR, runner.run(task))]

@@ -162,3 +162,14 @@ def test_a_users_record_is_made_by_its_own_class(monkeypatch):
     first, second = wire.loads(msgpack.packb([{"$": "doubled", "value": 2}] * 2))
     assert (first.twice, first.others) == (4, [])
     assert first.others is not second.others
+
+
+@pytest.mark.parametrize("size", [499, 500, 1_023, 1_024, 8_191, 8_192, 70_000])
+def test_large_values_have_the_bytes_that_msgpack_gives_them(size):
+    names = [f"é{n}" for n in range(size)]
+    numbers = np.arange(2.0 * size).reshape(size, 2)
+    value = [np.array(names), numbers[:, 0], {"x": numbers.T}, wire.Packed(bytes(size)), np.array(names), 1]
+    texts = {"$": "texts", "items": names}
+    column, turned = (array("<f8", each.shape, each.tobytes()) for each in (numbers[:, 0], numbers.T))
+    expected = [texts, column, {"x": turned}, {"$": "packed", "data": bytes(size)}, texts, 1]
+    assert wire.dumps(value) == msgpack.packb(expected)

@@ -98,3 +98,14 @@ def test_nothing_waits_in_a_replay():
     core = worker(run=replace(RUN, live=False))
     give(core, 0, 0, rank=1, save=True)
     assert done(core, 0.1) == [("result", 0, 0), ("snapshot", 0, 0)]
+
+
+@pytest.mark.parametrize("complete", [True, False])
+def test_a_spare_copy_keeps_up_but_answers_only_while_the_step_is_not_complete(complete):
+    core = worker()
+    give(core, 0, 0)
+    give(core, 0, 1, rank=1)
+    assert done(core, 0.1) == [("result", 0, 0)]
+    core.receive(Progress(RUN.id, 1, closed=-1, done=[0] * complete), 0.3)
+    assert done(core, 0.75) == [("result", 0, 1)] * (not complete)
+    assert sorted(core.hello().streams) == [(0, 0, 0), (1, 0, 0)]
