@@ -26,6 +26,7 @@ _NEIGHBOURS = 24
 _CROWD_SLICES = 6
 _PAIRS_PER_VEHICLE = 8
 _FEW = 200
+_WIDE = 2**30  # cells in a row of the grid
 _OVERLAP = np.diag([-2.0, -2.0, -2.0, 0.0, 0.0])
 _OVERLAP[3, 4] = _OVERLAP[4, 3] = 1.0
 _ROUNDING = 1 - 1e-14  # errs towards overlap, however far a pair is from the first vehicle
@@ -225,10 +226,8 @@ def _neighbours(mean: Floats, horizon: float, reach: float) -> tuple[Ints, Ints]
     """Pairs whose paths may come within `reach`, judged from where they are midway."""
     n = len(mean)
     middle, speed, radius = _midway(mean, horizon, reach)
-    if _is_sparse(middle, radius.max()):
-        tree = scipy.spatial.KDTree(middle, compact_nodes=False, balanced_tree=False)
-        found = tree.query_pairs(radius.max(), output_type="ndarray")
-        return np.divmod(np.sort(found[:, 0] * n + found[:, 1]), n)
+    if (found := _in_grid(middle, radius)) is not None:
+        return found
     # Searched apart, so that one jet does not widen the search of every car.
     fast = radius > 3 * np.median(radius)
     tiers = [np.flatnonzero(~fast), np.flatnonzero(fast)]
@@ -242,12 +241,24 @@ def _neighbours(mean: Floats, horizon: float, reach: float) -> tuple[Ints, Ints]
     return np.divmod(ordered[np.diff(ordered, prepend=-1) > 0], n)
 
 
-def _is_sparse(points: Floats, radius: float) -> bool:
-    """Whether so few are within the radius of each other that listing them all is quickest, and bounded."""
-    cells = np.floor((points - points.min(axis=0)) / radius)
-    counts = np.unique(cells[:, 0] * (cells[:, 1].max() + 1) + cells[:, 1], return_counts=True)[1]
-    # A pair is in one cell or in two that touch, so there are at most 4.5·Σ count² of them.
-    return bool(counts @ counts <= _NEIGHBOURS / 4 * len(points))
+def _in_grid(points: Floats, radius: Floats) -> tuple[Ints, Ints] | None:
+    """All pairs within the mean of their radii, by a cell list. None if the cells are too crowded."""
+    n = len(points)
+    column, row = (np.minimum((axis - axis.min()) / radius.max(), _WIDE - 3).astype(int) for axis in points.T)
+    cells = row * _WIDE + column + 1
+    order = np.argsort(cells)
+    cells = cells[order]
+    # Each looks ahead in its own row, and at three cells of the next. Both are runs of the sorted points.
+    starts = np.concatenate([np.arange(1, n + 1), np.searchsorted(cells, cells + _WIDE - 1)])
+    counts = np.searchsorted(cells, np.concatenate([cells + 2, cells + _WIDE + 2])) - starts
+    if (total := counts.sum()) > _NEIGHBOURS * n:
+        return None
+    a = np.tile(np.arange(n), 2).repeat(counts)
+    b = np.arange(total) + (starts + counts - counts.cumsum()).repeat(counts)
+    x, y, half = points[order, 0], points[order, 1], radius[order] / 2
+    near = np.flatnonzero((x[a] - x[b]) ** 2 + (y[a] - y[b]) ** 2 <= (half[a] + half[b]) ** 2)
+    a, b = order[a[near]], order[b[near]]
+    return np.divmod(np.sort(np.minimum(a, b) * n + np.maximum(a, b)), n)
 
 
 def _search(points: Floats, radius: Floats, tiers: list[Ints]) -> tuple[list[Ints], Ints]:

@@ -152,3 +152,13 @@ def test_probabilities_are_calibrated_on_simulated_near_misses():
         within = (given >= low) & (given < high)
         assert within.sum() > 100
         assert happened[within].mean() == pytest.approx(given[within].mean(), abs=0.08)
+
+
+def test_pairs_are_found_across_every_border_of_the_grid():
+    random = np.random.default_rng(2)
+    meeting = random.uniform(0, 5_000, (600, 2)).repeat(2, axis=0)
+    heading = random.uniform(0, 2 * np.pi, 600).repeat(2) + np.tile([0, np.pi], 600)
+    velocity = 10 * np.column_stack([np.cos(heading), np.sin(heading)])
+    belief = independent(np.hstack([meeting - 2.9 * velocity, velocity]), position=1e-6)
+    head_on = set(zip(belief.ids[::2], belief.ids[1::2], strict=True))
+    assert head_on <= set(as_dict(assess(belief, Safety(), STEADY)))
