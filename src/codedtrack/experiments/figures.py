@@ -32,7 +32,7 @@ _STAGES = (
     f"and {plan.CHARGE * 1000:g} ms per task",
 )
 # Errors past these multiples of the ideal filter's leave the picture, or they would flatten all the others.
-_HIGHEST, _HIGHEST_RATIO = 5.0, 1.4
+_HIGHEST, _HIGHEST_RATIO = 1.7, 1.4
 _ERROR_TICKS = (0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.7, 1, 2, 3, 5, 10, 20, 50)
 _RATIO_TICKS = (1, 1.2, 1.5, 2, 3, 5, 10, 20, 50, 100, 200)
 
@@ -55,9 +55,10 @@ def _draw(axes: Axes, scores: Scores, part: str, curve: Curve, key: str, **style
         low, high = np.array([scores[p][f"{key}_interval"] or [np.nan] * 2 for p in points]).T
         # Intervals from a few short runs can be huge, and must not set the scale.
         limits = axes.dataLim.frozen()
-        axes.fill_between(x, low, high, color=style["color"], alpha=0.12, linewidth=0)
+        axes.vlines(x, low, high, color=style["color"], alpha=0.3, linewidth=3)
         axes.dataLim.set(limits)
-    axes.set_xticks(x, [f"{value:g}" if value != 0.025 else "" for value in x])
+    ticks = sorted({getattr(point, part) for point in scores if point.part == part})
+    axes.set_xticks(ticks, [f"{value:g}" if value != 0.025 else "" for value in ticks])
     axes.grid(alpha=0.25)
 
 
@@ -84,7 +85,7 @@ def _length(scores: Scores, part: str, curve: Curve) -> str:
 
 def _caption(part: str) -> str:
     fixed = "16 workers for MDS and uncoded" if part == "dt" else f"Δt = {plan.PAPER_DT:g} s"
-    return f"10 vehicles; {fixed}; pauses of 0.1 s on average; bands are 95% intervals"
+    return f"10 vehicles; {fixed}; pauses of 0.1 s on average; bars are 95% intervals"
 
 
 def _mark_published(axes: Axes, part: str) -> None:
@@ -111,7 +112,7 @@ def _errors(scores: Scores, part: str, availability: str) -> Figure:
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=7, frameon=False)
     drawn: list[Point] = [p for p in scores if p.part == part and p.curve.scheme == "central"]
     ideal = [scores[point]["rmse_p90"] for point in drawn]
-    _logarithmic(grid[0, 0], _ERROR_TICKS, (min(ideal), max(max(ideal), _HIGHEST * min(ideal))))
+    _logarithmic(grid[0, 0], _ERROR_TICKS, (min(ideal), _HIGHEST * max(ideal)))
     return figure
 
 
