@@ -64,8 +64,10 @@ def test_spare_copies_of_shards_rest_and_count_as_ready():
     world.spies.append(lambda source, destination, message: results.append(message))
     assert {estimate.status for estimate in estimates(world, 45)} == {"complete"}
     last = [result.share for result in results if isinstance(result, Result) and result.step == 40]
-    # Only the exact pair's stream is answered twice.
-    assert len(last) == len(set(last)) + 1 > 3
+    assert len(last) == len(set(last)) > 2
+    # Only the exact pair's spare copy keeps up, though it need not answer.
+    held = [stream for name in world.workers for stream in world.nodes[name].core.hello().streams]
+    assert sum(done == received for _, received, done in held) == len(last) + 1 < len(held)
     assert world.monitor.health(world.now).spare == 1
     queues = [queue for name in world.workers for queue in world.nodes[name].core._queues.values()]
     assert 0 < max(map(len, queues)) <= 17
