@@ -41,7 +41,9 @@ def _gain(scores: Scores, ratio: Ratio, copies: int) -> Claim:
     if value is None:
         return Claim(*about)
     slack = max(_ROUNDING, interval[1] - value if interval else 0.0)
-    return Claim(*about, _change(value, interval), abs(1 - value - _GAINS[copies]) <= slack)
+    matches = abs(1 - value - _GAINS[copies]) <= slack
+    # An interval that is wider than the gain would as well hold no gain at all.
+    return Claim(*about, _change(value, interval), None if matches and slack > _GAINS[copies] else matches)
 
 
 def _crossover(scores: Scores, ratio: Ratio, copies: int) -> Claim:

@@ -80,3 +80,9 @@ def test_each_claim_can_match_and_can_fail():
     assert [claim.matches for claim in verdicts(as_in_the_paper)] == [True] * 6
     level = verdicts(lambda point: 1 + point.dt)
     assert [claim.matches for claim in level] == [False] * 6 and "never" in level[2].measured
+
+
+def test_a_gain_that_is_lost_in_its_interval_gets_no_verdict():
+    scores = {point: {"rmse_p90": 1.0} for point in plan.points(plan.DEFAULT)}
+    found = list(claims.claims(scores, lambda *_: (1.05, [0.5, 1.6])))
+    assert [claim.matches for claim in found[:2]] == [None, None]
