@@ -9,8 +9,8 @@ from codedtrack.common.estimation import two_state
 from codedtrack.common.models.fleet.model import FleetModel
 from codedtrack.common.models.fleet.unlinked import filtering
 from codedtrack.common.models.fleet.unlinked.axis import AXIS, BELIEF, load, store
+from codedtrack.common.models.fleet.unlinked.inputs import gate_limits
 from codedtrack.common.tracking import management
-from codedtrack.common.tracking.gate import gate_limits
 
 
 class SingleTarget:
@@ -18,7 +18,7 @@ class SingleTarget:
 
     def __init__(self, model: FleetModel, gate: float) -> None:
         self._model = model
-        self._limits = gate_limits(gate, 4).tolist()
+        self._limits = gate_limits(gate).tolist()
         self._state = array("d", [0.0] * filtering.STATE)
         self._state[filtering.SEEN] = -math.inf
         self.withdrawn = 0  # fixes that it took, and that later ones showed to be outliers
