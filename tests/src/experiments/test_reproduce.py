@@ -32,6 +32,7 @@ def test_it_writes_every_file_and_resumes(tmp_path, monkeypatch, capsys):
     rows = list(csv.DictReader((tmp_path / "error-vs-dt.csv").read_text().splitlines()))
     assert len(rows) == 2 * 26 and all(float(row["rmse_p90"]) > 0 and row["steps"] == "4" for row in rows)
     assert len({row["ideal_rmse_p90"] for row in rows if row["method"] != "hold"}) == 2
+    assert len({row["ideal_rmse_p90"] for row in rows if row["method"] == "hold"}) == 2
     pauses = {(row["method"], row["availability"]) for row in rows}
     assert {("hold", "immediate"), ("literal", "immediate"), ("as published", "whole-steps")} <= pauses
     assert "beats replication from" in out and "hypothesis" in out
